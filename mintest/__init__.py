@@ -1,0 +1,1 @@
+"""The combined MinP test for statsmodels."""
