@@ -1,0 +1,113 @@
+"""The note under a journal table: what a reader needs to trust the numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from mintest._report import formats, wording
+from mintest._report.columns import Column
+from mintest._report.findings import Findings
+from mintest._report.layouts import Panel, beneath
+from mintest._report.names import Namer
+from mintest._report.phrases import Latex, Phrase, join, phrase, prose
+
+_BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
+_PLURALS = {"std_err": "standard errors", "statistic": "test statistics"}
+
+
+def default_note(
+    panels: Sequence[Panel], columns: Mapping[str, Column], namer: Namer, wide: bool
+) -> Phrase:
+    """Sentences true of every panel, then those true of one."""
+    own = [
+        [
+            _subject(panel, namer, wide),
+            wording.alternatives(panel.findings, panel.outline),
+            phrase("Covariance: ", panel.findings.covariance, "."),
+            _method(panel.findings),
+            _split(panel.findings),
+        ]
+        for panel in panels
+    ]
+    shared = [s for s in own[0] if all(s in sentences for sentences in own)]
+    parts = [_brackets(columns) if wide else (), _adjustment(panels), *shared]
+    parts += [prose(column.meaning) for column in columns.values()]
+    for panel, sentences in zip(panels, own, strict=True):
+        rest = join(" ", (s for s in sentences if s not in shared))
+        if rest:
+            parts.append(join(Latex("---", " - "), [panel.heading, rest]))
+    return join(" ", parts)
+
+
+def stars_note(cutoffs: Sequence[float]) -> Phrase:
+    """What the stars mean; nothing without them."""
+    if not cutoffs:
+        return ()
+    levels = (
+        Latex(rf"$^{{{'*' * n}}}\,p \le {cut:g}$", f"{'*' * n} p <= {cut:g}")
+        for n, cut in enumerate(cutoffs, start=1)
+    )
+    return phrase(prose("Stars mark step-down p-values: "), join(", ", levels), ".")
+
+
+def _brackets(columns: Mapping[str, Column]) -> Phrase:
+    parts = []
+    for key, brackets in beneath(columns).items():
+        column = columns[key]
+        name = phrase(column.title, prose(f" {column.kind}-values"))
+        if key in ("pvalue", "first_step", "step_down"):
+            kind = "raw" if key == "pvalue" else key.replace("_", "-")
+            name = prose(f"{kind} p-values")
+        parts.append(phrase(_PLURALS.get(key, name), " in ", _BRACKETS[brackets]))
+    return phrase("Estimates, with ", join(" and ", parts), ".") if parts else ()
+
+
+def _adjustment(panels: Sequence[Panel]) -> Phrase:
+    k = len(panels[0].findings.labels)
+    family = f"over {formats.counted(k, 'hypothesis', 'hypotheses')}"
+    text = "Step-down p-values control the familywise error rate "
+    text += "within each panel." if len(panels) > 1 else f"{family}."
+    if any(panel.findings.global_test for panel in panels):
+        text += (
+            " The combined test of the global null allows for looking at both the "
+            "joint test and the single effects."
+        )
+    return prose(text)
+
+
+def _subject(panel: Panel, namer: Namer, wide: bool) -> Phrase:
+    """What all rows share, and the table therefore does not show."""
+    findings, outline = panel.findings, panel.outline
+    factors = {label.factor for label in findings.labels if label.arms}
+    arms = namer.variable(factors.pop()) if len(factors) == 1 else ()
+    facts = {
+        "Outcome": () if wide else outline.outcome,
+        "Treatment" if findings.treatment else "Levels compared": arms,
+        "Comparison" if arms else "Coefficient": () if wide else outline.effect,
+    }
+    return join(" ", (phrase(k, ": ", v, ".") for k, v in facts.items() if v))
+
+
+def _method(findings: Findings) -> Phrase:
+    draws = findings.resampling
+    if draws is None:
+        method = "Bonferroni-Holm" if findings.method == "bonferroni" else "asymptotic"
+        return phrase(f"Method: {method}; reference: ", findings.reference, ".")
+    details = [
+        draws.scheme,
+        formats.counted(draws.n_units, draws.unit),
+        f"all {draws.n_draws:,} possible draws"
+        if draws.enumerated
+        else formats.counted(draws.n_draws, "draw"),
+    ]
+    if draws.n_degenerate:
+        details[-1] += f" ({draws.n_degenerate:,} degenerate)"
+    if draws.seed is not None:
+        details.append(f"seed {draws.seed}")
+    return phrase("Method: ", join(", ", details), ".")
+
+
+def _split(findings: Findings) -> Phrase:
+    if findings.global_test is None or findings.split != "tests":
+        return ()
+    return phrase("The joint test and the MinP test weigh the same.")

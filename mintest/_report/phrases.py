@@ -1,0 +1,85 @@
+"""Text that remembers which of its pieces are raw LaTeX."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+# Adding two strings would forget that one was `Latex`, so the pieces stay apart.
+Phrase = tuple[str, ...]
+
+_BLANKS = re.compile(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+")
+
+
+class Latex(str):
+    r"""Raw LaTeX, passed on purpose.
+
+    Tables escape every ordinary string, so that it prints as typed. A `Latex`
+    string goes into the LaTeX source untouched, wherever a label, a heading, a
+    caption or a note is accepted.
+
+    Parameters
+    ----------
+    source : str
+        The LaTeX code.
+    text : str, optional
+        What to show instead in plain text, HTML and plots. Without it, text and
+        HTML show the source, and plots hand it to matplotlib's mathtext.
+
+    Notes
+    -----
+    String operations such as ``+`` and ``format`` return an ordinary string, so
+    wrap the finished text.
+
+    Examples
+    --------
+    >>> import mintest
+    >>> result = mintest.from_estimates([2.0, 0.5], [[1, 0], [0, 1]])
+    >>> caption = mintest.Latex(r"Tests of $\beta = 0$", text="Tests of beta = 0")
+    >>> print(result.to_latex(caption=caption))
+    \begin{table}[htbp]
+    \centering
+    \caption{Tests of $\beta = 0$}
+    ...
+    """
+
+    __module__ = "mintest"
+    text: str | None
+
+    def __new__(cls, source: str, text: str | None = None) -> Latex:
+        if not isinstance(source, str) or not isinstance(text, str | None):
+            raise TypeError(f"Latex takes strings, not {source!r} and {text!r}.")
+        self = super().__new__(cls, source)
+        self.text = text
+        return self
+
+    def __repr__(self) -> str:
+        text = "" if self.text is None else f", text={self.text!r}"
+        return f"Latex({str(self)!r}{text})"
+
+
+def phrase(*parts: str | Phrase) -> Phrase:
+    """Put strings and phrases one after another, on one line."""
+    pieces = (p for part in parts for p in ([part] if isinstance(part, str) else part))
+    return tuple(
+        p if isinstance(p, Latex) else _BLANKS.sub(" ", p) for p in pieces if p
+    )
+
+
+def join(separator: str, parts: Iterable[str | Phrase]) -> Phrase:
+    """`str.join` for phrases; empty ones are left out."""
+    spaced = [item for part in parts if part for item in (separator, part)]
+    return phrase(*spaced[1:])
+
+
+def prose(text: str) -> Phrase:
+    """Our own words, with the p of "p-value" and its like set as mathematics."""
+    pieces = re.split(r"\b([pq](?=-value)|p(?= [=<])|^N$)", text)
+    return phrase(*(Latex(f"${p}$", p) if i % 2 else p for i, p in enumerate(pieces)))
+
+
+def plain(text: Phrase) -> str:
+    """The phrase as it reads outside LaTeX."""
+    return "".join(
+        p.text if isinstance(p, Latex) and p.text is not None else p for p in text
+    )

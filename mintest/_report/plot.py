@@ -1,0 +1,196 @@
+"""The forest plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mintest._common import Floats
+from mintest._report import formats
+from mintest._report.findings import Findings
+from mintest._report.names import Namer, Outline
+from mintest._report.phrases import Latex, Phrase, join, phrase, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WIDEST_RATIO = 10  # between the standard errors that may share a scale
+_INCHES_A_ROW = 0.27
+_TALLEST = 200  # inches; matplotlib cannot save much more
+
+
+def forest_plot(
+    findings: Findings,
+    ax: Axes | None = None,
+    *,
+    labels: Mapping[Any, str] | None = None,
+) -> Axes:
+    """Draw each estimate with its pointwise and simultaneous intervals."""
+    outline = Namer([findings], labels).outline(findings)
+    simultaneous = findings.conf_int().to_numpy(dtype=float)
+    pointwise = findings.conf_int(adjust=None).to_numpy(dtype=float)
+    estimates = findings.frame["estimate"].to_numpy(dtype=float)
+    y = np.cumsum([1 + outline.opens_group(i) for i in range(len(estimates))]) - 1.0
+    ax = _axes(ax, outline, n_lines=y[-1] + 1)
+
+    origin, scale, axis_label = _scale(findings)
+    columns = [estimates, findings.null_values, simultaneous, pointwise]
+    x = (np.column_stack(columns) - origin[:, None]) / scale[:, None]
+    finite = x[np.isfinite(x)]
+    margin = 0.06 * (np.ptp(finite) or 1.0)
+    limits = (finite.min() - margin, finite.max() + margin)
+
+    level = formats.percent(1 - findings.alpha)
+    _draw_nulls(ax, x[:, 1], y)
+    _draw_intervals(ax, x[:, 4:6], y, limits, f"{level} pointwise", 4.5, "0.72")
+    _draw_intervals(ax, x[:, 2:4], y, limits, f"{level} simultaneous", 1.2, "0.15")
+    _draw_estimates(ax, x[:, 0], y, findings)
+    _write_names(ax, outline, y)
+    _write_numbers(ax, findings, estimates, simultaneous, y)
+
+    ax.set(xlim=limits, ylim=(y[-1] + 0.7, -0.7))
+    title, style = _literal(_axis_title(axis_label, outline))
+    ax.set_xlabel(title, **style)
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    legend = ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=2,
+        frameon=False,
+        fontsize="small",
+    )
+    for text in legend.get_texts():
+        text.set_usetex(False)
+    return ax
+
+
+def _axes(ax: Axes | None, outline: Outline, n_lines: float) -> Axes:
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is not installed. Install it with "
+            "`pip install matplotlib`, or install mintest with its extra: mintest[plot]."
+        ) from error
+    if isinstance(ax, Axes):
+        return ax
+    if ax is not None:
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    import matplotlib.pyplot as plt
+
+    longest = max(len(plain(name)) for name in outline.stubs + outline.groups)
+    size = (6 + 0.09 * longest, min(1.4 + _INCHES_A_ROW * n_lines, _TALLEST))
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def _scale(findings: Findings) -> tuple[Floats, Floats, str]:
+    """Each row's origin and unit: the data's own, unless some would be specks."""
+    errors = findings.frame["std_err"].to_numpy(dtype=float)
+    if errors.max() <= _WIDEST_RATIO * errors.min():
+        return np.zeros_like(errors), np.ones_like(errors), "Estimate"
+    what = "Estimate less null value" if findings.null_values.any() else "Estimate"
+    outcomes = [str(label.outcome) for label in findings.labels]
+    typical = (
+        pd.Series(errors).groupby(np.array(outcomes)).transform("median").to_numpy()
+    )
+    ratios = errors / typical
+    if ratios.max() > _WIDEST_RATIO * ratios.min() or len(set(outcomes)) == len(errors):
+        return findings.null_values, errors, f"{what}, in standard errors"
+    return (
+        findings.null_values,
+        typical,
+        f"{what}, in the outcome's median standard error",
+    )
+
+
+def _axis_title(measure: str, outline: Outline) -> Phrase:
+    shared = join(", ", [outline.outcome, outline.effect])
+    return phrase(measure, " (", shared, ")") if shared else phrase(measure)
+
+
+def _draw_nulls(ax: Axes, nulls: Floats, y: Floats) -> None:
+    style: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
+    if np.ptp(nulls) == 0:
+        ax.axvline(nulls[0], linestyle="--", **style)
+    else:
+        ax.vlines(nulls, y - 0.4, y + 0.4, label="Null value", **style)
+
+
+def _draw_intervals(
+    ax: Axes,
+    ends: Floats,
+    y: Floats,
+    limits: tuple[float, float],
+    label: str,
+    width: float,
+    color: str,
+) -> None:
+    """An end at infinity runs to the edge, where an arrowhead says so."""
+    lower, upper = np.clip(ends, *limits).T
+    ax.hlines(y, lower, upper, color=color, linewidth=width, label=label)
+    for end, limit, marker in zip(ends.T, limits, "<>", strict=True):
+        rows = y[np.isinf(end)]
+        if len(rows):
+            x = np.full_like(rows, limit)
+            ax.plot(x, rows, linestyle="", marker=marker, color=color, clip_on=False)
+
+
+def _draw_estimates(ax: Axes, x: Floats, y: Floats, findings: Findings) -> None:
+    reject = findings.frame["reject"].to_numpy(dtype=bool)
+    rejected = f"Rejected at {formats.percent(findings.alpha)} (step-down)"
+    kinds = [(reject, rejected, "C3", "C3"), (~reject, "Not rejected", "white", "0.15")]
+    for rows, label, face, edge in kinds:
+        if rows.any():
+            ax.plot(x[rows], y[rows], "o", mfc=face, mec=edge, label=label, zorder=3)
+
+
+def _write_names(ax: Axes, outline: Outline, y: Floats) -> None:
+    lines = []
+    for i, stub in enumerate(outline.stubs):
+        if outline.opens_group(i):
+            lines.append((y[i] - 1, outline.groups[i], "bold"))
+        lines.append((y[i], stub, "normal"))
+    texts = [_literal(name) for _, name, _ in lines]
+    ax.set_yticks([at for at, _, _ in lines], [text for text, _ in texts])
+    ax.tick_params(axis="y", length=0, pad=8)
+    ticks = ax.get_yticklabels()
+    for tick, (_, style), (_, _, weight) in zip(ticks, texts, lines, strict=False):
+        tick.set(fontweight=weight, **style)
+
+
+def _write_numbers(
+    ax: Axes, findings: Findings, estimates: Floats, ends: Floats, y: Floats
+) -> None:
+    """The numbers in their own units, whatever the axis shows."""
+    for i, decimals in enumerate(formats.row_decimals(findings)):
+        b, lower, upper = (
+            formats.number(x, decimals) for x in (estimates[i], *ends[i])
+        )
+        text = f"{b}  [{lower}, {upper}]".replace("[-inf", "(-inf").replace(
+            "inf]", "inf)"
+        )
+        ax.annotate(
+            text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}"),
+            xy=(1, y[i]),
+            xycoords=("axes fraction", "data"),
+            xytext=(10, 0),
+            textcoords="offset points",
+            verticalalignment="center",
+            fontsize="small",
+            usetex=False,
+        )
+
+
+def _literal(text: Phrase) -> tuple[str, dict[str, Any]]:
+    """A string and its properties, such that only `Latex` pieces are mathematics."""
+    raw = [isinstance(piece, Latex) and piece.text is None for piece in text]
+    if not any(raw):
+        return plain(text), {"parse_math": False, "usetex": False}
+    pieces = (
+        piece if is_raw else plain((piece,)).replace("$", r"\$")
+        for piece, is_raw in zip(text, raw, strict=True)
+    )
+    return "".join(pieces), {"parse_math": True}

@@ -1,0 +1,244 @@
+"""A sheet as LaTeX that needs booktabs alone, and longtable for a long table."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from mintest._common import listing
+from mintest._report import page
+from mintest._report.escape import latex, unsupported
+from mintest._report.model import Cell, Grid, Number, Sheet
+
+_FULL_WIDTH = r"@{\extracolsep{\fill}}"
+_ROWS_A_PIECE = 30
+_FONTS = {"plain": "{}", "group": r"\textit{{{}}}", "panel": r"\textbf{{{}}}"}
+_ABOVE = {"nothing": [], "space": [r"\addlinespace"], "rule": [r"\midrule"]}
+
+
+def render_latex(sheet: Sheet, environment: str, label: str | None) -> str:
+    if environment == "tabular":
+        lines = _bare(sheet.grid)
+    elif environment == "inline":
+        lines = _inline(sheet)
+    else:
+        caption = rf"\caption{{{latex(sheet.title)}}}" if sheet.title else ""
+        caption += rf"\label{{{label}}}" if label else ""
+        lines = (_float if environment == "table" else _long)(sheet, caption)
+    return "\n".join(line for line in lines if line) + "\n"
+
+
+def latex_problems(source: str, sheet: Sheet, environment: str) -> list[str]:
+    """What will go wrong when the source is compiled."""
+    problems = []
+    if characters := unsupported(source):
+        problems.append(
+            f"pdflatex cannot set {listing(characters)} without further packages, and "
+            "they are left as they are. Compile with lualatex or xelatex and a font "
+            "that has them, or rename them with labels=."
+        )
+    if environment == "table" and page.too_tall(sheet):
+        problems.append(
+            "The table is probably taller than a page. Use environment='longtable', "
+            "which breaks across pages."
+        )
+    return problems
+
+
+def _bare(grid: Grid) -> list[str]:
+    stub = page.fit_bare(grid).stub
+    across = f"{page.natural_width(grid, stub):.1f}em"
+    return [
+        rf"\begin{{tabular}}{{@{{}}{_columns(grid)}@{{}}}}",
+        *_head(grid),
+        *_body(grid, stub, across),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+
+
+def _float(sheet: Sheet, caption: str) -> list[str]:
+    fit = page.fit_page(sheet.grid)
+    lines = [r"\begin{table}[htbp]", r"\centering", caption]
+    lines += [r"\smallskip" if caption else "", _settings(fit)]
+    for grid in fit.blocks:
+        lines += _stretched(grid, fit.stub)
+    return [*lines, *_notes(sheet, "footnotesize"), r"\end{table}"]
+
+
+def _long(sheet: Sheet, caption: str) -> list[str]:
+    fit = page.fit_page(sheet.grid)
+    lines = [r"\begingroup", _settings(fit)]
+    lines.append(r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}")
+    lines.append(r"\setlength{\LTcapwidth}{\linewidth}\setlength{\LTpost}{0pt}")
+    for i, grid in enumerate(fit.blocks):
+        captioned = bool(caption) and i == 0
+        across = rf"\multicolumn{{{len(grid.headings) + 1}}}"
+        lines += [
+            rf"\begin{{longtable}}{{{_FULL_WIDTH}{_columns(grid)}@{{}}}}",
+            caption + r"\\" if captioned else "",
+            *_head(grid),
+            r"\endfirsthead",
+            across + r"{@{}l}{\textit{Continued}} \\",
+            *_head(grid),
+            r"\endhead",
+            r"\midrule",
+            across + r"{r@{}}{\textit{Continued on the next page}} \\",
+            r"\endfoot",
+            r"\bottomrule",
+            r"\endlastfoot",
+            *_body(grid, fit.stub, r"\linewidth", breaks=True),
+            r"\end{longtable}",
+            # Every longtable takes a number, even one that shows none.
+            "" if captioned else r"\addtocounter{table}{-1}",
+        ]
+    return [*lines, *_notes(sheet, "footnotesize"), r"\endgroup"]
+
+
+def _inline(sheet: Sheet) -> list[str]:
+    """A summary stays where it is put, in pieces between which a page can break."""
+    fit = page.fit_page(sheet.grid)
+    lines = [
+        r"\begin{center}",
+        rf"\textbf{{{latex(sheet.title)}}}\par\nobreak\smallskip",
+    ]
+    lines += [
+        _settings(fit),
+        rf"\begin{{tabular*}}{{\linewidth}}{{{_FULL_WIDTH}lr@{{}}}}",
+    ]
+    lines.append(r"\toprule")
+    for name, value in sheet.facts:
+        text = latex(value, breakable=page.width(value) > 22)
+        if page.width(value) > 22:
+            text = rf"\parbox[t]{{22em}}{{\raggedleft {text}\strut}}"
+        lines.append(rf"{latex(name)} & {text} \\")
+    lines.append(r"\end{tabular*}\par")
+    for grid in fit.blocks:
+        for rows in page.pieces(grid.rows, _ROWS_A_PIECE):
+            lines += _stretched(replace(grid, rows=rows), fit.stub)
+    return [*lines, *_notes(sheet, fit.size), r"\end{center}"]
+
+
+def _settings(fit: page.Fit) -> str:
+    size = "" if fit.size == "normalsize" else f"\\{fit.size}"
+    return size + rf"\setlength{{\tabcolsep}}{{{page.GAP / 2:g}em}}"
+
+
+def _stretched(grid: Grid, stub: float) -> list[str]:
+    return [
+        rf"\begin{{tabular*}}{{\linewidth}}{{{_FULL_WIDTH}{_columns(grid)}@{{}}}}",
+        *_head(grid),
+        *_body(grid, stub, r"\linewidth"),
+        r"\bottomrule",
+        r"\end{tabular*}\par\smallskip",
+    ]
+
+
+def _notes(sheet: Sheet, size: str) -> list[str]:
+    if not sheet.notes:
+        return []
+    notes = (_guard(latex(note)) + r"\par\smallskip" for note in sheet.notes)
+    return [rf"\{size}\raggedright\smallskip", *notes]
+
+
+def _columns(grid: Grid) -> str:
+    return "l" + "r" * len(grid.headings)
+
+
+def _head(grid: Grid) -> list[str]:
+    lines = [r"\toprule"]
+    if grid.has_spanners():
+        cells, rules = [""], ""
+        for over, columns in grid.spanners():
+            last = columns.stop == len(grid.headings)
+            align = ("c" if len(columns) > 1 else "r") + "@{}" * last
+            spanner = rf"\multicolumn{{{len(columns)}}}{{{align}}}{{{latex(over)}}}"
+            cells.append(spanner if over else "")
+            if over:
+                trim = "l" if last else "lr"
+                rules += rf"\cmidrule({trim}){{{columns[0] + 2}-{columns[-1] + 2}}}"
+        lines += [" & ".join(cells) + r" \\", rules]
+    titles = [""]
+    for j, heading in enumerate(grid.headings):
+        room = page.heading_width(grid, j)
+        folded = room < page.width(heading.text)
+        text = latex(
+            heading.text, breakable=folded and page.longest_word(heading.text) > room
+        )
+        if folded:
+            text = (
+                rf"\parbox[b]{{{room + 0.05:.1f}em}}{{\raggedleft\strut {text}\strut}}"
+            )
+        titles.append(text)
+    return [*lines, " & ".join(titles) + r" \\", r"\midrule"]
+
+
+def _body(grid: Grid, stub: float, across: str, breaks: bool = False) -> list[str]:
+    tails = [grid.tail(j) for j in range(len(grid.headings))]
+    natural = page.natural_width(grid, stub)
+    lines = []
+    for i, row in enumerate(grid.rows):
+        if row.cells:
+            cells = [_stub(grid, i, stub), *map(_cell, row.cells, tails)]
+        else:
+            long = 1.2 * page.width(row.stub) > natural  # bold type is wider
+            text = _FONTS[row.style].format(latex(row.stub, breakable=long))
+            if long:
+                # With no width of its own, it cannot push the last column out.
+                text = rf"\rlap{{\parbox[t]{{{across}}}{{\raggedright {text}\strut}}}}"
+            cells = [rf"\multicolumn{{{len(tails) + 1}}}{{@{{}}l}}{{{text}}}"]
+        held = breaks and page.held_to_next(grid.rows, i)
+        above = _ABOVE[row.above]
+        if breaks and row.continues and row.above == "space":
+            above = [r"\noalign{\nobreak\vskip\defaultaddspace}"]
+        lines += [*above, " & ".join(cells) + r" \\" + "*" * held]
+    return lines
+
+
+def _stub(grid: Grid, i: int, room: float) -> str:
+    row = grid.rows[i]
+    indent = r"\quad " * row.indented
+    n_lines = page.stub_lines(row, room)
+    if n_lines == 1:
+        return indent + _guard(latex(row.stub))
+    text = latex(row.stub, breakable=True)
+    room -= page.INDENT * row.indented
+    box = rf"\parbox[t]{{{room:.1f}em}}{{\raggedright\hangindent=0.5em {text}\strut}}"
+    # Let it run down beside the standard error, so as not to push that away.
+    hangs = n_lines <= 1 + page.spare_lines(grid, i)
+    return indent + (rf"\smash{{{box}}}" if hangs else box)
+
+
+def _guard(source: str) -> str:
+    """Keep the command before a line from taking its [ or * as an argument."""
+    return "{}" + source if source.lstrip().startswith(("[", "*")) else source
+
+
+def _cell(cell: Cell, tail: tuple[int, str]) -> str:
+    """A number, padded on the right so that the column's points line up."""
+    if not isinstance(cell, Number):
+        return latex(cell)
+    longest, widest = tail
+    padding = ("." + "0" * longest)[len(cell.fraction) : longest]
+    suffix = _symbols(cell.suffix)
+    if re.sub(r"\d", "0", cell.suffix) != re.sub(r"\d", "0", widest):
+        suffix = rf"\rlap{{{suffix}}}" if suffix else ""
+        padding += _symbols(widest)
+    phantom = rf"\phantom{{{padding}}}" if padding else ""
+    return _symbols(cell.whole) + cell.fraction + suffix + phantom
+
+
+def _symbols(text: str) -> str:
+    def typeset(match: re.Match[str]) -> str:
+        found = match[0]
+        if found.startswith("e"):
+            return rf"${{\times}}10^{{{int(found[1:])}}}$"
+        if found.startswith("*"):
+            return f"$^{{{found}}}$"
+        return (
+            "\\" + found
+            if found in "{}"
+            else "$" + found.replace("inf", r"\infty") + "$"
+        )
+
+    return re.sub(r"e[-+]\d+|\*+|-?inf|[-<{}]", typeset, text)

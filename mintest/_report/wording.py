@@ -1,0 +1,55 @@
+"""Sentences that the summary and the journal tables share."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from mintest._report import formats
+from mintest._report.findings import Findings
+from mintest._report.names import Outline
+from mintest._report.phrases import Phrase, join, phrase, prose
+
+GLOBAL_TESTS = {
+    "wald": "Wald",
+    "sum": "sum",
+    "squares": "sum-of-squares",
+    "custom": "custom",
+}
+_SIDES = {"two-sided": "other than", "greater": "greater than", "less": "less than"}
+
+
+def p_equals(p: float, digits: int, findings: Findings) -> Phrase:
+    """Either "p = 0.012" or "p < 0.001"."""
+    text = formats.pvalue(p, digits, findings.resampling)
+    relation = "<" if text.startswith("<") else "="
+    return prose(f"p {relation} {text.lstrip('<')}")
+
+
+def name_rows(outline: Outline, rows: Sequence[int], most: int) -> Phrase:
+    """The names of some hypotheses, or of the first few."""
+    rest = f"and {len(rows) - most:,} more" if len(rows) > most else ""
+    return join("; ", [*(outline.full(i) for i in rows[:most]), rest])
+
+
+def alternatives(findings: Findings, outline: Outline) -> Phrase:
+    """What is tested, unless it is the usual two-sided test of zero."""
+    kinds = defaultdict(list)
+    tests = zip(findings.alternatives, findings.null_values, strict=True)
+    for i, (side, value) in enumerate(tests):
+        kinds[side, float(value) + 0.0].append(i)
+    usual = kinds.pop(("two-sided", 0.0), [])
+    sentences = []
+    for (side, value), rows in kinds.items():
+        sided = "Two-sided" if side == "two-sided" else "One-sided"
+        test = phrase(
+            f"{sided} test{'s' * (len(rows) > 1)} of the null value ",
+            formats.signed(value),
+            f" against values {_SIDES[side]} it",
+        )
+        if len(rows) < len(findings.labels):
+            test = phrase(test, " (", name_rows(outline, rows, len(rows)), ")")
+        sentences.append(phrase(test, "."))
+    if sentences and usual:
+        sentences.append(phrase("The rest are two-sided tests of 0."))
+    return join(" ", sentences)
