@@ -60,7 +60,8 @@ _GREEK_CAPITALS = dict(zip(_LIKE_LATIN.split(), "ABEZHIKMNOPTX", strict=True))
 _GREEK_SMALL = {"LAMDA": r"\lambda", "FINAL SIGMA": r"\varsigma", "OMICRON": "o"}
 
 _LETTER = re.compile(r".[\u0300-\u036f]*", re.DOTALL)
-_LONGEST_PIECE = 12
+_SHORT_NAME = 12  # characters; never broken
+_LONGEST_WORD = 20  # a longer run of letters is no word, and may break anywhere
 
 
 def latex(text: Phrase, *, breakable: bool = False) -> str:
@@ -73,30 +74,37 @@ def unsupported(source: str) -> list[str]:
     return sorted({char for char in source if not char.isascii()} - set(_NATIVE))
 
 
+def fragments(word: str) -> list[str]:
+    """A long name, cut where a line may break: after punctuation if it has any."""
+    if len(word) <= _SHORT_NAME:
+        return [word]
+    cut = []
+    for part in re.split(r"(?<=[_:/(\[])(?=\w)|(?<=\.)(?=[^\W\d])", word):
+        letters = _LETTER.findall(part)
+        step = len(letters) if len(letters) <= _LONGEST_WORD else _SHORT_NAME // 2
+        cut += ["".join(letters[i : i + step]) for i in range(0, len(letters), step)]
+    return cut
+
+
 def _escape(text: str, breakable: bool) -> str:
-    words = unicodedata.normalize("NFC", text).split(" ")
     return " ".join(
-        _word(word, breakable and len(word) > _LONGEST_PIECE) for word in words
+        r"\allowbreak{}".join(map(_word, fragments(word) if breakable else [word]))
+        for word in unicodedata.normalize("NFC", text).split(" ")
     )
 
 
-def _word(word: str, breakable: bool) -> str:
-    if word in ("<", "=", ">"):
+def _word(word: str) -> str:
+    if word in ("<", ">"):
         return f"${word}$"
-    letters = _LETTER.findall(word)
-    source, run = "", 0
-    for i, letter in enumerate(letters):
-        before, after = "".join(letters[i - 1 : i]), "".join(letters[i + 1 : i + 2])
+    letters = ["", *_LETTER.findall(word), ""]
+    source = ""
+    for before, letter, after in zip(letters, letters[1:], letters[2:], strict=False):
         if letter == "'" and not (before.isalpha() and after.isalpha()):
             source += r"\textquotesingle{}"  # a quote, not an apostrophe
         elif letter in "-," and after == letter:
             source += letter + "{}"  # or the pair would join into another glyph
         else:
             source += _letter(letter)
-        run += 1
-        parts = letter in "_:/([" or (letter == "." and after.isalpha())
-        if breakable and after and (parts or run > _LONGEST_PIECE + 6):
-            source, run = source + r"\allowbreak{}", 0
     return source
 
 
@@ -104,7 +112,7 @@ def _letter(letter: str) -> str:
     """One character with its accents; unchanged if LaTeX has no way to say it."""
     if letter in _SYMBOLS or letter.isascii():
         return _SYMBOLS.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     greek = _greek(base)
     if greek and all(mark in _GREEK_ACCENTS for mark in marks):
         for mark in marks:

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 
 from mintest._report.findings import Findings, Resampling
-from mintest._report.phrases import Latex
+from mintest._report.phrases import Markup
 
 # Beyond these, fixed notation is a run of zeros and an exponent reads better.
 _MOST_DECIMALS = 6
@@ -37,6 +37,8 @@ def row_decimals(findings: Findings) -> list[int | None]:
 
 def number(value: float, decimals: int | None) -> str:
     """A number with thousands separators, and no sign on a rounded zero."""
+    if value == 0 and decimals is None:
+        return "0"
     fixed = decimals is not None and abs(value) < _LARGEST_VALUE
     text = f"{value:,.{decimals}f}" if fixed else f"{value:.2e}"
     return text.lstrip("-") if float(text.replace(",", "")) == 0 else text
@@ -55,8 +57,8 @@ def pvalue(p: float, digits: int, resampling: Resampling | None) -> str:
 
 def signed(value: float) -> str:
     """A number within a sentence, with a real minus sign in LaTeX."""
-    text = f"{value:.10g}"
-    return Latex(f"$-${text[1:]}", text) if value < 0 else text
+    size = f"{abs(value):.10g}"
+    return Markup.of(f"$-${size}", f"-{size}", f"&minus;{size}") if value < 0 else size
 
 
 def percent(share: float) -> str:

@@ -10,7 +10,7 @@ from mintest._report.findings import Findings
 from mintest._report.layouts import Panel, list_layout, wide_layout
 from mintest._report.model import Sheet
 from mintest._report.names import Namer
-from mintest._report.notes import default_note, stars_note
+from mintest._report.notes import default_notes, stars_note
 from mintest._report.options import (
     TableOptions,
     check_options,
@@ -19,7 +19,7 @@ from mintest._report.options import (
     cutoffs,
     paragraphs,
 )
-from mintest._report.phrases import Latex, join, phrase
+from mintest._report.phrases import Markup, join, phrase
 
 
 def journal_table(panels: Mapping[Any, Findings], /, **keywords: Any) -> Table:
@@ -58,12 +58,14 @@ def journal_table(panels: Mapping[Any, Findings], /, **keywords: Any) -> Table:
     wide = options.get("layout") == "wide"
     grid = wide_layout(parts, columns) if wide else list_layout(parts, columns, starred)
 
-    note = stars_note(cuts)
-    if options.get("default_note", True):
-        note = join(" ", [default_note(parts, columns, namer, wide), note])
-    notes = [p for p in (note, *map(phrase, paragraphs(options.get("notes")))) if p]
+    wanted = options.get("default_note", True)
+    ours = default_notes(parts, columns, namer, wide) if wanted else []
+    ours[:1] = [join(" ", [*ours[:1], stars_note(cuts)])]
+    theirs = map(phrase, paragraphs(options.get("notes")))
+    notes = [note for note in (*ours, *theirs) if note]
     if notes:
-        notes[0] = phrase(Latex(r"\textit{Notes:}", "Notes:"), " ", notes[0])
+        lead = Markup.of(r"\textit{Notes:}", "Notes:", "<i>Notes:</i>")
+        notes[0] = phrase(lead, " ", notes[0])
 
     # LaTeX numbers a table by its caption, so a label cannot do without one.
     label = options.get("label")

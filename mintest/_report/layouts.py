@@ -143,12 +143,12 @@ def beneath(columns: Mapping[str, Column]) -> dict[str, str]:
 
 def wide_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> Grid:
     """Outcomes down and arms across, with a stack of numbers for each estimate."""
+    lines = {"estimate": "", **beneath(columns)}
     effects = list(dict.fromkeys(n.effect for panel in panels for n in panel.names))
     order = list(columns)
     middle = order.index("estimate")
     left = [key for key in order[:middle] if key in _BESIDE]
     right = [key for key in order[middle:] if key in _BESIDE]
-    lines = {"estimate": "", **beneath(columns)}
     blocks = []
     for panel in panels:
         texts = {k: [row[0] for row in panel.texts(c)] for k, c in columns.items()}

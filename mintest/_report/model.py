@@ -41,6 +41,11 @@ class Row:
     indented: bool = False
     continues: bool = False  # belongs to the row above: no page break between
 
+    @property
+    def beneath(self) -> bool:
+        """Whether it is a further line of numbers for the stub above."""
+        return self.continues and not self.stub
+
 
 @dataclass(frozen=True)
 class Heading:
@@ -82,14 +87,22 @@ class Grid:
 
     def select(self, columns: Sequence[int]) -> Grid:
         """Some of the columns, without the rows that have nothing in them."""
-        rows = [
-            replace(row, cells=tuple(row.cells[j] for j in columns if row.cells))
-            for row in self.rows
-        ]
-        return Grid(
-            tuple(self.headings[j] for j in columns),
-            tuple(row for row in rows if not row.cells or any(row.cells)),
-        )
+        rows = []
+        for row in self.rows:
+            if row.cells:
+                row = replace(row, cells=tuple(row.cells[j] for j in columns))
+                wanted = any(row.cells)
+            else:  # a heading is repeated, but a closing line is said once
+                wanted = not row.continues or len(self.headings) - 1 in columns
+            rows += [row] if wanted else []
+        return Grid(tuple(self.headings[j] for j in columns), tuple(rows))
+
+    def spare_rows(self, i: int) -> int:
+        """How many rows below row i have no stub, and so leave room for its own."""
+        n = 0
+        while i + n + 1 < len(self.rows) and self.rows[i + n + 1].beneath:
+            n += 1
+        return n
 
 
 @dataclass(frozen=True)

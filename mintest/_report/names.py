@@ -40,7 +40,7 @@ class Outline:
     effect: Phrase  # likewise the coefficient or comparison
 
     def full(self, i: int) -> Phrase:
-        return join(": ", [self.groups[i], self.stubs[i]])
+        return join(", ", [self.groups[i], self.stubs[i]])
 
     def opens_group(self, i: int) -> bool:
         return bool(self.groups[i]) and (i == 0 or self.groups[i] != self.groups[i - 1])

@@ -9,16 +9,16 @@ from mintest._report.columns import Column
 from mintest._report.findings import Findings
 from mintest._report.layouts import Panel, beneath
 from mintest._report.names import Namer
-from mintest._report.phrases import Latex, Phrase, join, phrase, prose
+from mintest._report.phrases import Markup, Phrase, join, phrase, prose
 
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
 _PLURALS = {"std_err": "standard errors", "statistic": "test statistics"}
 
 
-def default_note(
+def default_notes(
     panels: Sequence[Panel], columns: Mapping[str, Column], namer: Namer, wide: bool
-) -> Phrase:
-    """Sentences true of every panel, then those true of one."""
+) -> list[Phrase]:
+    """A paragraph that is true of every panel, then one for each that differs."""
     own = [
         [
             _subject(panel, namer, wide),
@@ -32,11 +32,11 @@ def default_note(
     shared = [s for s in own[0] if all(s in sentences for sentences in own)]
     parts = [_brackets(columns) if wide else (), _adjustment(panels), *shared]
     parts += [prose(column.meaning) for column in columns.values()]
+    paragraphs = [join(" ", parts)]
     for panel, sentences in zip(panels, own, strict=True):
-        rest = join(" ", (s for s in sentences if s not in shared))
-        if rest:
-            parts.append(join(Latex("---", " - "), [panel.heading, rest]))
-    return join(" ", parts)
+        if rest := join(" ", (s for s in sentences if s not in shared)):
+            paragraphs.append(join(". ", [panel.heading, rest]))
+    return paragraphs
 
 
 def stars_note(cutoffs: Sequence[float]) -> Phrase:
@@ -44,7 +44,11 @@ def stars_note(cutoffs: Sequence[float]) -> Phrase:
     if not cutoffs:
         return ()
     levels = (
-        Latex(rf"$^{{{'*' * n}}}\,p \le {cut:g}$", f"{'*' * n} p <= {cut:g}")
+        Markup.of(
+            rf"$^{{{'*' * n}}}\,p \le {cut:g}$",
+            f"{'*' * n} p <= {cut:g}",
+            f"{'*' * n}&nbsp;<i>p</i>&nbsp;&le;&nbsp;{cut:g}",
+        )
         for n, cut in enumerate(cutoffs, start=1)
     )
     return phrase(prose("Stars mark step-down p-values: "), join(", ", levels), ".")
@@ -59,7 +63,8 @@ def _brackets(columns: Mapping[str, Column]) -> Phrase:
             kind = "raw" if key == "pvalue" else key.replace("_", "-")
             name = prose(f"{kind} p-values")
         parts.append(phrase(_PLURALS.get(key, name), " in ", _BRACKETS[brackets]))
-    return phrase("Estimates, with ", join(" and ", parts), ".") if parts else ()
+    listed = join(" and ", [join(", ", parts[:-1]), *parts[-1:]])
+    return phrase("Beneath the estimates are ", listed, ".") if parts else ()
 
 
 def _adjustment(panels: Sequence[Panel]) -> Phrase:

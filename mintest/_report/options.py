@@ -106,7 +106,7 @@ def cutoffs(stars: object) -> list[float]:
     """The `stars` option as cut-offs, from one star upward."""
     if stars is None or isinstance(stars, bool):
         return list(_USUAL_STARS) if stars else []
-    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    levels: list[Any] = list(stars) if isinstance(stars, Iterable) else [stars]
     valid = all(isinstance(x, Real) and 0 < float(x) < 1 for x in levels)
     if not valid or len(set(levels)) < len(levels):
         raise ValueError(

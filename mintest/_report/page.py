@@ -10,18 +10,27 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from mintest._report.escape import fragments
 from mintest._report.model import Grid, Number, Row, Sheet, cell_text
 from mintest._report.phrases import Latex, Phrase, plain
 
 GAP = 0.8  # the least between columns
 INDENT = 1.0
 # The narrowest line of the article class at 10, 11 and 12 points, by font size.
-_LINE = {"normalsize": 32.8, "small": 35.6, "footnotesize": 38.9}
+LINE = {"normalsize": 32.6, "small": 35.3, "footnotesize": 38.7, "scriptsize": 42.1}
 # At 10 points, the distance between lines and the height of the page, in points.
-_LEADING = {"normalsize": 12.0, "small": 11.0, "footnotesize": 9.5}
+_LEADING = {"normalsize": 12.0, "small": 11.0, "footnotesize": 9.5, "scriptsize": 8.0}
 _PAGE_HEIGHT = 550.0
-# Each font size in turn, with the width to which it may wrap the stubs.
-_ATTEMPTS = (("normalsize", math.inf), ("small", 14.0), ("footnotesize", 9.0))
+# From best to worst: a font size, the narrowest that stubs may be wrapped to, and
+# whether headings are folded to a word a line.
+_ATTEMPTS = (
+    ("normalsize", math.inf, False),
+    ("small", 12.0, False),
+    ("small", 12.0, True),
+    ("footnotesize", 12.0, False),
+    ("footnotesize", 7.5, True),
+    ("scriptsize", 7.5, True),
+)
 _WIDEST_HEADING = 5.5
 _WIDTHS = {
     char: width
@@ -47,40 +56,57 @@ class Fit:
     size: str
     blocks: list[Grid]
     stub: float  # stubs wider than this wrap
+    tight: bool  # headings are folded to a word a line
 
 
 def fit_page(grid: Grid) -> Fit:
-    """Shrink the font, wrap the stubs, and at last put some columns underneath."""
-    widths, stub = column_widths(grid), _widest_stub(grid)
-    for size, least in _ATTEMPTS:
-        room = _LINE[size] - sum(widths)
-        if room >= min(stub, least):
-            return Fit(size, [grid], room)
-    stub = min(stub, 12.0)
-    blocks = _blocks(grid, widths, _LINE["footnotesize"] - stub)
-    return Fit("footnotesize", [grid.select(block) for block in blocks], stub)
+    """Shrink the font, wrap the names, and at last put some columns underneath."""
+    stub, word = _widest_stub(grid), _narrowest_stub(grid)
+    widths = {tight: column_widths(grid, tight) for tight in (False, True)}
+    for size, least, tight in _ATTEMPTS:
+        room = LINE[size] - sum(widths[tight])
+        if room >= min(stub, max(least, word)):
+            return Fit(size, [grid], room, tight)
+    stub = min(stub, max(10.0, word))
+    blocks = _blocks(grid, widths[False], LINE["footnotesize"] - stub)
+    return Fit("footnotesize", [grid.select(block) for block in blocks], stub, False)
 
 
 def fit_bare(grid: Grid) -> Fit:
     """A bare tabular keeps its font, its columns and LaTeX's gap between them."""
-    taken = sum(column_widths(grid)) + (1.2 - GAP) * len(grid.headings)
-    return Fit("normalsize", [grid], max(_LINE["normalsize"] - taken, 7.0))
+    line = LINE["normalsize"] - (1.2 - GAP) * len(grid.headings)
+    tight = sum(column_widths(grid, False)) + _widest_stub(grid) > line
+    room = line - sum(column_widths(grid, tight))
+    return Fit("normalsize", [grid], max(room, 7.5, _narrowest_stub(grid)), tight)
 
 
 def too_tall(sheet: Sheet) -> bool:
-    """Whether a float would run off the foot of the page."""
+    """Whether a float would run off the foot of the page, at 10 points."""
     fit = fit_page(sheet.grid)
-    height = 22.0 * bool(sheet.title)
-    for grid in fit.blocks:
-        lines = 3 + sum(
-            max(stub_lines(row, fit.stub) - spare_lines(grid, i), 1)
-            + 0.45 * (row.above != "nothing")
-            for i, row in enumerate(grid.rows)
-        )
-        height += lines * _LEADING[fit.size]
-    for note in sheet.notes:
-        height += math.ceil(width(note) / _LINE["footnotesize"]) * 9.5
+    lines = sum(_height(grid, fit) for grid in fit.blocks)
+    height = lines * _LEADING[fit.size] + 14 * bool(sheet.title)
+    texts = [(sheet.title, "normalsize"), *((n, "footnotesize") for n in sheet.notes)]
+    for text, size in texts:
+        height += math.ceil(width(text) / LINE[size]) * _LEADING[size] + 3
     return height > _PAGE_HEIGHT
+
+
+def _height(grid: Grid, fit: Fit) -> float:
+    """In lines; rules and the space around them count as parts of one."""
+    lines = 2 + 1.5 * grid.has_spanners()
+    lines += max(
+        _lines(width(heading.text), heading_width(grid, j, fit.tight))
+        for j, heading in enumerate(grid.headings)
+    )
+    for i, row in enumerate(grid.rows):
+        room = fit.stub if row.cells else LINE[fit.size]
+        lines += max(stub_lines(row, room) - grid.spare_rows(i), 1)
+        lines += 0.5 * (row.above != "nothing")
+    return lines
+
+
+def _lines(length: float, room: float) -> int:
+    return 1 if length <= room else math.ceil(1.25 * length / room)  # ragged lines
 
 
 def width(text: Phrase) -> float:
@@ -98,31 +124,31 @@ def stub_width(row: Row) -> float:
 
 
 def stub_lines(row: Row, room: float) -> int:
-    if not row.cells or stub_width(row) <= room:
-        return 1
-    return math.ceil(1.25 * stub_width(row) / room)  # ragged lines waste some room
+    return _lines(stub_width(row), room)
 
 
-def spare_lines(grid: Grid, i: int) -> int:
-    """How many rows below row i have no stub, and so leave room for its own."""
-    n = 0
-    while i + n + 1 < len(grid.rows) and not grid.rows[i + n + 1].stub:
-        n += 1
-    return n
-
-
-def heading_width(grid: Grid, j: int) -> float:
-    """A long heading is folded, to about two lines."""
+def heading_width(grid: Grid, j: int, tight: bool) -> float:
+    """A long heading is folded, to about two lines unless space is tight."""
     text = grid.headings[j].text
     whole = width(text)
-    if whole <= _WIDEST_HEADING:
+    if whole <= _WIDEST_HEADING and not tight:
         return whole
-    word = min(longest_word(text), 10.0)
-    return min(whole, max(word, min(0.55 * whole, 7.0), _numbers_width(grid, j)))
+    half = 0.0 if tight else min(0.55 * whole, 7.0)
+    folded = max(longest_word(text), half, _numbers_width(grid, j))
+    return min(whole, math.ceil(10 * folded) / 10)
 
 
 def longest_word(text: Phrase) -> float:
-    return max(width((word,)) for word in plain(text).split(" "))
+    """The widest stretch within which a line cannot break."""
+    widths = [0.0]
+    for piece in text:
+        if isinstance(piece, Latex):
+            widths += [width((Latex(word),)) for word in piece.split(" ")]
+        else:
+            parts = (part for word in piece.split(" ") for part in fragments(word))
+            ends = (end for part in parts for end in re.split(r"(?<=\w-)", part))
+            widths += [width((end,)) for end in ends]
+    return max(widths)
 
 
 def held_to_next(rows: Sequence[Row], i: int) -> bool:
@@ -139,10 +165,10 @@ def pieces(rows: Sequence[Row], most: int) -> Iterator[tuple[Row, ...]]:
             start = i + 1
 
 
-def column_widths(grid: Grid) -> list[float]:
+def column_widths(grid: Grid, tight: bool) -> list[float]:
     """Each column's width, with the gap before it."""
     widths = [
-        GAP + max(heading_width(grid, j), _numbers_width(grid, j))
+        GAP + max(heading_width(grid, j, tight), _numbers_width(grid, j))
         for j in range(len(grid.headings))
     ]
     for over, columns in grid.spanners():
@@ -152,12 +178,18 @@ def column_widths(grid: Grid) -> list[float]:
     return widths
 
 
-def natural_width(grid: Grid, stub: float) -> float:
-    return min(_widest_stub(grid), stub) + sum(column_widths(grid))
+def natural_width(grid: Grid, fit: Fit) -> float:
+    return min(_widest_stub(grid), fit.stub) + sum(column_widths(grid, fit.tight))
 
 
 def _widest_stub(grid: Grid) -> float:
     return max(stub_width(row) for row in grid.rows if row.cells)
+
+
+def _narrowest_stub(grid: Grid) -> float:
+    """What the stubs need however they are wrapped, their hanging indent included."""
+    rows = (row for row in grid.rows if row.cells)
+    return max(longest_word(row.stub) + INDENT * row.indented + 0.6 for row in rows)
 
 
 def _numbers_width(grid: Grid, j: int) -> float:
@@ -178,7 +210,7 @@ def _blocks(grid: Grid, widths: list[float], room: float) -> list[list[int]]:
     for _, columns in grid.spanners():
         fits = sum(widths[j] for j in columns) <= room
         units += [list(columns)] if fits else [[j] for j in columns]
-    target = sum(widths) / math.ceil(sum(widths) / room)
+    target = sum(widths) / math.ceil(sum(widths) / max(room, 1.0))
     blocks = [units[0]]
     for unit in units[1:]:
         used = sum(widths[j] for j in blocks[-1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from typing import cast
 
 # Adding two strings would forget that one was `Latex`, so the pieces stay apart.
 Phrase = tuple[str, ...]
@@ -58,6 +59,18 @@ class Latex(str):
         return f"Latex({str(self)!r}{text})"
 
 
+class Markup(Latex):
+    """A piece of our own, spelled for each of the three formats."""
+
+    html: str
+
+    @classmethod
+    def of(cls, source: str, text: str, html: str) -> Markup:
+        self = cast(Markup, cls(source, text))
+        self.html = html
+        return self
+
+
 def phrase(*parts: str | Phrase) -> Phrase:
     """Put strings and phrases one after another, on one line."""
     pieces = (p for part in parts for p in ([part] if isinstance(part, str) else part))
@@ -75,7 +88,8 @@ def join(separator: str, parts: Iterable[str | Phrase]) -> Phrase:
 def prose(text: str) -> Phrase:
     """Our own words, with the p of "p-value" and its like set as mathematics."""
     pieces = re.split(r"\b([pq](?=-value)|p(?= [=<])|^N$)", text)
-    return phrase(*(Latex(f"${p}$", p) if i % 2 else p for i, p in enumerate(pieces)))
+    pieces[1::2] = (Markup.of(f"${p}$", p, f"<i>{p}</i>") for p in pieces[1::2])
+    return phrase(*pieces)
 
 
 def plain(text: Phrase) -> str:

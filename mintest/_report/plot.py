@@ -51,7 +51,7 @@ def forest_plot(
     _write_names(ax, outline, y)
     _write_numbers(ax, findings, estimates, simultaneous, y)
 
-    ax.set(xlim=limits, ylim=(y[-1] + 0.7, -0.7))
+    ax.set(xlim=limits, ylim=(y[-1] + 0.7, y[0] - 1.6))
     title, style = _literal(_axis_title(axis_label, outline))
     ax.set_xlabel(title, **style)
     ax.spines[["left", "right", "top"]].set_visible(False)
@@ -73,7 +73,7 @@ def _axes(ax: Axes | None, outline: Outline, n_lines: float) -> Axes:
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib, which is not installed. Install it with "
-            "`pip install matplotlib`, or install mintest with its extra: mintest[plot]."
+            "`pip install matplotlib`, or as the extra mintest[plot]."
         ) from error
     if isinstance(ax, Axes):
         return ax
@@ -102,7 +102,7 @@ def _scale(findings: Findings) -> tuple[Floats, Floats, str]:
     return (
         findings.null_values,
         typical,
-        f"{what}, in the outcome's median standard error",
+        f"{what}, in median standard errors of its outcome",
     )
 
 
@@ -165,16 +165,15 @@ def _write_numbers(
     ax: Axes, findings: Findings, estimates: Floats, ends: Floats, y: Floats
 ) -> None:
     """The numbers in their own units, whatever the axis shows."""
+    lines = {y[0] - 1: "Estimate  [simultaneous]"}
     for i, decimals in enumerate(formats.row_decimals(findings)):
-        b, lower, upper = (
-            formats.number(x, decimals) for x in (estimates[i], *ends[i])
-        )
-        text = f"{b}  [{lower}, {upper}]".replace("[-inf", "(-inf").replace(
-            "inf]", "inf)"
-        )
+        b, low, high = (formats.number(x, decimals) for x in (estimates[i], *ends[i]))
+        text = f"{b}  [{low}, {high}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
+        lines[y[i]] = text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
+    for at, text in lines.items():
         ax.annotate(
-            text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}"),
-            xy=(1, y[i]),
+            text,
+            xy=(1, at),
             xycoords=("axes fraction", "data"),
             xytext=(10, 0),
             textcoords="offset points",

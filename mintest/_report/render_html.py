@@ -7,10 +7,13 @@ import re
 from itertools import zip_longest
 
 from mintest._report.model import Cell, Grid, Number, Row, Sheet
-from mintest._report.phrases import Phrase, plain
+from mintest._report.phrases import Markup, Phrase, plain
 
 _MINUS = "\N{MINUS SIGN}"
 _TABLE = "border-collapse:collapse;width:100%;margin:0;table-layout:auto"
+_LONGEST_LINE = 32  # characters of a stub; a longer one may wrap
+_BASELINE = "vertical-align:baseline"
+_HEADING = "vertical-align:bottom;max-width:8em;overflow-wrap:break-word"
 _HEAVY, _LIGHT = "2px solid", "1px solid"
 _FONTS = {
     "plain": "font-weight:normal",
@@ -57,17 +60,20 @@ def _grid(grid: Grid) -> list[str]:
     lines = [f'<thead style="border-bottom:{_LIGHT}">']
     if grid.has_spanners():
         cells = (
-            _tag("th", _ruled(over), "center", span=len(columns))
+            _tag("th", _ruled(over), "center", colspan=len(columns))
             for over, columns in grid.spanners()
         )
         lines.append(f"<tr><td></td>{''.join(cells)}</tr>")
     cells = (
-        _tag("th", _text(heading.text), "right", "vertical-align:bottom", scope="col")
+        _tag("th", _text(heading.text), "right", _HEADING, scope="col")
         for heading in grid.headings
     )
     lines += [f"<tr><td></td>{''.join(cells)}</tr>", "</thead>", "<tbody>"]
     tails = [grid.tail(j) for j in range(len(grid.headings))]
-    lines += [f"<tr>{_row(row, tails)}</tr>" for row in grid.rows]
+    lines += [
+        f"<tr>{_row(row, 1 + grid.spare_rows(i), tails)}</tr>"
+        for i, row in enumerate(grid.rows)
+    ]
     return [*lines, "</tbody>"]
 
 
@@ -75,13 +81,20 @@ def _ruled(over: Phrase) -> str:
     return f'<div style="border-bottom:{_LIGHT}">{_text(over)}</div>' if over else ""
 
 
-def _row(row: Row, tails: list[tuple[int, str]]) -> str:
+def _row(row: Row, depth: int, tails: list[tuple[int, str]]) -> str:
     above = _ABOVE[row.above]
     styles = [_FONTS[row.style], above, "padding-left:1.6em" if row.indented else ""]
+    styles.append(
+        "white-space:nowrap"
+        if len(plain(row.stub)) <= _LONGEST_LINE
+        else "min-width:14em"
+    )
+    styles.append(_BASELINE)
     if not row.cells:
-        return _tag("th", _text(row.stub), "left", *styles, span=len(tails) + 1)
-    return _tag("th", _text(row.stub), "left", *styles, scope="row") + "".join(
-        _tag("td", _cell(cell, tail), "right", "white-space:nowrap", above)
+        return _tag("th", _text(row.stub), "left", *styles, colspan=len(tails) + 1)
+    stub = _tag("th", _text(row.stub), "left", *styles, scope="row", rowspan=depth)
+    return stub * (not row.beneath) + "".join(
+        _tag("td", _cell(cell, tail), "right", "white-space:nowrap", _BASELINE, above)
         for cell, tail in zip(row.cells, tails, strict=True)
     )
 
@@ -92,35 +105,33 @@ def _cell(cell: Cell, tail: tuple[int, str]) -> str:
     whole = html.escape(cell.whole).replace("-", _MINUS).replace("inf", "\N{INFINITY}")
     suffix = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", cell.suffix)
     rest = cell.fraction + suffix.replace("-", _MINUS)
-    if len(cell.fraction) == tail[0] and not tail[1]:
-        return whole + rest
-    # A box of one width for all that follows the units lines the points up.
-    room = tail[0] - 0.5 * bool(tail[0]) + len(tail[1]) + 2 * ("e" in tail[1])
-    style = f"display:inline-block;width:{room:g}ch;text-align:left"
-    return (
-        f'{whole}<span style="{style}">{rest}</span>'
-        if tail[1]
-        else (
-            f'<span style="padding-right:{_missing(cell, tail[0]):g}ch">{whole}{rest}</span>'
-        )
-    )
+    # All that follows the units takes one width, so that the points line up.
+    room = _digits_wide(tail[0])
+    if tail[1]:
+        room += len(tail[1]) + 3 * ("e" in tail[1])
+        style = f"display:inline-block;width:{room:g}ch;text-align:left"
+        return f'{whole}<span style="{style}">{rest}</span>'
+    if lacking := room - _digits_wide(len(cell.fraction)):
+        return f'<span style="padding-right:{lacking:g}ch">{whole}{rest}</span>'
+    return whole + rest
 
 
-def _missing(cell: Number, longest: int) -> float:
-    """The width of the decimals that a number lacks; a point is half a digit."""
-    return longest - len(cell.fraction) - 0.5 * (not cell.fraction)
+def _digits_wide(fraction_length: int) -> float:
+    return max(fraction_length - 0.5, 0)  # the point is half a digit wide
 
 
 def _tag(
-    name: str, content: str, align: str, *styles: str, span: int = 1, scope: str = ""
+    name: str, content: str, align: str, *styles: str, **attributes: object
 ) -> str:
-    style = ";".join(
-        filter(None, ["padding:0.15em 0.6em", f"text-align:{align}", *styles])
-    )
-    attributes = f' colspan="{span}"' * (span > 1) + f' scope="{scope}"' * bool(scope)
-    return f'<{name}{attributes} style="{style}">{content}</{name}>'
+    styles = ("padding:0.15em 0.6em", f"text-align:{align}", *filter(None, styles))
+    given = "".join(f' {k}="{value}"' for k, value in attributes.items() if value != 1)
+    return f'<{name}{given} style="{";".join(styles)}">{content}</{name}>'
 
 
 def _text(text: Phrase) -> str:
+    return "".join(p.html if isinstance(p, Markup) else _escape(p) for p in text)
+
+
+def _escape(piece: str) -> str:
     # An element of its own keeps a dollar sign from pairing with another.
-    return html.escape(plain(text)).replace("$", "<span>$</span>")
+    return html.escape(plain((piece,))).replace("$", "<span>$</span>")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import zip_longest
 
 from mintest._common import listing
 from mintest._report import page
@@ -46,12 +47,12 @@ def latex_problems(source: str, sheet: Sheet, environment: str) -> list[str]:
 
 
 def _bare(grid: Grid) -> list[str]:
-    stub = page.fit_bare(grid).stub
-    across = f"{page.natural_width(grid, stub):.1f}em"
+    fit = page.fit_bare(grid)
+    across = f"{page.natural_width(grid, fit):.1f}em"
     return [
         rf"\begin{{tabular}}{{@{{}}{_columns(grid)}@{{}}}}",
-        *_head(grid),
-        *_body(grid, stub, across),
+        *_head(grid, fit),
+        *_body(grid, fit, across),
         r"\bottomrule",
         r"\end{tabular}",
     ]
@@ -62,7 +63,7 @@ def _float(sheet: Sheet, caption: str) -> list[str]:
     lines = [r"\begin{table}[htbp]", r"\centering", caption]
     lines += [r"\smallskip" if caption else "", _settings(fit)]
     for grid in fit.blocks:
-        lines += _stretched(grid, fit.stub)
+        lines += _stretched(grid, fit)
     return [*lines, *_notes(sheet, "footnotesize"), r"\end{table}"]
 
 
@@ -77,17 +78,17 @@ def _long(sheet: Sheet, caption: str) -> list[str]:
         lines += [
             rf"\begin{{longtable}}{{{_FULL_WIDTH}{_columns(grid)}@{{}}}}",
             caption + r"\\" if captioned else "",
-            *_head(grid),
+            *_head(grid, fit),
             r"\endfirsthead",
             across + r"{@{}l}{\textit{Continued}} \\",
-            *_head(grid),
+            *_head(grid, fit),
             r"\endhead",
             r"\midrule",
             across + r"{r@{}}{\textit{Continued on the next page}} \\",
             r"\endfoot",
             r"\bottomrule",
             r"\endlastfoot",
-            *_body(grid, fit.stub, r"\linewidth", breaks=True),
+            *_body(grid, fit, r"\linewidth", breaks=True),
             r"\end{longtable}",
             # Every longtable takes a number, even one that shows none.
             "" if captioned else r"\addtocounter{table}{-1}",
@@ -102,21 +103,29 @@ def _inline(sheet: Sheet) -> list[str]:
         r"\begin{center}",
         rf"\textbf{{{latex(sheet.title)}}}\par\nobreak\smallskip",
     ]
-    lines += [
-        _settings(fit),
-        rf"\begin{{tabular*}}{{\linewidth}}{{{_FULL_WIDTH}lr@{{}}}}",
-    ]
-    lines.append(r"\toprule")
-    for name, value in sheet.facts:
-        text = latex(value, breakable=page.width(value) > 22)
-        if page.width(value) > 22:
-            text = rf"\parbox[t]{{22em}}{{\raggedleft {text}\strut}}"
-        lines.append(rf"{latex(name)} & {text} \\")
-    lines.append(r"\end{tabular*}\par")
+    lines += [_settings(fit), *_facts(sheet, page.LINE[fit.size])]
     for grid in fit.blocks:
         for rows in page.pieces(grid.rows, _ROWS_A_PIECE):
-            lines += _stretched(replace(grid, rows=rows), fit.stub)
-    return [*lines, *_notes(sheet, fit.size), r"\end{center}"]
+            lines += _stretched(replace(grid, rows=rows), fit)
+    size = "footnotesize" if fit.size == "scriptsize" else fit.size
+    return [*lines, *_notes(sheet, size), r"\end{center}"]
+
+
+def _facts(sheet: Sheet, line: float) -> list[str]:
+    """Two facts a line, down the left and then the right; long ones after them."""
+    short, long = [], []
+    for name, value in sheet.facts:
+        if page.width(name + value) + 2 * page.GAP <= line / 2:
+            short.append(rf"{latex(name)}\hfill {latex(value)}")
+        else:
+            long.append(rf"{latex(name)} {latex(value, breakable=True)}")
+    n = (len(short) + 1) // 2
+    half = r"\makebox[0.48\linewidth]{{{}}}".format
+    pairs = zip_longest(short[:n], short[n:], fillvalue="")
+    lines = [rf"{half(left)}\hfill{half(right)} \\" for left, right in pairs]
+    lines += [rf"\raggedright {fact}\tabularnewline" for fact in long]
+    begin = r"\begin{tabular}{@{}p{\linewidth}@{}}"
+    return [begin, r"\toprule", *lines, r"\end{tabular}\par\smallskip"]
 
 
 def _settings(fit: page.Fit) -> str:
@@ -124,13 +133,13 @@ def _settings(fit: page.Fit) -> str:
     return size + rf"\setlength{{\tabcolsep}}{{{page.GAP / 2:g}em}}"
 
 
-def _stretched(grid: Grid, stub: float) -> list[str]:
+def _stretched(grid: Grid, fit: page.Fit) -> list[str]:
     return [
         rf"\begin{{tabular*}}{{\linewidth}}{{{_FULL_WIDTH}{_columns(grid)}@{{}}}}",
-        *_head(grid),
-        *_body(grid, stub, r"\linewidth"),
+        *_head(grid, fit),
+        *_body(grid, fit, r"\linewidth"),
         r"\bottomrule",
-        r"\end{tabular*}\par\smallskip",
+        r"\end{tabular*}\par\medskip",
     ]
 
 
@@ -138,14 +147,14 @@ def _notes(sheet: Sheet, size: str) -> list[str]:
     if not sheet.notes:
         return []
     notes = (_guard(latex(note)) + r"\par\smallskip" for note in sheet.notes)
-    return [rf"\{size}\raggedright\smallskip", *notes]
+    return [rf"\{size}\raggedright", *notes]
 
 
 def _columns(grid: Grid) -> str:
     return "l" + "r" * len(grid.headings)
 
 
-def _head(grid: Grid) -> list[str]:
+def _head(grid: Grid, fit: page.Fit) -> list[str]:
     lines = [r"\toprule"]
     if grid.has_spanners():
         cells, rules = [""], ""
@@ -160,26 +169,22 @@ def _head(grid: Grid) -> list[str]:
         lines += [" & ".join(cells) + r" \\", rules]
     titles = [""]
     for j, heading in enumerate(grid.headings):
-        room = page.heading_width(grid, j)
+        room = page.heading_width(grid, j, fit.tight)
         folded = room < page.width(heading.text)
-        text = latex(
-            heading.text, breakable=folded and page.longest_word(heading.text) > room
-        )
+        text = latex(heading.text, breakable=folded)
         if folded:
-            text = (
-                rf"\parbox[b]{{{room + 0.05:.1f}em}}{{\raggedleft\strut {text}\strut}}"
-            )
+            text = rf"\parbox[b]{{{room:.1f}em}}{{\raggedleft\strut {text}\strut}}"
         titles.append(text)
     return [*lines, " & ".join(titles) + r" \\", r"\midrule"]
 
 
-def _body(grid: Grid, stub: float, across: str, breaks: bool = False) -> list[str]:
+def _body(grid: Grid, fit: page.Fit, across: str, breaks: bool = False) -> list[str]:
     tails = [grid.tail(j) for j in range(len(grid.headings))]
-    natural = page.natural_width(grid, stub)
+    natural = page.natural_width(grid, fit)
     lines = []
     for i, row in enumerate(grid.rows):
         if row.cells:
-            cells = [_stub(grid, i, stub), *map(_cell, row.cells, tails)]
+            cells = [_stub(grid, i, fit.stub), *map(_cell, row.cells, tails)]
         else:
             long = 1.2 * page.width(row.stub) > natural  # bold type is wider
             text = _FONTS[row.style].format(latex(row.stub, breakable=long))
@@ -205,7 +210,7 @@ def _stub(grid: Grid, i: int, room: float) -> str:
     room -= page.INDENT * row.indented
     box = rf"\parbox[t]{{{room:.1f}em}}{{\raggedright\hangindent=0.5em {text}\strut}}"
     # Let it run down beside the standard error, so as not to push that away.
-    hangs = n_lines <= 1 + page.spare_lines(grid, i)
+    hangs = n_lines <= 1 + grid.spare_rows(i)
     return indent + (rf"\smash{{{box}}}" if hangs else box)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 import unicodedata
 from itertools import zip_longest
@@ -55,7 +56,7 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
     heads = [[title] for title in titles]
     if stub + sum(map(max, numbers, map(_width, titles))) + 2 * n > _SCREEN:
         heads = [
-            textwrap.wrap(title, max(w, 1), break_long_words=False) or [""]
+            textwrap.wrap(title, max(w, 7), break_long_words=False) or [""]
             for title, w in zip(titles, numbers, strict=True)
         ]
     widths = [max(w, *map(_width, h)) + 2 for w, h in zip(numbers, heads, strict=True)]
@@ -111,7 +112,10 @@ def _cell(cell: Cell, tail: tuple[int, str]) -> str:
 
 
 def _wrap(text: str, width: int) -> list[str]:
-    return textwrap.wrap(text, width, break_on_hyphens=False)
+    """Fold a paragraph, but not within "** p <= 0.05" or "25 vs 0"."""
+    tied = re.sub(r"(\*+ |\b)p [<=]+ | vs ", lambda m: m[0].replace(" ", "\0"), text)
+    lines = textwrap.wrap(tied, width, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
 
 
 def _right(text: str, width: int) -> str:

@@ -16,7 +16,6 @@ GLOBAL_TESTS = {
     "squares": "sum-of-squares",
     "custom": "custom",
 }
-_SIDES = {"two-sided": "other than", "greater": "greater than", "less": "less than"}
 
 
 def p_equals(p: float, digits: int, findings: Findings) -> Phrase:
@@ -35,21 +34,22 @@ def name_rows(outline: Outline, rows: Sequence[int], most: int) -> Phrase:
 def alternatives(findings: Findings, outline: Outline) -> Phrase:
     """What is tested, unless it is the usual two-sided test of zero."""
     kinds = defaultdict(list)
-    tests = zip(findings.alternatives, findings.null_values, strict=True)
-    for i, (side, value) in enumerate(tests):
-        kinds[side, float(value) + 0.0].append(i)
+    for i, side in enumerate(findings.alternatives):
+        kinds[side, float(findings.null_values[i])].append(i)
     usual = kinds.pop(("two-sided", 0.0), [])
     sentences = []
     for (side, value), rows in kinds.items():
-        sided = "Two-sided" if side == "two-sided" else "One-sided"
-        test = phrase(
-            f"{sided} test{'s' * (len(rows) > 1)} of the null value ",
-            formats.signed(value),
-            f" against values {_SIDES[side]} it",
-        )
+        tests_of = "tests" if len(rows) > 1 else "test"
+        if side == "two-sided":
+            test = phrase(f"Two-sided {tests_of} of the value ", formats.signed(value))
+        else:
+            test = phrase(
+                f"One-sided {tests_of} against values {side} than ",
+                formats.signed(value),
+            )
         if len(rows) < len(findings.labels):
             test = phrase(test, " (", name_rows(outline, rows, len(rows)), ")")
         sentences.append(phrase(test, "."))
     if sentences and usual:
-        sentences.append(phrase("The rest are two-sided tests of 0."))
+        sentences.append(phrase("Every other test is two-sided, of the value 0."))
     return join(" ", sentences)
