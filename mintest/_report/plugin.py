@@ -15,11 +15,9 @@ def coefficient_table(findings: Findings) -> pd.DataFrame:
     table = findings.frame[list(names)].rename(columns=names)
     # maketables aligns columns on one level of strings. A single fit keeps its
     # coefficient names, so that it lines up beside the fit itself.
-    outline = Namer([findings]).outline(findings, by_arms=False)
-    rows = [
-        ", ".join(plain(part) for part in parts if part)
-        for parts in zip(outline.groups, outline.stubs, strict=True)
-    ]
+    several = len({label.outcome for label in findings.labels}) > 1
+    outline = Namer([findings]).outline(findings, by_arms=several)
+    rows = [plain(outline.full(i)) for i in range(len(table))]
     return table.set_axis(pd.Index(rows, name="Coefficient"))
 
 
