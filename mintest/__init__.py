@@ -1,1 +1,34 @@
-"""The combined MinP test for statsmodels."""
+"""The combined MinP test for statsmodels.
+
+Importing mintest gives statsmodels results the method ``combined_test``. The names in
+``__all__`` are the public interface.
+"""
+
+from mintest import datasets
+from mintest._common import MintestWarning
+from mintest._family.fits.adapters import attach as _attach
+from mintest._report import Latex
+from mintest.api import (
+    combined_test,
+    from_estimates,
+    mean_test,
+    summary_table,
+    treatment_effects,
+)
+from mintest.results import CombinedMinPTest
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CombinedMinPTest",
+    "Latex",
+    "MintestWarning",
+    "combined_test",
+    "datasets",
+    "from_estimates",
+    "mean_test",
+    "summary_table",
+    "treatment_effects",
+]
+
+_attach("combined_test", combined_test)

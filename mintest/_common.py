@@ -33,7 +33,9 @@ class MintestWarning(UserWarning):
 
 def listing(values: Iterable[object], most: int = 8) -> str:
     """Quote the first few values, for an error message."""
-    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    items = [
+        value.item() if isinstance(value, np.generic) else value for value in values
+    ]
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 

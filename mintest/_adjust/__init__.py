@@ -1,0 +1,1 @@
+"""From a null law to adjusted p-values: arrays in, arrays out."""

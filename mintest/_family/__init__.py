@@ -1,0 +1,1 @@
+"""What is tested: hypotheses, adapters for each kind of input, covariances."""

@@ -1,0 +1,179 @@
+"""One joint covariance for all blocks, in the sample and in each draw from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._common import Floats, Ints
+from mintest._family.algebra import crossed, diagonal, divide, sum_by, transposed
+from mintest._family.leverage import scale_factor
+from mintest._family.sample import LinearBlock, Sample, ScoreBlock
+
+
+@dataclass(frozen=True)
+class Homoskedastic:
+    """What the classical covariance needs of a block. The first axis is the draw."""
+
+    weights: Floats  # draws by m by units
+    residuals: Floats  # draws by regressions by units
+    present: Floats  # 1 for the units that the block uses
+    df_resid: Floats
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One block's results in a batch of draws."""
+
+    effects: Floats  # draws by hypotheses, less their values under the null
+    scores: Floats  # draws by hypotheses by units
+    homoskedastic: Homoskedastic | None = None
+    own_cov: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The whole family's results in a batch of draws."""
+
+    effects: Floats
+    variances: Floats  # what each hypothesis is studentised by
+    cov: Floats | None  # what the global statistic uses; None if not asked for
+
+    def reordered(self, order: Ints) -> Joint:
+        if np.array_equal(order, np.arange(len(order))):
+            return self
+        cov = None if self.cov is None else self.cov[:, order[:, None], order]
+        return Joint(self.effects[:, order], self.variances[:, order], cov)
+
+
+def family_order(sample: Sample) -> Ints:
+    """The order that takes hypotheses from block after block to the family's."""
+    return np.argsort(np.concatenate([b.positions.ravel() for b in sample.blocks]))
+
+
+def join(parts: Sequence[Estimates], counts: Floats | None, with_cov: bool) -> Joint:
+    """Stack blocks; `counts` says how often each draw holds each unit."""
+    effects = np.concatenate([part.effects for part in parts], axis=1)
+    classical = [part.homoskedastic for part in parts if part.homoskedastic]
+    if len(classical) == len(parts):
+        cov = classical_cov(classical, counts)
+        return Joint(effects, diagonal(cov), cov)
+    own = [
+        classical_cov([part.homoskedastic], counts)
+        if part.homoskedastic
+        else part.own_cov
+        for part in parts
+    ]
+    if len(parts) == 1 and own[0] is not None:
+        return Joint(effects, diagonal(own[0]), own[0])
+
+    scores = parts[0].scores
+    if len(parts) > 1:
+        scores = np.concatenate([part.scores for part in parts], axis=1)
+    if counts is not None:
+        scores *= np.sqrt(counts)[:, None]
+    sandwich = scores @ transposed(scores) if with_cov else None
+    if sandwich is None:
+        variances = np.einsum("bku,bku->bk", scores, scores)
+    else:
+        variances = diagonal(sandwich).copy()
+    ends = np.cumsum([part.effects.shape[1] for part in parts])
+    for end, block_cov in zip(ends, own, strict=True):
+        if block_cov is not None:
+            variances[:, end - block_cov.shape[1] : end] = diagonal(block_cov)
+    return Joint(effects, variances, sandwich)
+
+
+def classical_cov(parts: Sequence[Homoskedastic], counts: Floats | None) -> Floats:
+    """sigma_oo' a_s'a_t, with the errors' correlations taken on the shared rows."""
+    root = 1.0 if counts is None else np.sqrt(counts)[:, None]
+    weights = np.concatenate([part.weights for part in parts], axis=1) * root
+    residuals = np.concatenate([part.residuals for part in parts], axis=1) * root
+    n_outcomes = [part.residuals.shape[1] for part in parts]
+    n_contrasts = [part.weights.shape[1] for part in parts]
+    owner = np.repeat(np.arange(len(parts)), n_outcomes)
+
+    products = residuals @ transposed(residuals)
+    shared = (residuals**2 @ np.stack([part.present for part in parts], -1))[..., owner]
+    corr = divide(products, np.sqrt(shared) * np.sqrt(transposed(shared)))
+    df_resid = np.stack([part.df_resid for part in parts], axis=-1)[:, owner]
+    sigma = np.sqrt(divide(diagonal(products), df_resid))
+    errors = corr * sigma[:, :, None] * sigma[:, None, :]
+
+    first = np.cumsum(n_contrasts) - n_contrasts
+    outcome = np.repeat(np.arange(len(owner)), np.take(n_contrasts, owner))
+    contrast = np.concatenate([first[b] + np.arange(n_contrasts[b]) for b in owner])
+    gram = weights @ transposed(weights)
+    return errors[:, outcome[:, None], outcome] * gram[:, contrast[:, None], contrast]
+
+
+def joint_covariance(sample: Sample) -> Floats:
+    """The covariance of all the estimates, in the family's order."""
+    blocks = sample.linear_blocks
+    if len(blocks) == len(sample.blocks) and all(b.kind == "classical" for b in blocks):
+        return homoskedastic_covariance(sample)
+    if sample.clusters is None:
+        return _sandwich(sample, None)
+    cov = _sandwich(sample, sample.clusters)
+    if sample.second_clusters is not None:
+        both = crossed(sample.clusters + 1, sample.second_clusters + 1)
+        cov += _sandwich(sample, sample.second_clusters) - _sandwich(sample, both)
+    return cov
+
+
+def homoskedastic_covariance(sample: Sample) -> Floats:
+    """The classical covariance of a family of least-squares regressions."""
+    parts = [
+        Homoskedastic(
+            sum_by(block.design.weights, block.rows, sample.n_rows)[None],
+            sum_by(block.residuals, block.rows, sample.n_rows)[None],
+            sum_by(np.ones(len(block.rows)), block.rows, sample.n_rows),
+            np.array([float(len(block.rows) - block.design.rank)]),
+        )
+        for block in sample.linear_blocks
+    ]
+    order = family_order(sample)
+    return classical_cov(parts, None)[0][np.ix_(order, order)]
+
+
+def unit_scores(sample: Sample, clusters: Ints | None) -> Floats:
+    """Each hypothesis's scaled influence function, summed by cluster or row."""
+    size = sample.n_rows if clusters is None else int(clusters.max()) + 1
+    scores = np.zeros((sample.n_hypotheses, size))
+    for block in sample.blocks:
+        units = block.rows if clusters is None else clusters[block.rows]
+        everyone = np.array_equal(units, np.arange(size))
+        root = np.sqrt(block_factor(block, units))
+        for regression, positions in enumerate(block.positions):
+            if isinstance(block, LinearBlock):
+                influence = block.score_weights * (root * block.residuals[regression])
+            else:
+                influence = block.influence * root
+            scores[positions] = (
+                influence if everyone else sum_by(influence, units, size)
+            )
+    return scores
+
+
+def block_factor(block: LinearBlock | ScoreBlock, units: Ints) -> Floats:
+    """The block's small-sample constant when its rows fall in these units."""
+    if isinstance(block, LinearBlock):
+        rank, n_columns = block.design.rank, block.design.n_columns
+    else:
+        rank = n_columns = block.n_columns
+    sizes = np.array([len(units), np.count_nonzero(np.bincount(units)), rank], float)
+    return scale_factor(block.kind, sizes[0], sizes[1], sizes[2], n_columns)
+
+
+def _sandwich(sample: Sample, clusters: Ints | None) -> Floats:
+    scores = unit_scores(sample, clusters)
+    cov = scores @ scores.T
+    if sample.lag_weights is not None:
+        # statsmodels closes the gaps that dropped rows leave.
+        scores = scores[:, sample.used_rows]
+        for lag, weight in enumerate(sample.lag_weights, start=1):
+            lagged = scores[:, lag:] @ scores[:, :-lag].T
+            cov += weight * (lagged + lagged.T)
+    return cov

@@ -1,0 +1,171 @@
+"""The arms, subgroups, clusters, strata and weights of an experiment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mintest._common import Bools, Floats, Ints, check_choice, listing
+from mintest._family.algebra import crossed
+from mintest._family.columns import Table, as_levels, as_numbers, holds_numbers
+
+# A numeric treatment with more values than this is a dose, unless declared otherwise.
+_MOST_NUMERIC_ARMS = 20
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the rows are organised. Codes are -1 where a value is missing."""
+
+    treatment: str
+    arms: Ints  # 0 is the control
+    arm_names: list[str]
+    comparisons: list[tuple[int, int]]  # (arm, the arm it is compared against)
+    by: str | None
+    subgroups: Ints
+    subgroup_names: list[Any]
+    cluster: str | None
+    clusters: Ints | None
+    strata: Ints | None
+    weights: Floats | None
+
+    @property
+    def complete(self) -> Bools:
+        complete = (self.arms >= 0) & (self.subgroups >= 0)
+        if self.strata is not None:
+            complete &= self.strata >= 0
+        if self.weights is not None:
+            complete &= ~np.isnan(self.weights)
+        return complete
+
+    @property
+    def restrictions(self) -> Floats:
+        """The comparisons, in terms of the dummies of all arms but the control."""
+        unit = np.eye(len(self.arm_names))
+        return np.array([unit[arm] - unit[base] for arm, base in self.comparisons])[
+            :, 1:
+        ]
+
+
+def read_layout(
+    table: Table,
+    treatment: Any,
+    *,
+    control: Any,
+    comparisons: str,
+    by: Any,
+    cluster: Any,
+    strata: Any,
+    weights: Any,
+) -> Layout:
+    check_choice("comparisons", comparisons, ("control", "pairs"))
+    column = table.column(treatment, "treatment")
+    arms, arm_names = _arms(column, control)
+    pairs = [(arm, base) for base, arm in combinations(range(len(arm_names)), 2)]
+    if comparisons == "control":
+        pairs = pairs[: len(arm_names) - 1]
+
+    by_name, subgroups, subgroup_names = None, np.zeros(table.n_rows, np.intp), [None]
+    if by is not None:
+        by_name, subgroups, subgroup_names = _groups(table, by, "by")
+    cluster_name, clusters = None, None
+    if cluster is not None:
+        labels = table.column(cluster, "cluster")
+        cluster_name = str(labels.name)
+        clusters = _by_first_appearance(as_levels(labels, "cluster column")[0])
+    return Layout(
+        treatment=str(column.name),
+        arms=arms,
+        arm_names=arm_names,
+        comparisons=pairs,
+        by=by_name,
+        subgroups=subgroups,
+        subgroup_names=subgroup_names,
+        cluster=cluster_name,
+        clusters=clusters,
+        strata=None if strata is None else _groups(table, strata, "strata")[1],
+        weights=None if weights is None else _weights(table.column(weights, "weights")),
+    )
+
+
+def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[str]]:
+    codes, levels = as_levels(column, "treatment")
+    if len(levels) < 2:
+        raise ValueError(
+            f"The treatment {column.name!r} needs at least two arms, but has "
+            f"{listing(levels) or 'none'}. Check the column and any filter on the rows."
+        )
+    if len(levels) > _MOST_NUMERIC_ARMS and holds_numbers(column):
+        raise ValueError(
+            f"The treatment {column.name!r} looks continuous: it has {len(levels):,} "
+            "values. Group them into arms, make it a categorical if they are arms, or "
+            "fit a dose model in statsmodels and call combined_test on it."
+        )
+    first = 0
+    if control is not None:
+        if np.ndim(control) or control is pd.NA or control not in levels:
+            raise ValueError(
+                f"control={control!r} is not an arm of {column.name!r}. The arms are "
+                f"{listing(levels, 20)}."
+            )
+        first = levels.index(control)
+    order = [first, *(arm for arm in range(len(levels)) if arm != first)]
+    renumbered = np.append(np.argsort(order), -1)
+    return renumbered[codes], [str(levels[arm]) for arm in order]
+
+
+def _groups(table: Table, names: Any, option: str) -> tuple[str, Ints, list[Any]]:
+    """The groups of one column, or the combinations of several that occur."""
+    listed = names if isinstance(names, list | tuple) and names else [names]
+    columns = [table.column(name, option) for name in listed]
+    coded = [as_levels(column, f"{option} column") for column in columns]
+    title = ", ".join(str(column.name) for column in columns)
+    complete = np.all([codes >= 0 for codes, _ in coded], axis=0)
+    if not complete.any():
+        raise ValueError(f"{option}={title!r} is missing in every row. Leave it out.")
+    if len(coded) == 1:
+        return title, *coded[0]
+    cells = np.array([codes[complete] for codes, _ in coded]).T
+    present, inverse = np.unique(cells, axis=0, return_inverse=True)
+    codes = np.full(table.n_rows, -1)
+    codes[complete] = inverse.ravel()
+    levels = [
+        ", ".join(
+            str(values[code]) for (_, values), code in zip(coded, cell, strict=True)
+        )
+        for cell in present
+    ]
+    return title, codes, levels
+
+
+def _by_first_appearance(codes: Ints) -> Ints:
+    renumbered = np.full(len(codes), -1)
+    renumbered[codes >= 0] = pd.factorize(codes[codes >= 0])[0]
+    return renumbered
+
+
+def _weights(column: pd.Series) -> Floats:
+    weights = as_numbers(column, "weights column")
+    if (weights < 0).any():
+        raise ValueError(
+            f"The weights {column.name!r} are negative in the rows at positions "
+            f"{listing(np.flatnonzero(weights < 0), 4)}. Correct them, or set them to "
+            "NaN to drop those rows."
+        )
+    return weights
+
+
+def count_units(layout: Layout, rows: Ints) -> Ints:
+    """How many rows or clusters with some weight each arm has among these rows."""
+    if layout.weights is not None:
+        rows = rows[layout.weights[rows] > 0]
+    arms = layout.arms[rows]
+    if layout.clusters is not None and len(rows):
+        arms = arms[
+            np.unique(crossed(layout.clusters[rows], arms), return_index=True)[1]
+        ]
+    return np.bincount(arms, minlength=len(layout.arm_names))

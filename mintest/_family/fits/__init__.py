@@ -1,0 +1,1 @@
+"""Fitted models: one adapter for each kind, and the family across several."""

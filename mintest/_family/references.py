@@ -1,0 +1,178 @@
+"""Check a covariance, and decide what its t and Wald statistics are referred to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mintest._common import Floats
+from mintest._family import hotelling
+from mintest._family.algebra import RANK_TOLERANCE, correlation, rank, spectrum
+from mintest._family.covariance import homoskedastic_covariance, unit_scores
+from mintest._family.family import (
+    MOST_TO_CLOSE,
+    Family,
+    WaldReference,
+    describe,
+    rank_shares,
+)
+from mintest._family.sample import Sample
+from mintest._labels import Label
+
+# Past this, the joint covariance and its factors take gigabytes.
+MOST_HYPOTHESES = 5000
+
+
+def check_size(n_hypotheses: int) -> None:
+    if n_hypotheses > MOST_HYPOTHESES:
+        raise ValueError(
+            f"The family has {n_hypotheses:,} hypotheses and the limit is "
+            f"{MOST_HYPOTHESES:,}. Split it into smaller families, or use "
+            "statsmodels' multipletests on the raw p-values."
+        )
+
+
+def check_estimates(labels: Sequence[Label], estimates: Floats, cov: Floats) -> None:
+    """Refuse what would put a NaN or an infinity in the table."""
+    for label, estimate, variance in zip(labels, estimates, np.diag(cov), strict=True):
+        if not np.isfinite(estimate):
+            raise ValueError(
+                f"The estimate of {describe(label)} is {estimate}. Check that the "
+                "model converged, or leave this hypothesis out."
+            )
+        if not 0 < variance < np.inf:
+            raise ValueError(
+                f"The variance of {describe(label)} is {variance}, so it cannot be "
+                "tested. Check for a constant outcome, a fixed parameter or too few "
+                "clusters, or leave this hypothesis out."
+            )
+    if not np.isfinite(cov).all():
+        first, second = np.argwhere(~np.isfinite(cov))[0]
+        raise ValueError(
+            f"The covariance of {describe(labels[first])} and "
+            f"{describe(labels[second])} is {cov[first, second]}. It must be finite."
+        )
+
+
+def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
+    """Finish a family: repair its covariance if need be, and judge its Wald test."""
+    check_estimates(family.labels, family.estimates, family.cov)
+    family = _repaired(family)
+    if sample is None:
+        return family
+    _check_not_rounding_error(family, sample)
+    if small_sample:
+        family = _with_matched_moments(family, sample)
+    if family.wald.missing is None and _rank_is_short_of_units(family, sample):
+        family = without_wald(
+            family,
+            f"the {len(sample.used_units)} {sample.unit}s are too few for "
+            f"{len(family)} hypotheses (their covariance has rank {family.rank})",
+        )
+    return family
+
+
+def without_wald(family: Family, reason: str) -> Family:
+    return replace(family, wald=replace(family.wald, missing=reason))
+
+
+def _check_not_rounding_error(family: Family, sample: Sample) -> None:
+    """A robust variance can vanish although the outcome varies elsewhere."""
+    for block in sample.linear_blocks:
+        residuals = block.residuals
+        noise = np.einsum("on,on->o", residuals, residuals) / len(block.rows)
+        usual = np.outer(noise, (block.design.contrasts**2).sum(axis=1))
+        vanished = block.positions[np.diag(family.cov)[block.positions] < 1e-18 * usual]
+        if len(vanished):
+            raise ValueError(
+                f"The variance of {describe(family.labels[vanished[0]])} is zero but "
+                "for rounding: the outcome is constant in the arms compared, or they "
+                "have too few clusters. Leave this hypothesis out."
+            )
+
+
+def _repaired(family: Family) -> Family:
+    """Keep the standard errors of an indefinite covariance, and mend the rest."""
+    if family.rank == len(family):
+        return family
+    values, vectors = np.linalg.eigh(family.corr)
+    if values[0] > -1e3 * RANK_TOLERANCE * values[-1]:
+        return family
+    corr = correlation(vectors * np.maximum(values, 0) @ vectors.T)
+    warning = (
+        "The covariance is not positive semi-definite (the smallest eigenvalue of its "
+        f"correlations is {values[0]:.2g}). The standard errors were kept and the "
+        "correlations repaired."
+    )
+    repaired = replace(
+        family,
+        cov=corr * np.outer(family.std_err, family.std_err),
+        warnings=(*family.warnings, warning),
+    )
+    return without_wald(repaired, "the covariance is indefinite")
+
+
+def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
+    """Whether a low rank is owed to few units, not to hypotheses that repeat others."""
+    # Scores sum to zero, so a rank this high can only come from rounding or CR2.
+    if family.rank >= len(sample.used_units):
+        return True
+    if family.rank == len(family):
+        return False
+    blocks = sample.linear_blocks
+    if len(blocks) < len(sample.blocks):
+        scores = unit_scores(sample, None)
+        unclustered = rank(scores @ scores.T)
+        return unclustered > family.rank or unclustered >= len(sample.used_rows) - 1
+    # With errors of equal variance, the rank falls only if the hypotheses repeat each
+    # other or the outcomes outnumber the residual degrees of freedom.
+    for block in blocks:
+        df_resid = block.design.n_rows - block.design.rank
+        outcomes = block.residuals
+        if len(outcomes) > df_resid == rank(outcomes @ outcomes.T):
+            return True
+    values = spectrum(correlation(homoskedastic_covariance(sample)))[0]
+    # Outcomes that are collinear but for rounding may fall on either side of zero.
+    clearly_positive = np.count_nonzero(values > 1e3 * RANK_TOLERANCE * values[-1])
+    return bool(clearly_positive > family.rank)
+
+
+def _with_matched_moments(family: Family, sample: Sample) -> Family:
+    """Bell-McCaffrey degrees of freedom for each t, and HTZ for the Wald test."""
+    df = np.empty(len(family))
+    for block in sample.linear_blocks:
+        df[block.positions], in_view = hotelling.satterthwaite(block)
+        if in_view.min() < 1 - 1e-6:
+            label = family.labels[block.positions[0, in_view.argmin()]]
+            raise ValueError(
+                f"{describe(label)} rests on a single {sample.unit} that the model "
+                "fits exactly, so its variance cannot be estimated. Merge the sparse "
+                "arm or category with another, or drop the control that singles it out."
+            )
+
+    shares = rank_shares(*family.spectrum)
+    moments = hotelling.match_moments(sample)
+    if moments is None:
+        eta = hotelling.lower_bound(sample, shares)
+    else:
+        everything = np.ones((1, len(family)), dtype=bool)
+        eta = float(moments.degrees_of_freedom(everything, shares[None])[0])
+    if len(family) == 1:
+        eta = float(df[0])
+
+    shortage = (
+        f"its covariance has {eta:.1f} degrees of freedom, too few for a rank of "
+        f"{family.rank}"
+    )
+    # For plain means Hotelling's law is exact, however few the degrees of freedom.
+    exact = family.rank == 1 or (sample.symmetric and len(sample.blocks) == 1)
+    wald = WaldReference(
+        df=eta,
+        hotelling=True,
+        by_subset=moments if len(family) <= MOST_TO_CLOSE else None,
+        missing=family.wald.missing,
+        weak=shortage if eta < 2 * family.rank and not exact else None,
+    )
+    return replace(family, df=df, joint_df=np.inf, wald=wald)

@@ -1,0 +1,54 @@
+"""Tails of t laws; infinite degrees of freedom give the normal."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from mintest._common import Bools, Floats
+
+
+def upper_tail(statistics: Floats, df: Floats | float) -> Floats:
+    if np.isinf(df).all():
+        return special.ndtr(-statistics)
+    finite = np.isfinite(df)
+    student = special.stdtr(np.where(finite, df, 1), -statistics)
+    return np.where(finite, student, special.ndtr(-statistics))
+
+
+def upper_quantile(mass: Floats, df: Floats | float) -> Floats:
+    if np.isinf(df).all():
+        return -special.ndtri(mass)
+    # The beta's inverse holds its accuracy far further into the tail than stdtrit.
+    nu, small = np.minimum(df, 1e8), np.minimum(mass, 1 - mass)
+    inner = special.betaincinv(nu / 2, 0.5, 2 * small)
+    with np.errstate(divide="ignore"):
+        size = np.sqrt(nu * (1 - inner) / inner)
+    return np.where(
+        np.greater(df, 1e8), -special.ndtri(mass), np.copysign(size, 0.5 - mass)
+    )
+
+
+def pvalues_of(oriented: Floats, two_sided: Bools, df: Floats | float) -> Floats:
+    return np.minimum(upper_tail(oriented, df) * (1 + two_sided), 1)
+
+
+def critical_values_at(levels: Floats, two_sided: Bools, df: Floats | float) -> Floats:
+    return upper_quantile(levels / (1 + two_sided), df)
+
+
+def normal_scores(statistics: Floats, df: Floats | float) -> Floats:
+    """The normal deviates with the same tail areas."""
+    tails = upper_tail(np.abs(statistics), df)
+    scores = np.copysign(-special.ndtri(np.maximum(tails, 1e-308)), statistics)
+    return np.where(np.isinf(df), statistics, scores)
+
+
+def change_margin(values: Floats, source: float, target: float) -> Floats:
+    """Many draws from one t law, as draws from another, by a fine table."""
+    if source == target:
+        return values
+    masses = special.ndtr(-np.linspace(-6.5, 6.5, 1301))
+    return np.interp(
+        values, upper_quantile(masses, source), upper_quantile(masses, target)
+    )

@@ -1,0 +1,1 @@
+"""The resampling schemes, and the algebra that makes their draws cheap."""

@@ -1,0 +1,181 @@
+"""From a sample and the options to a simulated null law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._family.family import Family
+from mintest._family.sample import Sample
+from mintest._null.plan import Plan
+from mintest._null.resampling.bootstrap import bootstrap, subsample, subsample_size
+from mintest._null.resampling.permutation import permutation
+from mintest._null.resampling.runner import run, stack
+from mintest._null.resampling.scheme import Scheme
+from mintest._null.resampling.summaries import MOST_TO_KEEP, Summariser
+from mintest._null.resampling.wild import wild
+from mintest._null.simulated import JointDraws, SimulatedLaw
+from mintest._options import Options
+
+# The draws' statistics are held several times over while they are ranked.
+_MOST_KEPT_NUMBERS = 1e8
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """How the draws were made."""
+
+    scheme: str
+    unit: str
+    n_units: int
+    n_draws: int
+    seed: int | None
+    enumerated: bool
+    n_degenerate: int
+    resolution: float
+
+
+def check_can_resample(
+    family: Family, sample: Sample | None, options: Options
+) -> Sample:
+    method = options.method
+    if sample is None:
+        raise ValueError(
+            f"method={method!r} resamples the data, and estimates alone have none. Use "
+            "method='asymptotic', or pass the fits to combined_test."
+        )
+    if sample.lag_weights is not None or sample.second_clusters is not None:
+        kind = "two-way clustered" if sample.lag_weights is None else "HAC"
+        raise ValueError(
+            f"method={method!r} treats rows or clusters as independent, which a {kind} "
+            "covariance says they are not. Use method='asymptotic', or cluster on "
+            "blocks that are independent."
+        )
+    for block in sample.blocks:
+        if block.why_not_refit and method != "wild":
+            raise ValueError(
+                f"method={method!r} cannot redo {block.why_not_refit}. Use method='wild'."
+            )
+    if sample.symmetric and method == "permutation":
+        for name in ("resamples", "prepivot"):
+            if getattr(options, name) is not None:
+                raise ValueError(
+                    f"A permutation test of means flips signs, and has no use for {name}. "
+                    "Leave it out."
+                )
+    k = len(family)
+    numbers = options.n_resamples * (k + (k * k // 2 if k <= MOST_TO_KEEP else 0))
+    if options.resamples is None and numbers > _MOST_KEPT_NUMBERS:
+        most = int(options.n_resamples * _MOST_KEPT_NUMBERS / numbers)
+        raise ValueError(
+            f"n_resamples={options.n_resamples:,} would take too much memory with {k:,} "
+            f"hypotheses: the limit is {most:,}."
+        )
+    return sample
+
+
+def why_draws_are_thin(family: Family, sample: Sample, options: Options) -> str | None:
+    """Whether a typical draw holds too few distinct units for a Wald statistic."""
+    n_units = len(sample.used_units)
+    if options.method == "bootstrap":
+        distinct = round(n_units * (1 - (1 - 1 / n_units) ** n_units))
+    elif options.method == "subsample":
+        distinct = subsample_size(sample, options)
+    else:
+        return None
+    if family.rank == 1 or distinct >= 2 * family.rank:
+        return None
+    return (
+        f"a typical draw holds {distinct} distinct {sample.unit}s, too few for a rank "
+        f"of {family.rank}"
+    )
+
+
+def resample(
+    family: Family, sample: Sample, plan: Plan, options: Options
+) -> tuple[SimulatedLaw, Drawn, list[str]]:
+    function = options.global_test if callable(options.global_test) else None
+    summarise, seed = Summariser.of(family, plan, function), _seed(options.rng)
+    with np.errstate(all="ignore"):
+        if options.method == "permutation" and not sample.symmetric:
+            scheme = permutation(family, sample, summarise, options, seed)
+        else:
+            make = {"bootstrap": bootstrap, "subsample": subsample}.get(
+                options.method, wild
+            )
+            scheme = make(family, sample, summarise, options)
+    if not np.isfinite(scheme.observed["statistics"]).all():
+        raise ValueError(
+            "The model could not be fitted again on its own data, or an estimate rests "
+            "on a single unit, so it cannot be resampled. Check that it converges, or "
+            "use method='asymptotic'."
+        )
+    results = run(scheme.jobs, seed, options.n_jobs, options.progress, sample.portable)
+    kept = stack([scheme.observed, scheme.merge(results)])
+
+    squares_df = len(family) ** 2 / (family.corr**2).sum()  # Satterthwaite's
+    law = SimulatedLaw(
+        plan=plan,
+        statistics=kept["statistics"],
+        global_statistics=kept.get("global"),
+        global_df=squares_df if plan.global_test == "squares" else summarise.rank,
+        df=family.df,
+        pooled=bool(options.add_one) or scheme.enumerated,
+        break_ties=bool(options.add_one),
+        error_ratio=np.sqrt(scheme.variances) / family.std_err,
+        joint=JointDraws(kept["effects"], kept["variances"], kept["cov"])
+        if summarise.keep_joint
+        else None,
+    )
+    failed = np.isinf(law.statistics[1:]).any(axis=1)
+    if law.global_statistics is not None:
+        failed |= np.isinf(law.global_statistics[1:])
+    drawn = Drawn(
+        scheme=scheme.name,
+        unit=sample.unit,
+        n_units=len(sample.used_units),
+        n_draws=len(failed) + scheme.enumerated,
+        seed=seed if scheme.random else None,
+        enumerated=scheme.enumerated,
+        n_degenerate=int(failed.sum()),
+        resolution=1 / law.n_counted,
+    )
+    return law, drawn, _warnings(law, drawn, scheme, options)
+
+
+def _seed(rng: int | np.random.Generator | None) -> int:
+    """A number that, passed as `rng`, gives the same result again."""
+    if isinstance(rng, np.random.Generator | None):
+        return int(np.random.default_rng(rng).integers(2**32))
+    return int(rng)
+
+
+def _warnings(
+    law: SimulatedLaw, drawn: Drawn, scheme: Scheme, options: Options
+) -> list[str]:
+    warnings = list(scheme.warnings)
+    smallest = law.smallest_pvalue if scheme.enumerated else drawn.resolution
+    if smallest > options.alpha:
+        remedy = (
+            f"The sample has too few {drawn.unit}s for this method; try 'asymptotic'."
+            if scheme.enumerated
+            else f"Raise n_resamples to at least {round(50 / options.alpha) - 1:,}."
+        )
+        warnings.append(
+            f"With {drawn.n_draws:,} draws no p-value can be resolved below {smallest:.3g}, "
+            f"so none can reach alpha = {options.alpha:g}. {remedy}"
+        )
+    # Such draws count against every hypothesis, so they eat into alpha.
+    if drawn.n_degenerate > 0.1 * options.alpha * drawn.n_draws:
+        remedy = (
+            "Use method='wild' or 'permutation', which keep every unit."
+            if options.method in ("bootstrap", "subsample")
+            else "Leave out the rarest outcome or the smallest arm."
+        )
+        warnings.append(
+            f"In {drawn.n_degenerate:,} of {drawn.n_draws:,} draws some statistic did not "
+            "exist (an empty arm, no variance or a failed refit). These degenerate draws "
+            f"count as extreme, so the p-values are too large. {remedy}"
+        )
+    return warnings

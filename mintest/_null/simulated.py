@@ -1,0 +1,242 @@
+"""The law of any resampling scheme: counting among its draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mintest._common import Bools, Floats, Ints
+from mintest._null import margins
+from mintest._null.plan import Plan
+from mintest._null.statistics import global_statistics, quadratic_forms
+
+# Statistics this close, relative to their size, are equal but for rounding.
+_ROUNDING = 1e-9
+# Ties in rank are broken among this many top ranks, and at the observed ranks: in
+# the others they change no p-value.
+_TOP_RANKS = 64
+
+
+@dataclass(frozen=True)
+class JointDraws:
+    """Estimates under the joint null, the observed ones first, as closures need them."""
+
+    effects: Floats
+    variances: Floats
+    cov: Floats
+
+
+@dataclass(frozen=True)
+class SimulatedLaw:
+    """Row 0 of each array is the observed sample; the others are the draws."""
+
+    plan: Plan
+    statistics: Floats  # oriented; infinite where a statistic does not exist
+    global_statistics: Floats | None
+    global_df: float  # of the chi-square that breaks the global statistic's ties
+    df: Floats  # of the t laws that break the others'
+    pooled: bool  # the observed sample counts as one of the draws
+    break_ties: bool
+    error_ratio: Floats  # the standard errors behind row 0, over the table's
+    joint: JointDraws | None
+
+    @property
+    def n_counted(self) -> int:
+        return len(self.statistics) - 1 + self.pooled
+
+    @cached_property
+    def _ranks(self) -> Ints:
+        """k by (1 + draws): how many counted values are at least as large."""
+        return np.array([self._rank(column) for column in self.statistics.T])
+
+    @cached_property
+    def _global_ranks(self) -> Ints | None:
+        return (
+            None
+            if self.global_statistics is None
+            else self._rank(self.global_statistics)
+        )
+
+    @cached_property
+    def _levels(self) -> tuple[Floats, Floats | None]:
+        """Every value's level, for the hypotheses and for the global test."""
+        ranks, overall = self._ranks, self._global_ranks
+        if not self.break_ties:
+            return (
+                ranks / self.n_counted,
+                None if overall is None else overall / self.n_counted,
+            )
+        decisive = np.arange(self.n_counted + 1) <= _TOP_RANKS
+        decisive[ranks[:, 0]] = True
+        if overall is not None:
+            decisive[overall[0]] = True
+        pvalues = np.zeros(ranks.shape)
+        row, draw = np.nonzero(decisive[ranks])
+        pvalues[row, draw] = margins.pvalues_of(
+            self.statistics[draw, row], self.plan.two_sided[row], self.df[row]
+        )
+        if overall is None:
+            return self._level_of(ranks, pvalues), None
+        overall_pvalues = np.zeros(len(overall))
+        overall_pvalues[decisive[overall]] = self._global_tail(decisive[overall])
+        return self._level_of(ranks, pvalues), self._level_of(overall, overall_pvalues)
+
+    @property
+    def pvalues(self) -> Floats:
+        return self._ranks[:, 0] / self.n_counted
+
+    @property
+    def smallest_pvalue(self) -> float:
+        """The least that any hypothesis's p-value could have been."""
+        return float(self._ranks[:, self._counted].min() / self.n_counted)
+
+    @property
+    def levels(self) -> Floats:
+        return self._levels[0][:, 0]
+
+    @cached_property
+    def order(self) -> Ints:
+        return np.argsort(self.levels, kind="stable")
+
+    @property
+    def global_statistic(self) -> float | None:
+        return (
+            None if self.global_statistics is None else float(self.global_statistics[0])
+        )
+
+    @property
+    def global_pvalue(self) -> float | None:
+        ranks = self._global_ranks
+        return None if ranks is None else float(ranks[0] / self.n_counted)
+
+    @property
+    def global_level(self) -> float | None:
+        return None if self._levels[1] is None else float(self._levels[1][0])
+
+    def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
+        overall = self._levels[1]
+        counts = np.empty(len(levels))
+        for i, (level, start) in enumerate(zip(levels, starts, strict=True)):
+            rejected = self._smallest[start] <= level * (1 + 1e-11)
+            if overall is not None and global_levels[i]:
+                rejected |= overall[self._counted] <= global_levels[i] * (1 + 1e-11)
+            counts[i] = np.count_nonzero(rejected)
+        return counts / self.n_counted
+
+    def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
+        # The function jumps only at the draws' own levels: find the first jump too far.
+        overall = [] if self._levels[1] is None else self._levels[1][self._counted]
+        jumps = np.unique(np.concatenate([self._smallest[0], overall]))
+        low, high = 0, len(jumps)
+        while low < high:
+            middle = (low + high) // 2
+            if adjusted(jumps[middle]) <= target:
+                low = middle + 1
+            else:
+                high = middle
+        return 1.0 if low == len(jumps) else float(jumps[low] * (1 - 1e-10))
+
+    def critical_values(self, level: float) -> Floats:
+        whole, part = divmod(level * self.n_counted * (1 + 1e-12), 1)
+        draws = -np.sort(-self.statistics[1:], axis=0)
+        edge = np.full((1, draws.shape[1]), np.inf)
+        bounds = np.vstack([edge, draws, -edge, -edge])
+        # A rank of at most `whole` means passing this draw.
+        place = int(whole) + 1 - self.pooled
+        critical = bounds[place]
+        if self.break_ties and part > 0.25:
+            pvalue = np.exp(min(1 - 0.5 / (part - 0.25), 0))
+            by_tie = margins.critical_values_at(pvalue, self.plan.two_sided, self.df)
+            critical = np.minimum(critical, np.maximum(bounds[place + 1], by_tie))
+        return (
+            np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
+            * self.error_ratio
+        )
+
+    def restricted(self, members: Bools) -> SimulatedLaw:
+        plan = self.plan.subset(members)
+        statistics, rank = self._local_statistics(members, plan)
+        local = replace(
+            self,
+            plan=plan,
+            statistics=self.statistics[:, members],
+            global_statistics=statistics,
+            global_df=rank,
+            df=self.df[members],
+            error_ratio=self.error_ratio[members],
+            joint=None,
+        )
+        local.__dict__["_ranks"] = self._ranks[
+            members
+        ]  # ranking again is the main cost
+        return local
+
+    def local_wald_pvalues(self, subsets: Bools) -> Floats:
+        pvalues = []
+        for members in subsets:
+            plan = replace(self.plan.subset(members), global_test="wald")
+            values = self._local_statistics(members, plan)[0]
+            reached = values[self._counted] >= values[0] - _ROUNDING * (1 + values[0])
+            pvalues.append(reached.mean())
+        return np.array(pvalues)
+
+    @property
+    def _counted(self) -> slice:
+        return slice(0 if self.pooled else 1, None)
+
+    @cached_property
+    def _smallest(self) -> Floats:
+        """Row i: each counted draw's smallest level among `order[i:]`."""
+        smallest = self._levels[0][self.order, self._counted]
+        for row in range(len(smallest) - 2, -1, -1):
+            np.minimum(smallest[row], smallest[row + 1], out=smallest[row])
+        return smallest
+
+    def _rank(self, values: Floats) -> Ints:
+        """The one place that says what a tie is, and whether the sample counts."""
+        order = np.argsort(values)
+        ascending = np.clip(values[order], -1e300, 1e300)
+        apart = np.diff(ascending) > _ROUNDING * (np.abs(ascending[1:]) + 1e-3)
+        new = np.append(True, apart)
+        ranks = np.empty(len(values), dtype=np.intp)
+        ranks[order] = len(values) - np.flatnonzero(new)[np.cumsum(new) - 1]
+        return ranks if self.pooled else ranks - (ranks >= ranks[0])
+
+    def _level_of(self, ranks: Ints, pvalues: Floats) -> Floats:
+        """Between a rank and the one before, in the order of the asymptotic p-values."""
+        log_pvalues = np.log(np.maximum(pvalues, 1e-300))
+        return (ranks - 0.75 + 0.5 / (1 - log_pvalues)) / self.n_counted
+
+    def _global_tail(self, draws: Bools) -> Floats:
+        assert self.global_statistics is not None
+        values = self.global_statistics[draws]
+        if self.plan.global_test == "sum":
+            return margins.pvalues_of(values, self.plan.two_sided[0], np.inf)
+        if self.plan.global_test == "custom":
+            return np.ones(len(values))  # no reference is known, so it loses its ties
+        scale = (
+            len(self.df) / self.global_df if self.plan.global_test == "squares" else 1
+        )
+        return special.chdtrc(self.global_df, values / scale)
+
+    def _local_statistics(self, members: Bools, plan: Plan) -> tuple[Floats, int]:
+        assert self.joint is not None
+        picked = np.flatnonzero(members)
+        effects, variances = (
+            self.joint.effects[:, picked],
+            self.joint.variances[:, picked],
+        )
+        cov = np.moveaxis(self._cov_by_entry[picked[:, None], picked], -1, 0)
+        rank = int(quadratic_forms(effects[:1], cov[:1])[1][0])
+        with np.errstate(all="ignore"):
+            values = global_statistics(plan, effects, variances, cov, rank)
+        return np.where(np.isnan(values), np.inf, values), rank
+
+    @cached_property
+    def _cov_by_entry(self) -> Floats:
+        assert self.joint is not None
+        return np.ascontiguousarray(np.moveaxis(self.joint.cov, 0, -1))

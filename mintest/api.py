@@ -1,0 +1,291 @@
+"""The entry points. Each builds a family and hands it to Algorithm 1."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mintest import _report
+from mintest._common import MintestWarning
+from mintest._family.columns import Table
+from mintest._family.estimates import family_of_estimates
+from mintest._family.experiment import read_layout
+from mintest._family.fits.joint import family_of_fits
+from mintest._family.formula import read_formulas
+from mintest._family.means import family_of_means
+from mintest._family.regressions import family_of_experiment
+from mintest._options import Options, read_options
+from mintest._procedure import Record, run_test
+from mintest.results import CombinedMinPTest
+
+
+def combined_test(
+    fit_or_fits: Any, hypotheses: Any = None, **options: Any
+) -> CombinedMinPTest:
+    """Test hypotheses about one fit or several, jointly and one by one.
+
+    Importing mintest also makes this a method of statsmodels results:
+    ``fit.combined_test(hypotheses, **options)``.
+
+    Parameters
+    ----------
+    fit_or_fits : result, list or dict
+        A fit from statsmodels (`TreatmentEffect` too), pyfixest or linearmodels, or
+        several. Rows are matched across fits by their labels.
+    hypotheses : optional
+        By default, that every coefficient but the intercept is zero. Otherwise a
+        coefficient's name, a term (``"C(arm)"`` or ``"arm"``), a constraint
+        (``"x1 = x2, x3 = 0.5"``), a list of these, a matrix R, or a pair (R, q). With
+        a dict of fits, a dict gives each its own.
+    **options
+        `method`, `alternative`, `alpha`, `global_test`, `split`, `small_sample` (False
+        by default), and those of the resampling methods: see "Options" in the manual.
+
+    Returns
+    -------
+    CombinedMinPTest
+
+    Notes
+    -----
+    Let G be the null distribution function of the smallest of the k p-values and the
+    global test's. The first-step p-values are G of each, and the least of them is the
+    combined p-value. After the first rejection the usual MinP step-down goes on.
+
+    References
+    ----------
+    Lu, Z.-H. Extending MinP tests for global and multiple testing. To appear in
+    Econometric Reviews.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> import mintest
+    >>> data = mintest.datasets.load_rand_hie()
+    >>> fit = smf.ols("any_spending ~ C(coinsurance) + C(site)", data).fit(cov_type="HC2")
+    >>> fit.combined_test("coinsurance").summary_frame()["reject"].tolist()
+    [True, True, True]
+    """
+    chosen = read_options(options, small_sample=False)
+    family, sample = family_of_fits(fit_or_fits, hypotheses, chosen)
+    return _finish(run_test(family, sample, chosen))
+
+
+def treatment_effects(
+    formula: str | Sequence[str],
+    data: Any,
+    treatment: str,
+    *,
+    control: Any = None,
+    comparisons: str = "control",
+    value: Any = 0,
+    by: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    cov_type: str | None = None,
+    **options: Any,
+) -> CombinedMinPTest:
+    """Estimate and test the effects of an experiment's arms on many outcomes.
+
+    Each outcome is regressed on the arms and its controls, on all the rows that are
+    complete for it. Rows of the result go by outcome, subgroup and comparison.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        Outcomes on the left and controls on the right, as in
+        ``"y1 + np.log1p(y2) ~ age + C(site)"``; ``"~ 1"`` for no controls. A list gives
+        outcomes their own controls. Put unusual column names in backticks.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of arrays.
+    treatment : str
+        The column that holds two or more arms.
+    control : optional
+        The arm to compare against. By default the first, in category or sort order.
+    comparisons : {"control", "pairs"}
+        Each arm against the control, or all pairs, later arm less earlier.
+    value : float or array_like
+        The effect under the null: one number, or one for each row of the result.
+    by : str or list of str, optional
+        Estimate within the subgroups of this column.
+    cluster : str, optional
+        The column of cluster labels.
+    strata : str or list of str, optional
+        The column of strata, which get fixed effects and bound any resampling.
+    weights : str, optional
+        The column of weights, used as in statsmodels' WLS.
+    cov_type : str, optional
+        By default HC2, or CR2 with clusters. "HC1" and "cluster" match Stata; "HC0",
+        "HC3" and "nonrobust" also work.
+    **options
+        As for `combined_test`, but `small_sample` is True by default.
+
+    Returns
+    -------
+    CombinedMinPTest
+
+    Examples
+    --------
+    >>> import mintest
+    >>> data = mintest.datasets.load_rand_hie()
+    >>> result = mintest.treatment_effects(
+    ...     "any_spending + np.log1p(spending) ~ age", data, "coinsurance", strata="site"
+    ... )
+    >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
+    {'25 vs 0': -0.05, '50 vs 0': -0.07, '95 vs 0': -0.16}
+    """
+    chosen = _without_permute(
+        read_options(options, small_sample=True), "treatment_effects"
+    )
+    caller = sys._getframe(1)
+    table = Table(data)
+    layout = read_layout(
+        table,
+        treatment,
+        control=control,
+        comparisons=comparisons,
+        by=by,
+        cluster=cluster,
+        strata=strata,
+        weights=weights,
+    )
+    scope = ChainMap(caller.f_locals, caller.f_globals)
+    family, sample = family_of_experiment(
+        read_formulas(formula, table, layout.treatment, scope),
+        layout,
+        value,
+        cov_type,
+        chosen.small_sample,
+    )
+    return _finish(run_test(family, sample, chosen))
+
+
+def mean_test(data: Any, value: Any = 0, **options: Any) -> CombinedMinPTest:
+    """Test the means of several columns: Student's t for each, Hotelling's for all.
+
+    Parameters
+    ----------
+    data : DataFrame, dict or array_like
+        One column for each variable. Each uses the rows in which it is not missing.
+    value : float, array_like or dict
+        The mean under the null: one number, or one for each column.
+    **options
+        As for `combined_test`, but `small_sample` is True by default; False gives
+        normal and chi-square references. ``method="permutation"`` flips signs.
+
+    Returns
+    -------
+    CombinedMinPTest
+
+    Examples
+    --------
+    >>> import mintest
+    >>> result = mintest.mean_test({"a": [1, 2, 3, 4, 5], "b": [1, -1, 0, 2, -2]})
+    >>> result.summary_frame()["pvalue"].round(4).tolist()
+    [0.0132, 1.0]
+    """
+    chosen = _without_permute(read_options(options, small_sample=True), "mean_test")
+    family, sample = family_of_means(data, value, chosen.small_sample)
+    return _finish(run_test(family, sample, chosen))
+
+
+def from_estimates(
+    params: Any, cov: Any, df: float | None = None, **options: Any
+) -> CombinedMinPTest:
+    """Test that estimates from anywhere are zero, given their covariance.
+
+    Parameters
+    ----------
+    params : array_like, Series or dict
+        The estimates, less their values under the null.
+    cov : array_like or DataFrame
+        Their covariance. If both have labels, they are matched by label.
+    df : float, optional
+        Degrees of freedom for a multivariate t law. By default, the normal.
+    **options
+        As for `combined_test`; `method` can be "asymptotic" or "bonferroni".
+
+    Returns
+    -------
+    CombinedMinPTest
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mintest
+    >>> result = mintest.from_estimates([3.2] + [0] * 9, np.eye(10))
+    >>> print(f"Wald {result.global_pvalue:.2f}, combined {result.pvalue:.3f}")
+    Wald 0.42, combined 0.014
+    """
+    chosen = read_options(options, small_sample=False)
+    if chosen.small_sample:
+        raise ValueError(
+            "small_sample=True needs the data, and estimates alone have none. Pass "
+            "df=, or pass the fits to combined_test."
+        )
+    return _finish(run_test(family_of_estimates(params, cov, df), None, chosen))
+
+
+def summary_table(
+    results: Mapping[Any, CombinedMinPTest], **options: Any
+) -> _report.Table:
+    """Several families as the panels of one table.
+
+    Each family keeps its own adjustment: nothing is adjusted across panels.
+
+    Parameters
+    ----------
+    results : dict
+        Panel headings, and the result to show under each.
+    **options
+        As for `CombinedMinPTest.to_latex`.
+
+    Returns
+    -------
+    Table
+        It has `as_text()`, `as_html()`, `as_latex()` and `to_latex(buf)`, and shows in
+        a notebook.
+
+    Examples
+    --------
+    >>> import mintest
+    >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+    >>> table = mintest.summary_table({"Panel A": result, "Panel B": result})
+    >>> "Panel B" in table.as_text()
+    True
+    """
+    if not isinstance(results, Mapping):
+        raise TypeError(
+            "summary_table takes a dict of headings and results, such as "
+            f"{{'Panel A': result}}; got a {type(results).__name__}."
+        )
+    if not results:
+        raise ValueError("summary_table got an empty dict: give it at least one panel.")
+    for heading, result in results.items():
+        if not isinstance(result, CombinedMinPTest):
+            empty = result is None or (
+                isinstance(result, list | tuple | dict) and not result
+            )
+            raise (ValueError if empty else TypeError)(
+                f"The panel {heading!r} {'is empty' if empty else 'holds no test'}. Give "
+                "it the result of combined_test, treatment_effects or their like."
+            )
+    panels = {heading: result._findings() for heading, result in results.items()}
+    return _report.journal_table(panels, **options)
+
+
+def _without_permute(options: Options, entry_point: str) -> Options:
+    if options.permute is not None:
+        raise ValueError(
+            f"permute is for fits: {entry_point} knows what to permute. Leave it out."
+        )
+    return options
+
+
+def _finish(record: Record) -> CombinedMinPTest:
+    for message in record.warnings:
+        warnings.warn(message, MintestWarning, stacklevel=3)
+    return CombinedMinPTest(record)

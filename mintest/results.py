@@ -1,0 +1,463 @@
+"""The result of a combined test."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mintest import _report, _storage
+from mintest._adjust.closure import closed_combined, closed_wald
+from mintest._adjust.intervals import intervals
+from mintest._adjust.qvalues import qvalues
+from mintest._adjust.stepdown import Adjusted
+from mintest._common import check_choice
+from mintest._family.family import MOST_TO_CLOSE, Experiment, Family, WaldReference
+from mintest._family.hotelling import Hotelling
+from mintest._labels import Label
+from mintest._null.asymptotic import AsymptoticLaw
+from mintest._null.plan import Plan, why_no_wald
+from mintest._null.resampling.resample import Drawn
+from mintest._null.resampling.summaries import MOST_TO_KEEP
+from mintest._null.simulated import JointDraws, SimulatedLaw
+from mintest._options import check_alpha
+from mintest._procedure import Record
+from mintest._report.findings import Findings, Resampling
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The names under which a pickle holds the parts of a result.
+_STORED = {
+    "record": Record,
+    "family": Family,
+    "label": Label,
+    "wald": WaldReference,
+    "hotelling": Hotelling,
+    "experiment": Experiment,
+    "plan": Plan,
+    "asymptotic": AsymptoticLaw,
+    "simulated": SimulatedLaw,
+    "joint": JointDraws,
+    "adjusted": Adjusted,
+    "drawn": Drawn,
+}
+
+
+class CombinedMinPTest:
+    """A global test and step-down p-values that share one error rate.
+
+    `combined_test`, `treatment_effects`, `mean_test` and `from_estimates` return it.
+    It is immutable, can be pickled, and does not hold your data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mintest
+    >>> result = mintest.from_estimates([1.8] * 10, np.eye(10))
+    >>> print(f"{result.pvalue:.4f} {result.global_pvalue:.5f} {result.minp_pvalue:.2f}")
+    0.0037 0.00034 0.53
+    """
+
+    __module__ = "mintest"
+    __slots__ = ("_record",)
+    _record: Record
+
+    def __init__(self, _record: Record) -> None:
+        object.__setattr__(self, "_record", _record)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(
+            f"A result cannot be changed; run the test again to set {name}."
+        )
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("A result cannot be changed.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": _storage.FORMAT,
+            "record": _storage.pack(self._record, _STORED),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _storage.check_format(state["format"])
+        object.__setattr__(self, "_record", _storage.unpack(state["record"], _STORED))
+
+    @property
+    def pvalue(self) -> float:
+        """The combined p-value of the global null, that every hypothesis is true."""
+        return self._record.adjusted.combined
+
+    @property
+    def global_test(self) -> str | None:
+        """The global test used: "wald", "sum", "squares", "custom" or None."""
+        return self._record.plan.global_test
+
+    @property
+    def global_statistic(self) -> float | None:
+        """The global test's statistic; for the Wald test, in its chi-square form."""
+        return self._record.global_statistic
+
+    @property
+    def global_df(self) -> int | None:
+        """The rank of the covariance for the Wald test; otherwise None."""
+        return self._record.family.rank if self.global_test == "wald" else None
+
+    @property
+    def global_pvalue(self) -> float | None:
+        """The p-value of the global test alone."""
+        pvalue = self._record.law.global_pvalue
+        return None if pvalue is None else float(pvalue)
+
+    @property
+    def global_first_step(self) -> float | None:
+        """The global test's p-value, adjusted for having looked at the others too."""
+        return self._record.adjusted.global_first_step
+
+    @property
+    def minp_pvalue(self) -> float:
+        """The p-value of the MinP test of the global null alone."""
+        return float(self._record.adjusted.minp.min())
+
+    @property
+    def alpha(self) -> float:
+        """The familywise error rate at which `reject` is decided."""
+        return self._record.alpha
+
+    @property
+    def method(self) -> str:
+        """How the null distribution was obtained."""
+        return self._record.method
+
+    @property
+    def seed(self) -> int | None:
+        """Pass it as `rng` to get this result again; None if nothing was random."""
+        return self._record.drawn and self._record.drawn.seed  # type: ignore[return-value]
+
+    def summary_frame(self, monotone: bool = True) -> pd.DataFrame:
+        """The table of estimates and p-values, one row for each hypothesis.
+
+        Parameters
+        ----------
+        monotone : bool
+            If False, `minp` and `step_down` are each step's own value, as the paper
+            prints them, and not running maxima. `reject` is the same either way.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `std_err`, `statistic` and `nobs` (missing for
+            `from_estimates`); the raw `pvalue`; the ordinary step-down `minp`; the
+            combined test's `first_step` and `step_down`; and `reject`.
+
+        Examples
+        --------
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> result.summary_frame()[["pvalue", "step_down", "reject"]].round(2)
+                    pvalue  step_down  reject
+        hypothesis
+        x1            0.00       0.01    True
+        x2            0.62       0.62   False
+        """
+        family, adjusted = self._record.family, self._record.adjusted
+        counted = not np.isnan(family.nobs).any()
+        columns = {
+            "estimate": family.estimates,
+            "std_err": family.std_err,
+            "statistic": family.statistics,
+            "nobs": family.nobs.astype(np.int64) if counted else family.nobs,
+            "pvalue": self._record.law.pvalues,
+            "minp": adjusted.minp if monotone else adjusted.own_minp,
+            "first_step": adjusted.first_step,
+            "step_down": adjusted.step_down if monotone else adjusted.own_step_down,
+            "reject": adjusted.step_down <= self.alpha,
+        }
+        return pd.DataFrame(columns, index=self._index(), copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The joint covariance of the estimates.
+
+        Examples
+        --------
+        >>> import mintest
+        >>> mintest.from_estimates([3.0, 0.5], [[4, 1], [1, 2]]).cov_params().loc["x1", "x2"].item()
+        1.0
+        """
+        return pd.DataFrame(
+            self._record.family.cov, self._index(), self._index(), copy=True
+        )
+
+    def conf_int(
+        self, alpha: float | None = None, adjust: str | None = "first_step"
+    ) -> pd.DataFrame:
+        """Confidence intervals; one-sided hypotheses get one infinite end.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One less the coverage. By default, the test's own `alpha`.
+        adjust : {"first_step", "minp", None}
+            "first_step" gives simultaneous intervals that exclude the null value just
+            when `first_step` is at most `alpha`; "minp" the usual max-t intervals;
+            None pointwise ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mintest
+        >>> result = mintest.from_estimates(np.zeros(5), np.eye(5))
+        >>> print(result.conf_int(adjust="minp")["upper"].iloc[0].round(2))
+        2.57
+        """
+        alpha = self.alpha if alpha is None else alpha
+        check_alpha(alpha)
+        check_choice("adjust", adjust, ("first_step", "minp", None))
+        record = self._record
+        lower, upper = intervals(
+            record.family,
+            record.plan,
+            record.law,
+            record.adjusted,
+            record.split,
+            alpha,
+            adjust,
+        )
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._index())
+
+    def closed(self, local: str = "wald") -> pd.Series:
+        """Closed-testing p-values: the largest over all subsets that hold a hypothesis.
+
+        Parameters
+        ----------
+        local : {"wald", "minp", "combined"}
+            The test of each subset. "wald" takes up to 18 hypotheses, or 12 under
+            resampling; "combined" up to 12; "minp", which equals the `minp` column,
+            any number.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> import mintest
+        >>> mintest.from_estimates([1.8, 1.8], [[1, 0], [0, 1]]).closed().round(4).tolist()
+        [0.0719, 0.0719]
+        """
+        check_choice("local", local, ("wald", "minp", "combined"))
+        record = self._record
+        if local == "minp" or (local == "combined" and self.global_test is None):
+            values = record.adjusted.minp
+        else:
+            self._check_can_close(local)
+            if local == "wald":
+                values = closed_wald(record.law)
+            else:
+                values = closed_combined(record.law, record.split, self.pvalue)
+        return pd.Series(values, self._index(), name="closed", copy=True)
+
+    def qvalues(self, method: str = "bh") -> pd.Series:
+        """q-values, which control the false discovery rate, from the raw p-values.
+
+        Parameters
+        ----------
+        method : {"bh", "by", "sharpened"}
+            Benjamini and Hochberg's, Benjamini and Yekutieli's, or the sharpened
+            two-stage q-values of Anderson (2008).
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> import mintest
+        >>> mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]]).qvalues().round(4).tolist()
+        [0.0054, 0.6171]
+        """
+        return pd.Series(
+            qvalues(self._record.law.pvalues, method), self._index(), name="qvalue"
+        )
+
+    def summary(self) -> _report.Summary:
+        """A report to print or to show in a notebook, which ends with the decision.
+
+        Returns
+        -------
+        Summary
+            It has `as_text()`, `as_html()` and `as_latex()`.
+
+        Examples
+        --------
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> "Wald" in result.summary().as_text()
+        True
+        """
+        return _report.summarise(self._findings())
+
+    def to_latex(
+        self, buf: str | PathLike[str] | IO[str] | None = None, **options: Any
+    ) -> str | None:
+        """A table for a journal, set with booktabs.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write it. By default it is returned.
+        **options
+            `caption`, `label`, `labels`, `columns`, `digits`, `stars`, `notes` and the
+            layouts: see "Tables and plots" in the manual.
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> "toprule" in result.to_latex(caption="Effects")
+        True
+        """
+        return _report.journal_table({None: self._findings()}, **options).to_latex(buf)
+
+    def plot(
+        self, ax: Axes | None = None, *, labels: Mapping[Any, str] | None = None
+    ) -> Axes:
+        """A forest plot with pointwise and simultaneous intervals. It needs matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        labels : dict, optional
+            Display names for outcomes, arms and coefficients.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import mintest
+        >>> axes = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]]).plot()
+        """
+        return _report.forest_plot(self._findings(), ax, labels=labels)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return _report.coefficient_table(self._findings())
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return _report.dependent_variable(self._findings())
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return _report.table_statistic(self._findings(), key)
+
+    def _index(self) -> pd.Index:
+        family = self._record.family
+        if len(family.levels) == 1:
+            return pd.Index(family.keys, name=family.levels[0])
+        # Levels in order of appearance keep the index sorted, so that .loc is quick.
+        coded = [
+            pd.factorize(pd.Index(level, tupleize_cols=False))
+            for level in map(list, zip(*family.keys, strict=True))
+        ]
+        return pd.MultiIndex(
+            [c[1] for c in coded], [c[0] for c in coded], names=family.levels
+        )
+
+    def _check_can_close(self, local: str) -> None:
+        record = self._record
+        k, resampled = len(record.family), record.drawn is not None
+        limit = MOST_TO_CLOSE if local == "wald" and not resampled else MOST_TO_KEEP
+        if k > limit:
+            raise ValueError(
+                f"closed({local!r}) would test all 2^{k} subsets of {k} hypotheses; the "
+                f"limit is {limit} hypotheses. Use closed('minp'), or a smaller family."
+            )
+        if local == "combined" and self.global_test == "custom":
+            raise ValueError(
+                "Your own global_test function is defined for the whole family, not for "
+                "its subsets. Use closed('minp') or closed('wald')."
+            )
+        if local == "wald" and not record.plan.two_sided.all():
+            raise ValueError(
+                "The Wald test ignores direction, so it cannot test one-sided "
+                "hypotheses. Use closed('combined') or closed('minp')."
+            )
+        if local == "wald" and (reason := why_no_wald(record.family, resampled)):
+            raise ValueError(
+                f"The Wald test does not exist: {reason}. Use closed('combined') or "
+                "closed('minp')."
+            )
+
+    def _findings(self) -> Findings:
+        record = self._record
+        family, experiment = record.family, record.family.experiment
+        return Findings(
+            frame=self.summary_frame(),
+            labels=family.labels,
+            null_values=family.null_values,
+            alternatives=record.plan.alternatives,
+            alpha=self.alpha,
+            method=self.method,
+            split=record.split,
+            pvalue=self.pvalue,
+            minp_pvalue=self.minp_pvalue,
+            global_test=self.global_test,
+            global_statistic=self.global_statistic,
+            global_df=self.global_df,
+            global_pvalue=self.global_pvalue,
+            global_first_step=self.global_first_step,
+            covariance=family.covariance,
+            reference="resampling" if record.drawn else _reference(family, self.method),
+            resampling=None
+            if record.drawn is None
+            else Resampling(**asdict(record.drawn)),
+            warnings=record.warnings,
+            n_dropped=family.n_dropped,
+            treatment=None if experiment is None else experiment.treatment,
+            control=None if experiment is None else experiment.control,
+            by=None if experiment is None else experiment.by,
+            control_mean=None if experiment is None else experiment.control_mean,
+            arm_sizes=None if experiment is None else experiment.arm_sizes,
+            conf_int=self.conf_int,
+            closed=self.closed,
+            qvalues=self.qvalues,
+        )
+
+
+def _reference(family: Family, method: str) -> str:
+    if np.isinf(family.df).all():
+        return "normal"
+    finite = family.df[np.isfinite(family.df)]
+    low, high = (
+        f"{df:,.{0 if df >= 100 else 1}f}".removesuffix(".0")
+        for df in (finite.min(), finite.max())
+    )
+    df = f"{low} df" if low == high else f"{low} to {high} df"
+    if family.wald.hotelling:
+        return f"Bell-McCaffrey t ({df})"
+    if np.isfinite(family.joint_df) and len(family) > 1 and method == "asymptotic":
+        return f"multivariate t ({df})"
+    return f"t ({df})" if len(finite) == len(family) else f"normal and t ({df})"
