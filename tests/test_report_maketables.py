@@ -16,7 +16,7 @@ from mintest._report import coefficient_table, dependent_variable, table_statist
         (
             findings([Label("C(a)[T.1]", "y", None, "a", ("1", "0")), Label("x", "z")]),
             "Estimate",
-            "y, 1 vs 0",
+            "y, a: 1 vs 0",
         ),
         (experiment(subgroups=(0, 1)), "coins", "spending, female = 0, 25 vs 0"),
         (findings(["a", "b"]), "Estimate", "a"),

@@ -34,6 +34,7 @@ def test_every_pvalue_is_in_its_row():
             0.05,
             "p = 0.0500). The step-down rejects 1 of the 2 hypotheses (*): a.",
         ),
+        ([0.01, 0.02], 0.01, "The step-down rejects both hypotheses (*)."),
         (
             [0.5, 0.6],
             0.0037,

@@ -113,11 +113,12 @@ def test_labels_rename_outcomes_arms_and_subgroups():
     )
 
 
-def test_arms_take_their_factor_only_when_there_are_two():
+def test_arms_take_their_factor_only_beside_other_variables():
     coins = Label("C(coins)[T.25]", "y", None, "coins", ("25", "0"))
     site = Label("C(site)[T.2]", "y", None, "site", ("2", "1"))
-    assert "-- 25 vs 0 1.500" in words(table(findings([coins, Label("age", "y")])))
-    assert "-- coins: 25 vs 0 1.500" in words(table(findings([coins, site])))
+    assert "-- 25 vs 0 1.500" in words(table(findings([coins])))
+    for other in (site, Label("age", "y")):
+        assert "-- coins: 25 vs 0 1.500" in words(table(findings([coins, other])))
 
 
 def test_the_wide_layout():

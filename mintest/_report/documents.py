@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import shutil
 import uuid
@@ -38,7 +39,7 @@ class _Document:
         """Return LaTeX source, for a document that loads booktabs."""
         source = self._repr_latex_()
         for problem in latex_problems(source, self._sheet, self._environment):
-            warnings.warn(problem, MintestWarning, stacklevel=2)
+            warnings.warn(problem, MintestWarning, stacklevel=_user_level())
         return source
 
     def __repr__(self) -> str:
@@ -92,6 +93,14 @@ class Table(_Document):
         else:
             raise TypeError(f"buf must be a path or an open text file, not {buf!r}.")
         return None
+
+
+def _user_level() -> int:
+    """The `stacklevel` of the user's call, however many wrappers lie between."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("mintest."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _replace_file(path: Path, text: str) -> None:

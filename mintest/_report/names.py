@@ -72,7 +72,8 @@ class Namer:
     def names(self, findings: Findings, *, by_arms: bool = True) -> list[Name]:
         """Each row's name; without `by_arms`, coefficients stay as in the index."""
         labels = findings.labels
-        several_factors = len({label.factor for label in labels if label.arms}) > 1
+        # "25 vs 0" is clear only where every row compares levels of one variable.
+        mixed = len({label.factor if label.arms else None for label in labels}) > 1
         coefficients = defaultdict(set)
         for label in labels:
             coefficients[label.outcome, label.factor, label.arms].add(label.name)
@@ -83,7 +84,7 @@ class Namer:
             if label.arms is None or shared or named or not by_arms:
                 return self.variable(label.name)
             arms = join(" vs ", (self.level(label.factor, arm) for arm in label.arms))
-            prefix = self.variable(label.factor) if several_factors else ()
+            prefix = self.variable(label.factor) if mixed else ()
             return join(": ", [prefix, arms])
 
         return [

@@ -133,6 +133,9 @@ def _decision(findings: Findings, outline: Outline) -> Phrase:
     )
     if k == 1 and rejected == bool(named):
         return phrase(start, ".")
+    if k > 1 and len(named) == k:
+        every = "both" if k == 2 else f"all {k:,}"
+        return phrase(start, f". The step-down rejects {every} hypotheses (*).")
     if named:
         return phrase(
             start,
