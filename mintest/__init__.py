@@ -15,6 +15,7 @@ from mintest.api import (
     summary_table,
     treatment_effects,
 )
+from mintest.planning import power, sample_size
 from mintest.results import CombinedMinPTest
 
 __version__ = "0.1.0"
@@ -27,6 +28,8 @@ __all__ = [
     "datasets",
     "from_estimates",
     "mean_test",
+    "power",
+    "sample_size",
     "summary_table",
     "treatment_effects",
 ]

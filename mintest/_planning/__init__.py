@@ -1,0 +1,1 @@
+"""How often each test rejects, when the estimates are normal around given effects."""

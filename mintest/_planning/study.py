@@ -1,0 +1,116 @@
+"""A planned study: its effects, their covariance and the test to be run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from mintest._common import Bools, Floats, listing, suggest
+from mintest._family.estimates import family_of_estimates, read_estimates
+from mintest._family.family import Family
+from mintest._null import margins, sphere
+from mintest._null.plan import Plan, make_plan
+from mintest._options import RESAMPLING, Options, read_options
+
+_OPTIONS = ("alpha", "alternative", "global_test", "method", "split")
+BATCH = 8192
+
+
+@dataclass(frozen=True)
+class Study:
+    """The family's estimates are the true effects; its covariance is for one unit."""
+
+    family: Family
+    plan: Plan
+    options: Options
+
+    @cached_property
+    def loadings(self) -> Floats:
+        """L, such that the statistics are L times independent normals."""
+        return sphere.loadings_of(*self.family.spectrum)
+
+    @cached_property
+    def shift(self) -> Floats:
+        """The mean of those normals for one unit. It grows as the root of `nobs`."""
+        return np.linalg.lstsq(self.loadings, self.family.statistics, rcond=None)[0]
+
+    @property
+    def false_nulls(self) -> Bools:
+        return self.plan.oriented(self.family.effects) > 0
+
+    def noise(self, count: int) -> Iterator[Floats]:
+        """Batches of the independent normals, centred, one draw a column."""
+        return map(special.ndtri, uniforms(self.family.rank, count))
+
+    def statistics(self, noise: Floats, nobs: float) -> Floats:
+        return self.loadings @ noise + np.sqrt(nobs) * self.family.statistics[:, None]
+
+    def pvalues(self, statistics: Floats) -> Floats:
+        """The raw p-values of draws, one draw a column."""
+        oriented = self.plan.oriented(statistics.T)
+        return margins.pvalues_of(oriented, self.plan.two_sided, np.inf).T
+
+
+def uniforms(dimension: int, count: int) -> Iterator[Floats]:
+    """Batches of the same scrambled Sobol points every time, one point a column."""
+    engine = qmc.Sobol(dimension, bits=30, seed=0)
+    for _ in range(count // BATCH):
+        yield np.ascontiguousarray(engine.random(BATCH).T) + 2.0**-31  # never 0
+
+
+def read_study(effects: Any, cov: Any, given: Mapping[str, Any]) -> Study:
+    options = _read_options(given)
+    labels, values, matrix = read_estimates(effects, cov, "effects")
+    null = replace(
+        family_of_estimates(np.zeros(len(labels)), matrix, None), labels=labels
+    )
+    plan = make_plan(null, options)
+    family = replace(null, estimates=values)
+    _check_effects_are_possible(family)
+
+    # The integration's small error depends on the order, so the user's is dropped.
+    scores = family.statistics
+    signature = family.corr @ (2 + np.arctan(scores))
+    order = np.lexsort(
+        (signature.round(9), plan.signs + plan.two_sided, scores.round(12))
+    )
+    return Study(
+        family_of_estimates(values[order], matrix[np.ix_(order, order)], None),
+        replace(plan, alternatives=tuple(plan.alternatives[i] for i in order)),
+        options,
+    )
+
+
+def _read_options(given: Mapping[str, Any]) -> Options:
+    for name in given:
+        if name not in _OPTIONS:
+            raise TypeError(
+                f"Power analysis has no option {name!r}. {suggest(name, _OPTIONS)}"
+            )
+    options = read_options(given, small_sample=False)
+    if options.method in RESAMPLING:
+        raise ValueError(
+            f"method={options.method!r} needs data, and a planned study has none. Use "
+            "method='asymptotic', its limit in large samples, or 'bonferroni'."
+        )
+    return options
+
+
+def _check_effects_are_possible(family: Family) -> None:
+    """Where some estimates determine the rest, their means must obey the same rule."""
+    values, vectors = family.spectrum
+    ruled_out = vectors[:, values == 0]
+    misfit = np.abs(ruled_out @ (family.statistics @ ruled_out))
+    if misfit.max() > 1e-3 * np.abs(family.statistics).max():
+        names = [family.keys[i] for i in np.flatnonzero(misfit > 0.01 * misfit.max())]
+        raise ValueError(
+            f"The effects of {listing(names)} contradict cov: it is singular, so some "
+            "of them determine the rest. Give effects that agree, unrounded, or drop "
+            "a redundant hypothesis."
+        )

@@ -1,0 +1,135 @@
+"""Power and sample size, for a study that has no data yet."""
+
+from __future__ import annotations
+
+import warnings
+from math import inf
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from mintest._common import MintestWarning
+from mintest._planning.closure import MOST_TO_PLAN_CLOSED
+from mintest._planning.rates import rates
+from mintest._planning.search import smallest_size
+from mintest._planning.study import read_study
+
+__all__ = ["power", "sample_size"]
+
+
+def power(effects: Any, cov: Any, nobs: float = 1, **options: Any) -> pd.DataFrame:
+    """How often the combined, MinP and Wald tests would reject.
+
+    The estimates are taken to be normal, with mean `effects` and the known covariance
+    ``cov / nobs``.
+
+    Parameters
+    ----------
+    effects : array_like, Series or dict
+        The true effects, less their values under the null.
+    cov : array_like or DataFrame
+        The covariance of their estimates, times `nobs`. It may be singular. If both
+        have labels, they are matched by label.
+    nobs : float
+        The sample size. Leave it at 1 if `cov` is the estimates' own covariance.
+    **options
+        `alpha`, `alternative`, `global_test`, `split` and `method` ("asymptotic" or
+        "bonferroni"), as for `from_estimates`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows `combined`, `minp` and `wald`, and the columns `power` (the chance of
+        rejecting the global null), `fwer` (the chance of rejecting a true hypothesis)
+        and `ancr` (the average number of correct rejections). For `wald` the last two
+        are those of its closed test. There is no Wald test of one-sided hypotheses,
+        so with any of those that row is left out.
+
+    Warns
+    -----
+    MintestWarning
+        With more than 16 hypotheses the closed test has too many subsets, and its
+        `fwer` and `ancr` are NaN.
+
+    See Also
+    --------
+    sample_size : The smallest sample that gives a power.
+
+    Notes
+    -----
+    The Wald test's power is the noncentral chi-square value. The rest is integrated
+    over fixed quasi-random points, so the same call always gives the same answer.
+    Expect errors of about 0.001 in `power`; "Power and sample size" in the manual has
+    more. A one-sided hypothesis counts as true if its effect points the other way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mintest
+    >>> mintest.power([0.3, 0, 0, 0], np.eye(4), nobs=120).round(1)
+              power  fwer  ancr
+    combined    0.8   0.0   0.8
+    minp        0.8   0.0   0.8
+    wald        0.8   0.0   0.7
+    """
+    if isinstance(nobs, bool) or not (isinstance(nobs, Real) and 0 < float(nobs) < inf):
+        raise ValueError(
+            f"nobs must be one positive, finite number; got {nobs!r}. For several "
+            "sample sizes, call power once for each."
+        )
+    study = read_study(effects, cov, options)
+    table = rates(study, float(nobs))
+    if "wald" in table and len(study.family) > MOST_TO_PLAN_CLOSED:
+        warnings.warn(
+            f"The closed Wald test of {len(study.family)} hypotheses has too many "
+            f"subsets (the limit is {MOST_TO_PLAN_CLOSED} hypotheses), so fwer and "
+            "ancr are NaN in the row 'wald'. The rest of the table is complete.",
+            MintestWarning,
+            stacklevel=2,
+        )
+    return pd.DataFrame.from_dict(
+        table, orient="index", columns=["power", "fwer", "ancr"]
+    )
+
+
+def sample_size(effects: Any, cov: Any, power: float = 0.8, **options: Any) -> int:
+    """The smallest sample in which the combined test reaches a power.
+
+    Parameters
+    ----------
+    effects : array_like, Series or dict
+        The true effects, less their values under the null.
+    cov : array_like or DataFrame
+        The covariance of their estimates, times the sample size.
+    power : float
+        The chance wanted of rejecting the global null, that every hypothesis is true.
+    **options
+        As for `power`.
+
+    Returns
+    -------
+    int
+        The `nobs` at which the function `power` first gives the combined test at
+        least this power.
+
+    Raises
+    ------
+    ValueError
+        If no sample size reaches it, as when every effect is zero or points away from
+        its one-sided alternative.
+
+    Examples
+    --------
+    One effect of half a standard deviation, in two arms of equal size:
+
+    >>> import mintest
+    >>> mintest.sample_size([0.5], [[4]])
+    126
+    """
+    if not (isinstance(power, Real) and 0 < float(power) < 1):
+        raise ValueError(
+            "power must lie strictly between 0 and 1, such as 0.8, since no sample "
+            f"size can reach a power of 1 or more; got {power!r}."
+        )
+    return smallest_size(read_study(effects, cov, options), float(power))
