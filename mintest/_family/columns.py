@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
@@ -10,38 +11,50 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from mintest._common import Floats, Ints, listing, suggest
 
 _NUMBER_LIKE = re.compile(
-    r"[-+\u2212(]?[$\u20ac\u00a3]?\s*[\d.,' \u00a0]*\d[.,]?(e[-+]?\d+)?\s*[%)]?"
+    r"[-+\u2212(<>]?\s*[$\u20ac\u00a3]?-?[\d.,'\u2019\s]*\d[.,]?(e[-+]?\d+)?"
+    r"\s*[-%)$\u20ac\u00a3]?"
 )
-_MISSING_LIKE = {"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+# Never a label: blanks, and the marks that Stata, pandas and spreadsheets leave.
+_MISSING_MARK = re.compile(
+    r"|\.[a-z]?|[-?\u2013\u2014]+|#?n/a|n\.a\.|nan|<na>|#[a-z/0]+[!?]"
+)
+# These may also be a region or a plan, but hardly an arm.
+_MISSING_WORDS = ("na", "null", "missing")
+# Squares and cubes of numbers beyond this, or below its inverse, leave the doubles.
+_LARGEST = 1e60
 
 
 def tidy_name(name: Hashable) -> str:
-    return str(name).replace("\ufeff", "").strip()
+    return unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").strip()
 
 
 class Table(Mapping[str, pd.Series]):
     """The user's data by tidied column name. Rows go by position, not by label."""
 
     def __init__(self, data: Any) -> None:
-        if types.is_dict_like(data) and not isinstance(data, pd.DataFrame | pd.Series):
+        if isinstance(data, Mapping):
             data = _frame_of_arrays(data)
-        if not hasattr(data, "columns"):
+        if not (hasattr(data, "__len__") and hasattr(data, "columns")):
             raise TypeError(
                 "data must be a pandas or polars DataFrame, or a dict of arrays; got "
                 f"a {type(data).__name__}."
             )
         self._data = data
-        self._names: dict[str, list[int]] = {}
-        for position, name in enumerate(getattr(data, "column_names", data.columns)):
-            self._names.setdefault(tidy_name(name), []).append(position)
         self.n_rows = len(data)
         if not self.n_rows:
-            raise ValueError("data has no rows.")
+            raise ValueError("data has no rows. Check any filter on the rows.")
+        if isinstance(data, pd.DataFrame):
+            self.index, labels = data.index, data.columns.tolist()
+        else:
+            self.index = pd.RangeIndex(self.n_rows)
+            labels = getattr(data, "column_names", data.columns)
+        self._names: dict[str, list[Any]] = {}
+        for label in labels:
+            self._names.setdefault(tidy_name(label), []).append(label)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -53,18 +66,25 @@ class Table(Mapping[str, pd.Series]):
         return name in self._names
 
     def __getitem__(self, name: str) -> pd.Series:
-        positions = self._names[name]
-        if len(positions) > 1:
+        """The column itself, not a copy: it must not be changed."""
+        label, *others = self._names[name]
+        if others:
             raise ValueError(
-                f"{len(positions)} columns are called {name!r} (a duplicate name, "
+                f"{len(others) + 1} columns are called {name!r} (a duplicate name, "
                 "spaces around it aside). Rename or drop all but one."
             )
-        if isinstance(self._data, pd.DataFrame):
-            column = self._data.iloc[:, positions[0]]
-            return column.reset_index(drop=True).rename(name)
-        if hasattr(self._data, "column_names"):
-            return self._data.column(positions[0]).to_pandas().rename(name)
-        return _from_polars(self._data.to_series(positions[0])).rename(name)
+        column = self._data[label]
+        if not isinstance(column, pd.Series):
+            column = (
+                _from_arrow(column)
+                if hasattr(column, "chunks")
+                else _from_polars(column)
+            )
+        if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(
+            column.dtype
+        ):
+            column = _from_arrow(column.array.__arrow_array__()).set_axis(self.index)
+        return column if column.name == name else column.rename(name)
 
     def column(self, name: Any, option: str) -> pd.Series:
         """The column that an option names."""
@@ -76,21 +96,40 @@ class Table(Mapping[str, pd.Series]):
         for candidate in (tidy_name(name), tidy_name(name).strip("`")):
             if candidate in self:
                 return self[candidate]
-        raise ValueError(
-            f"{option}: data has no column {name!r}. {suggest(name, self)}"
-        )
+        raise ValueError(f"{option}: data has no column {name!r}. {self.hint(name)}")
+
+    def hint(self, name: Any) -> str:
+        """What to do about a name that is not a column."""
+        if name in self.index.names:
+            return "It is in the index: use data.reset_index()."
+        return suggest(name, self)
 
 
-def _frame_of_arrays(data: Any) -> pd.DataFrame:
-    lengths = {name: len(v) for name, v in dict(data).items() if np.ndim(v) == 1}
+def _frame_of_arrays(data: Mapping[Any, Any]) -> pd.DataFrame:
+    lengths = {name: len(v) for name, v in data.items() if np.ndim(v) == 1}
     if len(lengths) < len(data) or len(set(lengths.values())) > 1:
         raise ValueError(
             f"The columns of data must be vectors of one length; got {lengths}."
         )
+    labelled = {name: v.index for name, v in data.items() if isinstance(v, pd.Series)}
+    first = next(iter(labelled), None)
+    for name, index in labelled.items():
+        if not index.equals(labelled[first]):
+            raise ValueError(
+                f"The Series {first!r} and {name!r} have different indexes. Match them "
+                "by label with pd.DataFrame(data), or by position with .to_numpy()."
+            )
     return pd.DataFrame(dict(data))
 
 
+def _from_arrow(column: Any) -> pd.Series:
+    return column.to_pandas(integer_object_nulls=True)
+
+
 def _from_polars(column: Any) -> pd.Series:
+    if column.dtype.is_integer() and column.null_count():
+        # As floats, long identifiers would merge.
+        return pd.Series(column.to_list(), dtype=object)
     values = pd.Series(column.to_numpy())
     if type(column.dtype).__name__ == "Enum":
         return values.astype(pd.CategoricalDtype(list(column.dtype.categories)))
@@ -98,13 +137,15 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def holds_numbers(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
         return False
-    if column.dtype == object:
-        kinds = set(map(type, column.dropna()))
-        return all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
-    numeric = types.is_numeric_dtype(column) or types.is_bool_dtype(column)
-    return numeric and not types.is_complex_dtype(column)
+    if dtype.kind in "biuf":
+        return True
+    if dtype.kind in "cmM":
+        return False
+    kinds = set(map(type, column.dropna().to_numpy(dtype=object)))
+    return all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
 
 
 def as_numbers(column: pd.Series, role: str) -> Floats:
@@ -115,33 +156,59 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
         refuse_numbers_as_text(column)
         raise ValueError(
             f"The {role} {column.name!r} holds values that are not numbers, such as "
-            f"{listing(column.dropna().unique()[:3])}. Recode it as numbers."
+            f"{listing(_texts(column)[:3])}. Recode it as numbers."
         )
-    if column.dtype == object:
-        column = column.where(column.notna(), np.nan)
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    refuse_infinite(values, f"The {role} {column.name!r}")
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        values = np.asarray(column.to_numpy(), dtype=float)
+    elif column.dtype.kind in "biuf":
+        values = column.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    else:
+        cells = column.to_numpy(dtype=object)
+        try:
+            values = np.where(pd.isna(cells), np.nan, cells).astype(float)
+        except OverflowError:
+            raise ValueError(
+                f"The {role} {column.name!r} has integers too large to compute with. "
+                "Rescale it."
+            ) from None
+    check_range(values, f"The {role} {column.name!r}")
     return values
 
 
-def refuse_infinite(values: Floats, what: str) -> None:
-    infinite = np.isinf(values)
-    if infinite.any():
+def check_range(values: Floats, what: str) -> None:
+    """Refuse infinities, and scales on which a variance would overflow or vanish."""
+    largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+    if np.isinf(largest):
         raise ValueError(
             f"{what} is infinite in the rows at positions "
-            f"{listing(np.flatnonzero(infinite), 4)}. Set those to NaN to drop them, "
-            "or use a transformation that stays finite, such as np.log1p."
+            f"{listing(np.flatnonzero(np.isinf(values)), 4)}. Set those to NaN to drop "
+            "them, or use a transformation that stays finite, such as np.log1p."
         )
+    if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
+        raise ValueError(
+            f"{what} has values of size {largest:.1e}, too extreme to compute with. "
+            "Rescale it; if that is a code for a missing value, replace it with NaN."
+        )
+
+
+def _texts(column: pd.Series) -> list[str]:
+    """The first distinct values, as text."""
+    present = column.dropna()
+    try:
+        values = present.unique()
+    except (TypeError, NotImplementedError):  # lists and the like
+        values = present.to_numpy()
+    return [str(value) for value in values[:2000]]
 
 
 def refuse_numbers_as_text(column: pd.Series, advice: str = "") -> None:
     """Refuse text in which most values are numbers, rather than guess their format."""
-    values = column.dropna().unique()
-    texts = [str(value).strip().lower() for value in values[:2000]]
-    numbers = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in texts)
-    if 2 * numbers <= sum(text not in _MISSING_LIKE for text in texts):
+    texts = _texts(column)
+    keys = [text.strip().lower() for text in texts]
+    numbers = sum(bool(_NUMBER_LIKE.fullmatch(key)) for key in keys)
+    if 2 * numbers <= sum(not _looks_missing(key, True) for key in keys):
         return
-    values = pd.Series(values[:2000], dtype=object)
+    values = pd.Series(texts, dtype=object)
     unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
     raise ValueError(
         f"The column {column.name!r} holds numbers as text, such as "
@@ -153,42 +220,75 @@ def refuse_numbers_as_text(column: pd.Series, advice: str = "") -> None:
 
 def as_levels(column: pd.Series, role: str) -> tuple[Ints, list[Any]]:
     """Codes (-1 where missing) and the levels that occur, in their natural order."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    what = f"The {role} {column.name!r}"
+    try:
+        codes, found = _factorise(column)
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"{what} holds values that cannot be labels, such as "
+            f"{listing(_texts(column)[:3])}. Recode it as text or numbers."
+        ) from None
+    if found.dtype.kind in "biu":
+        return codes, found.tolist()
+    if found.dtype.kind == "f" and np.isinf(found).any():
+        check_range(np.append(found, np.nan)[codes], what)
+    levels = [_plain(level) for level in found]
+    if found.dtype.kind != "f" or role == "treatment":
+        _check_spelling(levels, what, role == "treatment")
+    return codes, levels
+
+
+def _factorise(column: pd.Series) -> tuple[Ints, Any]:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
         column = column.cat.remove_unused_categories()
-        codes, levels = column.cat.codes.to_numpy(np.intp), column.cat.categories
-    else:
-        try:
-            codes, levels = pd.factorize(column, sort=True)
-        except TypeError as error:
-            raise ValueError(
-                f"The {role} {column.name!r} holds values that cannot be labels: {error}."
-            ) from None
-    plain = [_plain(level) for level in levels]
-    if not types.is_numeric_dtype(levels):
-        _check_spelling(plain, f"The {role} {column.name!r}", role == "treatment")
-    elif np.isinf(np.asarray(plain, dtype=float)).any():
-        as_numbers(column, role)
-    return codes, plain
+        return column.cat.codes.to_numpy(np.intp), column.cat.categories
+    if dtype.kind == "f" and not isinstance(dtype, np.dtype):
+        # These dtypes can hold a NaN that they do not count as missing.
+        plain = getattr(dtype, "numpy_dtype", float)
+        return pd.factorize(column.to_numpy(plain, na_value=np.nan), sort=True)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return pd.factorize(column.to_numpy(), sort=True)
+    return pd.factorize(column, sort=True)
 
 
 def _plain(level: Any) -> Any:
     """A level as a Python value; missing values should not turn arm 1 into 1.0."""
-    level = level.item() if isinstance(level, np.number | np.bool_) else level
-    return int(level) if isinstance(level, float) and level.is_integer() else level
+    if isinstance(level, float | np.floating):
+        # By way of its text, a float32 0.1 stays 0.1.
+        return int(level) if float(level).is_integer() else float(str(level))
+    return level.item() if isinstance(level, np.number | np.bool_) else level
+
+
+def _looks_missing(key: str, words_too: bool) -> bool:
+    return bool(_MISSING_MARK.fullmatch(key)) or (words_too and key in _MISSING_WORDS)
+
+
+def as_number(level: Any) -> float | None:
+    """The number that a level is or spells, if any."""
+    try:
+        return float(level)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _check_spelling(levels: list[Any], what: str, is_treatment: bool) -> None:
     spellings: dict[str, list[Any]] = {}
     for level in levels:
-        spellings.setdefault(" ".join(str(level).split()).casefold(), []).append(level)
+        text = unicodedata.normalize("NFKC", str(level))
+        key = " ".join(re.sub("[\ufeff\u200b]", "", text).split()).casefold()
+        if is_treatment and (number := as_number(key)) is not None:
+            key = f"{number:.13g}"  # "1" and "1.0"; 0.3 and 0.1 + 0.2
+        spellings.setdefault(key, []).append(level)
     for key, variants in spellings.items():
+        if _looks_missing(key, is_treatment):
+            raise ValueError(
+                f"{what} holds {variants[0]!r}, which looks like a missing value. "
+                "Replace it with NaN, or give it another name."
+            )
         if len(variants) > 1:
             raise ValueError(
                 f"{what} spells one value in several ways: {listing(variants)}. Unify "
-                "them, as with .str.strip().str.lower(), or rename those that differ."
-            )
-        if key in ("", ".") or (is_treatment and key in ("n/a", "#n/a", "nan", "<na>")):
-            raise ValueError(
-                f"{what} holds {variants[0]!r}, which looks like a missing value. "
-                "Replace it with NaN, or give it a name."
+                "them, as with .str.strip().str.lower() or .round(), or rename those "
+                "that differ."
             )

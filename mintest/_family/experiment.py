@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -11,10 +13,11 @@ import pandas as pd
 
 from mintest._common import Bools, Floats, Ints, check_choice, listing
 from mintest._family.algebra import crossed
-from mintest._family.columns import Table, as_levels, as_numbers, holds_numbers
+from mintest._family.columns import Table, as_levels, as_number, as_numbers
 
 # A numeric treatment with more values than this is a dose, unless declared otherwise.
 _MOST_NUMERIC_ARMS = 20
+_MOST_ARMS = 1000
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,18 @@ class Layout:
             complete &= ~np.isnan(self.weights)
         return complete
 
-    @property
+    @cached_property
+    def members(self) -> Sequence[Ints]:
+        """The rows of each subgroup."""
+        order = np.argsort(self.subgroups, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.subgroups + 1))[:-1])[1:]
+
+    @cached_property
     def restrictions(self) -> Floats:
         """The comparisons, in terms of the dummies of all arms but the control."""
-        unit = np.eye(len(self.arm_names))
-        return np.array([unit[arm] - unit[base] for arm, base in self.comparisons])[
-            :, 1:
-        ]
+        arm, base = np.array(self.comparisons).T
+        dummies = np.eye(len(self.arm_names))[:, 1:]
+        return dummies[arm] - dummies[base]
 
 
 def read_layout(
@@ -65,13 +73,15 @@ def read_layout(
     check_choice("comparisons", comparisons, ("control", "pairs"))
     column = table.column(treatment, "treatment")
     arms, arm_names = _arms(column, control)
-    pairs = [(arm, base) for base, arm in combinations(range(len(arm_names)), 2)]
-    if comparisons == "control":
-        pairs = pairs[: len(arm_names) - 1]
+    pairs = [(arm, 0) for arm in range(1, len(arm_names))]
+    if comparisons == "pairs":
+        pairs += [(b, a) for a, b in combinations(range(1, len(arm_names)), 2)]
 
-    by_name, subgroups, subgroup_names = None, np.zeros(table.n_rows, np.intp), [None]
-    if by is not None:
-        by_name, subgroups, subgroup_names = _groups(table, by, "by")
+    by_name, subgroups, subgroup_names = (
+        (None, np.zeros(table.n_rows, np.intp), [None])
+        if by is None
+        else _groups(table, by, "by")
+    )
     cluster_name, clusters = None, None
     if cluster is not None:
         labels = table.column(cluster, "cluster")
@@ -99,21 +109,23 @@ def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[str]]:
             f"The treatment {column.name!r} needs at least two arms, but has "
             f"{listing(levels) or 'none'}. Check the column and any filter on the rows."
         )
-    if len(levels) > _MOST_NUMERIC_ARMS and holds_numbers(column):
+    numbers = [as_number(level) for level in levels]
+    numeric = None not in numbers and not isinstance(column.dtype, pd.CategoricalDtype)
+    if len(levels) > (_MOST_NUMERIC_ARMS if numeric else _MOST_ARMS):
         raise ValueError(
             f"The treatment {column.name!r} looks continuous: it has {len(levels):,} "
             "values. Group them into arms, make it a categorical if they are arms, or "
             "fit a dose model in statsmodels and call combined_test on it."
         )
-    first = 0
+    # As text, "10" would come before "5".
+    order = np.argsort(np.array(numbers)).tolist() if numeric else [*range(len(levels))]
     if control is not None:
         if np.ndim(control) or control is pd.NA or control not in levels:
             raise ValueError(
                 f"control={control!r} is not an arm of {column.name!r}. The arms are "
                 f"{listing(levels, 20)}."
             )
-        first = levels.index(control)
-    order = [first, *(arm for arm in range(len(levels)) if arm != first)]
+        order.sort(key=lambda arm: arm != levels.index(control))
     renumbered = np.append(np.argsort(order), -1)
     return renumbered[codes], [str(levels[arm]) for arm in order]
 
@@ -129,16 +141,16 @@ def _groups(table: Table, names: Any, option: str) -> tuple[str, Ints, list[Any]
         raise ValueError(f"{option}={title!r} is missing in every row. Leave it out.")
     if len(coded) == 1:
         return title, *coded[0]
-    cells = np.array([codes[complete] for codes, _ in coded]).T
-    present, inverse = np.unique(cells, axis=0, return_inverse=True)
-    codes = np.full(table.n_rows, -1)
-    codes[complete] = inverse.ravel()
+    cells = np.zeros(np.count_nonzero(complete), dtype=np.intp)
+    for codes, values in coded:
+        cells = pd.factorize(cells * len(values) + codes[complete], sort=True)[0]
+    examples = np.flatnonzero(complete)[np.unique(cells, return_index=True)[1]]
     levels = [
-        ", ".join(
-            str(values[code]) for (_, values), code in zip(coded, cell, strict=True)
-        )
-        for cell in present
+        ", ".join(str(values[codes[row]]) for codes, values in coded)
+        for row in examples
     ]
+    codes = np.full(table.n_rows, -1)
+    codes[complete] = cells
     return title, codes, levels
 
 
@@ -156,7 +168,13 @@ def _weights(column: pd.Series) -> Floats:
             f"{listing(np.flatnonzero(weights < 0), 4)}. Correct them, or set them to "
             "NaN to drop those rows."
         )
-    return weights
+    if not (weights > 0).any():
+        raise ValueError(
+            f"The weights {column.name!r} are zero or missing in every row. Correct "
+            "them, or leave out weights=."
+        )
+    # Their scale changes no result.
+    return weights / np.nanmax(weights)
 
 
 def count_units(layout: Layout, rows: Ints) -> Ints:

@@ -2,38 +2,19 @@
 
 from __future__ import annotations
 
-import ast
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import patsy
 
-from mintest._common import Bools, Floats, suggest
-from mintest._family.columns import (
-    Table,
-    as_levels,
-    as_numbers,
-    holds_numbers,
-    refuse_infinite,
-    refuse_numbers_as_text,
-    tidy_name,
-)
+from mintest._common import Floats
+from mintest._family.columns import Table, as_numbers
+from mintest._family.controls import Controls, Term, read_controls
+from mintest._family.expressions import STRING, Expression, Variables
 
-# Dummies for a control take rows times levels; past this many cells, use strata.
-_MOST_DUMMY_CELLS = 2.5e8
-_QUOTED = re.compile(
-    r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`|("[^"]*"|'[^']*')"""
-)
-
-
-@dataclass(frozen=True)
-class Controls:
-    columns: Floats  # p by n, without the constant
-    complete: Bools
+_OPERATOR = re.compile(r"[-*/:]")
 
 
 @dataclass(frozen=True)
@@ -55,255 +36,142 @@ def read_formulas(
         )
     if not texts:
         raise ValueError("The list of formulas is empty: there is no outcome to test.")
-    variables = _Variables(table, scope)
-    seen: dict[frozenset[Any], Controls] = {}
+    variables = Variables(table, scope)
+    seen: dict[frozenset[Term], Controls] = {}
     outcomes = []
     for text in texts:
-        left, right = _parse(text, variables)
-        terms = _without_treatment(right, treatment, variables)
+        left, right = _sides(text, variables)
+        terms = [t for t in _terms(right, variables) if _keep(t, treatment, variables)]
         key = frozenset(terms)
         if key not in seen:
-            seen[key] = _controls(terms, variables)
-        for code in left:
-            name = variables.spell(code)
-            if treatment in variables.columns_in(code) and name == treatment:
-                raise ValueError(f"The treatment {name!r} cannot also be an outcome.")
-            outcomes.append(Outcome(name, _outcome(code, variables), seen[key]))
+            seen[key] = read_controls(terms, variables)
+        for code in _split_sum(left):
+            values = _outcome(code, treatment, variables)
+            outcomes.append(Outcome(variables.spell(code), values, seen[key]))
     return outcomes
 
 
-class _Variables(Mapping[str, Any]):
-    """Names in a formula: the table's columns, tidied, and then the caller's names."""
-
-    def __init__(self, table: Table, scope: Mapping[str, Any]) -> None:
-        self.table = table
-        self.scope = {"np": np, **scope, **vars(patsy.builtins)}
-        self._aliases: dict[str, str] = {}
-        self._read: dict[str, pd.Series] = {}
-
-    def alias(self, name: str) -> str:
-        """An identifier that stands for a column of any name."""
-        name = tidy_name(name)
-        if name not in self.table:
-            raise self.unknown(name)
-        code = f"_column{list(self.table).index(name)}_"
-        self._aliases[code] = name
-        return code
-
-    def spell(self, code: str) -> str:
-        return re.sub(r"_column\d+_", lambda found: self._aliases[found[0]], code)
-
-    def unknown(self, name: str) -> ValueError:
-        return ValueError(
-            f"The formula names {name!r}, but data has no such column. "
-            f"{suggest(name, self.table)} Put a name with spaces or signs in backticks."
-        )
-
-    def columns_in(self, code: str) -> list[str]:
-        try:
-            nodes = list(ast.walk(ast.parse(code, mode="eval")))
-        except SyntaxError:
-            raise ValueError(
-                f"{self.spell(code)!r} in the formula cannot be read. Put a column name "
-                "with spaces or signs, or a Python keyword, in backticks: `my column`."
-            ) from None
-        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        names = [
-            self._aliases.get(node.id, node.id)
-            for node in nodes
-            if isinstance(node, ast.Name) and id(node) not in called
-        ]
-        return [name for name in dict.fromkeys(names) if name in self.table]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.table)
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def __getitem__(self, code: str) -> pd.Series:
-        name = self._aliases.get(code, code)
-        if name not in self._read:
-            column = self.table[name]
-            if holds_numbers(column):
-                column = pd.Series(as_numbers(column, "column"), name=name, copy=False)
-            self._read[name] = column
-        return self._read[name]
-
-
-def _parse(text: str, variables: _Variables) -> tuple[list[str], list[patsy.Term]]:
-    def unquote(found: re.Match[str]) -> str:
-        return found[4] or variables.alias(found[1] or found[2] or found[3] or "")
-
-    def undot(found: re.Match[str]) -> str:
-        return variables.alias(found[0]) if found[0] in variables.table else found[0]
-
-    code = _QUOTED.sub(unquote, text.replace("\ufeff", ""))
-    # Python would misread a dotted name, and normalise some accented ones.
-    code = re.sub(
-        r"(?<![\w.'\"])(?:[^\W\d]\w*(?:\.\w+)+|\w*[^\W\x00-\x7f]\w*)", undot, code
-    )
-    left, tilde, right = code.partition("~")
-    if not (left.strip() and tilde and right.strip()):
+def _sides(text: str, variables: Variables) -> list[str]:
+    sides = _split(re.sub(r"\s*\n\s*", " ", variables.encode(text)), "~")
+    if len(sides) != 2 or not all(all(_split(side, "+")) for side in sides):
         raise ValueError(
             f"The formula {text!r} needs outcomes on the left of a ~ and controls on "
-            "the right, as in 'y1 + y2 ~ age'; write '~ 1' for no controls."
+            "the right, joined by +, with its brackets closed, as in 'y1 + y2 ~ age'; "
+            "write '~ 1' for no controls."
         )
-    outcomes = []
-    # patsy would silently drop y2 from "y1 - y2", and recurses on a long sum.
-    for piece in _split_sum(left):
-        if re.search(r"[-*/:]", _outside_brackets(piece)):
-            raise ValueError(
-                f"{variables.spell(piece)!r} on the left of the formula is ambiguous. "
-                "Join outcomes with +, and wrap arithmetic in I(), as in I(y1 - y2)."
-            )
-        outcomes.append(piece)
-    try:
-        return outcomes, patsy.ModelDesc.from_formula(right).rhs_termlist
-    except (patsy.PatsyError, SyntaxError) as error:
-        reason = getattr(error, "message", error)
-        raise ValueError(f"The formula {text!r} cannot be read: {reason}.") from None
+    return sides
 
 
 def _outside_brackets(code: str) -> str:
-    """The code with all that stands in brackets blanked out."""
+    """The code with all that stands in brackets or quotes blanked out."""
+    if not re.search(r"""[([{"']""", code):
+        return code
     depth, kept = 0, []
-    for character in code:
+    for character in re.sub(STRING, lambda found: "_" * len(found[0]), code):
         depth += character in "([{"
         kept.append(" " if depth else character)
         depth -= character in ")]}"
     return "".join(kept)
 
 
+def _split(code: str, sign: str) -> list[str]:
+    pieces, start = [], 0
+    for blanked in _outside_brackets(code).split(sign):
+        pieces.append(code[start : start + len(blanked)].strip())
+        start += len(blanked) + 1
+    return pieces
+
+
 def _split_sum(code: str) -> list[str]:
-    cuts = [-1, *(m.start() for m in re.finditer(r"\+", _outside_brackets(code)))]
-    ends = [*cuts[1:], len(code)]
-    pieces = [
-        " ".join(code[a + 1 : b].split()) for a, b in zip(cuts, ends, strict=True)
-    ]
-    # As in any formula, plain brackets group terms: (y1 + y2) is two outcomes.
-    return [
-        inner
-        for piece in pieces
-        for inner in (
-            _split_sum(piece[1:-1])
-            if piece.startswith("(") and not _outside_brackets(piece).strip()
-            else [piece]
+    """As in any formula, plain brackets group terms: (y1 + y2) is two of them."""
+    pieces = []
+    for piece in _split(code, "+"):
+        if piece[:1] + piece[-1:] == "()" and not _outside_brackets(piece).strip():
+            pieces += _split_sum(piece[1:-1])
+        else:
+            pieces.append(piece)
+    return pieces
+
+
+def _terms(code: str, variables: Variables) -> list[Term]:
+    """The terms of a right side. There is always a constant, whatever it says."""
+    pieces = [piece for piece in _split_sum(code) if piece not in ("0", "1")]
+    for piece in pieces:
+        _check_meaning(piece, variables)
+    # patsy is slow, and recurses on a long sum.
+    if not any(_OPERATOR.search(_outside_brackets(piece)) for piece in pieces):
+        return [frozenset([piece]) for piece in dict.fromkeys(pieces)]
+    try:
+        terms = patsy.ModelDesc.from_formula(code).rhs_termlist
+    except Exception as error:  # patsy lets the tokenizer's errors through
+        reason = variables.spell(str(getattr(error, "message", error)))
+        raise ValueError(
+            f"The controls {variables.spell(code)!r} cannot be read: {reason}. Wrap "
+            "arithmetic in I(), as in I(x / 100)."
+        ) from None
+    return [frozenset(f.code for f in term.factors) for term in terms if term.factors]
+
+
+def _check_meaning(piece: str, variables: Variables) -> None:
+    """Refuse controls that would not mean what they seem to."""
+    outside = _outside_brackets(piece)
+    if "|" in outside:
+        raise ValueError(
+            f"{variables.spell(piece)!r} in the formula has a |. Pass fixed effects as "
+            "strata=, or write them as C(site)."
         )
-    ]
+    power = outside.find("**")
+    if power > 0 and (piece[0] != "(" or "+" not in piece[:power]):
+        raise ValueError(
+            f"{variables.spell(piece)!r} in a formula crosses a term with itself, "
+            f"which changes nothing. Write I({variables.spell(piece)}) for the power."
+        )
 
 
-def _without_treatment(
-    terms: list[patsy.Term], treatment: str, variables: _Variables
-) -> list[patsy.Term]:
-    kept = []
-    for term in terms:
-        used = {n for factor in term.factors for n in variables.columns_in(factor.code)}
-        if treatment in used and len(used) > 1:
-            raise ValueError(
-                f"The term {variables.spell(term.name())!r} interacts the treatment "
-                "with a control. Use by= for subgroups, or fit that model in "
-                "statsmodels and pass the fits to combined_test."
-            )
-        if term.factors and treatment not in used:
-            kept.append(term)
-    return kept
+def _keep(term: Term, treatment: str, variables: Variables) -> bool:
+    """Whether a term is a control, and not the treatment named again."""
+    used: set[str] = set()
+    for code in term:
+        if name := variables.column_name(code):
+            used.add(name)
+            continue
+        expression = Expression(code, variables)
+        used.update(expression.columns.values())
+        used.update(
+            name
+            for name, value in expression.others.items()
+            if isinstance(value, Sized) and len(value) == variables.table.n_rows
+        )
+    if treatment in used and len(used) > 1:
+        raise ValueError(
+            f"The term {variables.spell(':'.join(sorted(term)))!r} interacts the "
+            "treatment with a control. Use by= for subgroups, or fit that model in "
+            "statsmodels and pass the fits to combined_test."
+        )
+    return treatment not in used
 
 
-def _outcome(code: str, variables: _Variables) -> Floats:
+def _outcome(code: str, treatment: str, variables: Variables) -> Floats:
     name = variables.spell(code)
-    used = variables.columns_in(code)
-    if code.isidentifier():
-        if not used:
-            raise variables.unknown(code)
-        return as_numbers(variables[code], "outcome")
-    missing = np.zeros(variables.table.n_rows, dtype=bool)
-    for column in used:
-        missing |= variables[column].isna().to_numpy()
-        if not holds_numbers(variables[column]) and not re.search(r"['\"]", code):
-            refuse_numbers_as_text(variables[column])
-    try:
-        with np.errstate(all="ignore"):
-            result = patsy.EvalEnvironment([variables, variables.scope]).eval(code)
-    except Exception as error:
-        raise _failure(name, error, variables) from None
-    if np.shape(result) != missing.shape:
-        raise ValueError(f"The outcome {name!r} must give one value for each row.")
-    values = as_numbers(pd.Series(np.asarray(result), name=name), "outcome")
-    # A comparison with a missing value is False, but the outcome is still missing.
-    if not re.search(r"\b(is|not)n(a|ull|an)\b|fillna|nan_to_num|nan(sum|mean)", code):
-        values = np.where(missing, np.nan, values)
-    return values
-
-
-def _failure(name: str, error: BaseException, variables: _Variables) -> ValueError:
-    cause = error.__cause__ or error
-    if isinstance(cause, NameError) and cause.name:
-        return variables.unknown(cause.name)
-    reason = variables.spell(str(getattr(error, "message", error)))
-    return ValueError(f"{name!r} in the formula cannot be evaluated: {reason}")
-
-
-def _controls(terms: list[patsy.Term], variables: _Variables) -> Controls:
-    n_rows = variables.table.n_rows
-    complete = np.ones(n_rows, dtype=bool)
-    data: dict[str, pd.Series] = {}
-    for code in dict.fromkeys(f.code for term in terms for f in term.factors):
-        for name in variables.columns_in(code):
-            data[name] = _control_column(variables[name], code)
-            complete &= data[name].notna().to_numpy()
-    if not complete.any():
+    # patsy would silently drop y2 from "y1 - y2".
+    if _OPERATOR.search(_outside_brackets(code)):
         raise ValueError(
-            f"No row has all of the controls {', '.join(map(repr, data))}. Drop the "
-            "control that is all missing."
+            f"{name!r} on the left of the formula is ambiguous. Join outcomes with +, "
+            "wrap arithmetic in I(), as in I(y1 - y2), and put a column name with "
+            "signs in backticks."
         )
-
-    plain = [variables.spell(term.name()) for term in terms]
-    if all(name in data and data[name].dtype == float for name in plain):
-        columns = np.array([data[name] for name in plain]).reshape(len(plain), n_rows)
-        return Controls(columns, complete)
-
-    frame = {name: column[complete] for name, column in data.items()}
-    for code in re.findall(r"_column\d+_", " ".join(term.name() for term in terms)):
-        frame[code] = frame[variables.spell(code)]
-    description = patsy.ModelDesc([], [patsy.INTERCEPT, *terms])
-    try:
-        with np.errstate(all="ignore"):
-            matrix = patsy.dmatrix(
-                description,
-                frame,
-                eval_env=patsy.EvalEnvironment([variables.scope]),
-                NA_action=patsy.NAAction(NA_types=[]),
-            )
-    except Exception as error:
-        raise _failure(" + ".join(plain), error, variables) from None
-    if len(matrix) != complete.sum():
-        raise ValueError(f"The controls {' + '.join(plain)!r} must be columns of data.")
-    columns = np.full((matrix.shape[1] - 1, n_rows), np.nan)
-    columns[:, complete] = np.asarray(matrix)[:, 1:].T
-    for name, column in zip(matrix.design_info.column_names[1:], columns, strict=True):
-        refuse_infinite(column, f"The control {variables.spell(name)!r}")
-    return Controls(columns, ~np.isnan(columns).any(axis=0) & complete)
-
-
-def _control_column(column: pd.Series, code: str) -> pd.Series:
-    """A column for patsy: float64, or a categorical of the levels that occur."""
-    declared = code.startswith("C(")
-    if column.dtype == float:
-        if not declared:
-            return column
-    elif not (declared or isinstance(column.dtype, pd.CategoricalDtype)):
-        refuse_numbers_as_text(
-            column, f" If they are categories, write C({column.name})."
-        )
-    codes, levels = as_levels(column, "control")
-    if len(levels) * len(codes) > _MOST_DUMMY_CELLS:
+    if name == treatment:
         raise ValueError(
-            f"The control {column.name!r} has {len(levels):,} levels, too many for "
-            f"dummies. Pass strata={column.name!r}, which absorbs them."
+            f"The treatment {name!r} cannot also be an outcome. Leave it out."
         )
-    if column.dtype == float:
-        return column
-    return pd.Series(
-        pd.Categorical.from_codes(codes, pd.Index(levels)), name=column.name
-    )
+    if re.match(r"C\s*\(", code):
+        raise ValueError(
+            f"The outcome {name!r} must be a number. Name each category that you want "
+            "to test, as in I(y == 'a') + I(y == 'b')."
+        )
+    column, *others = variables.evaluate(code)
+    if others:
+        raise ValueError(
+            f"The outcome {name!r} gives {len(others) + 1} columns. Join them with +."
+        )
+    return as_numbers(column, "outcome")

@@ -45,6 +45,16 @@ class Hotelling:
     means: tuple[Floats, ...]  # for each design, the sum of P_gg
     moments: Floats  # the sums of products, all designs' pairs (s, t) in a row
 
+    def satterthwaite(self, design: int) -> tuple[Floats, Floats]:
+        """What the function of this name gives, from the moments at hand."""
+        start, m = (
+            sum(mean.size for mean in self.means[:design]),
+            len(self.means[design]),
+        )
+        squares = self.moments.diagonal()[start : start + m * m : m + 1]
+        means = self.means[design].diagonal()
+        return divide(means**2, squares), means
+
     def degrees_of_freedom(self, subsets: Bools, shares: Floats) -> Floats:
         """eta for each subset; `shares` is each hypothesis's part of its rank."""
         variance = np.zeros(len(subsets))
@@ -68,35 +78,21 @@ class Hotelling:
 
 
 def satterthwaite(block: LinearBlock) -> tuple[Floats, Floats]:
-    """Each contrast's degrees of freedom, and the share of its variance in view.
-
-    The share is below 1 if the contrast rests on a unit that is fitted exactly.
-    """
-    units = np.unique(block.units, return_inverse=True)[1]
-    df, shares = [], []
-    for plain, weights in zip(
-        block.design.weights, block.unbiased_weights, strict=True
-    ):
+    """Each contrast's degrees of freedom, and the mean of its estimated variance."""
+    units = block.units
+    units = np.cumsum(np.bincount(units) > 0)[units] - 1
+    df, means = [], []
+    for weights in block.unbiased_weights:
         kernel = _kernel(block, weights[None], units, int(units.max()) + 1)
-        df.append(divide(kernel.own.sum() ** 2, _moments([kernel])[0, 0]))
-        shares.append(kernel.own.sum() / (plain @ plain))
-    return np.array(df), np.array(shares)
+        means.append(kernel.own.sum())
+        df.append(divide(means[-1] ** 2, _moments([kernel])[0, 0]))
+    return np.array(df), np.array(means)
 
 
 def match_moments(sample: Sample) -> Hotelling | None:
     """The exact moments, or None where they would cost far more than the fits."""
     blocks = sample.linear_blocks
-    sizes = np.array([len(block.design.contrasts) for block in blocks])
-    width = float(sizes @ [len(block.design.basis) + 1 for block in blocks])
-    pairs = float(sizes @ sizes)
-    widest = max(width, pairs)
-    if (
-        len(blocks) > 40
-        or pairs > 2500
-        or width > 5000
-        or sample.n_units * widest > 3e7
-        or sample.n_units * widest**2 > 2e10
-    ):
+    if not _affordable(sample, [len(block.design.contrasts) for block in blocks]):
         return None
     kernels = [
         _kernel(block, block.unbiased_weights, block.units, sample.n_units)
@@ -109,20 +105,79 @@ def match_moments(sample: Sample) -> Hotelling | None:
     )
 
 
+def bounding_moments(sample: Sample) -> Hotelling:
+    """Moments without the terms in b: they give every subset a lower bound on eta."""
+    blocks = sample.linear_blocks
+    direct = np.vstack(
+        [_direct(b.unbiased_weights, b.units, sample.n_units) for b in blocks]
+    )
+    return Hotelling(
+        tuple(block.positions for block in blocks),
+        tuple(block.design.weights @ block.design.weights.T for block in blocks),
+        direct @ direct.T,
+    )
+
+
+def degrees_of_freedom(sample: Sample, shares: Floats) -> float:
+    """eta for the whole family alone, which needs no pass over pairs of designs."""
+    blocks = sample.linear_blocks
+    roots = [_whitener(block) for block in blocks]
+    if not _affordable(sample, [len(root) for root in roots]):
+        return lower_bound(sample, shares)
+    variance, parts = 0.0, []
+    own, low_rank = np.zeros((2, sample.n_units))
+    for block, root in zip(blocks, roots, strict=True):
+        m = len(root)
+        weight = shares[block.positions].sum() / m
+        whitened = root @ block.unbiased_weights
+        kernel = _kernel(block, whitened, block.units, sample.n_units)
+        variance += weight * np.einsum("stts", _moments([kernel]).reshape(m, m, m, m))
+        own += weight * kernel.own[:: m + 1].sum(axis=0)
+        low_rank += weight * kernel.low_rank[:: m + 1].sum(axis=0)
+        parts += [part * np.sqrt(weight) for part in kernel.parts]
+    # The sum of the traces of all the P is itself a kernel, with one contrast.
+    dense = np.hstack([part for part in parts if not sparse.issparse(part)])
+    if dense.shape[1] > sample.n_units:
+        dense = _square_root(dense @ dense.T)
+    wide = [part for part in parts if sparse.issparse(part)]
+    parts = [dense, _thinned(sparse.hstack(wide, "csr"), 1)] if wide else [dense]
+    variance += _moments([_Kernel(1, parts, low_rank[None], own[None])])[0, 0]
+    return float(shares.sum() * (shares.sum() + 1) / variance)
+
+
+def _affordable(sample: Sample, sizes: Sequence[int]) -> bool:
+    """Whether exact moments are cheap, given the number of each design's contrasts."""
+    width = sum(
+        m * max(m, len(block.design.basis) + 1)
+        for m, block in zip(sizes, sample.linear_blocks, strict=True)
+    )
+    cells = sample.n_units * width
+    return (
+        max(sizes) <= 50 and cells <= 3e7 and cells * min(width, sample.n_units) <= 2e10
+    )
+
+
+def _whitener(block: LinearBlock) -> Floats:
+    """Combinations of the contrasts that are uncorrelated, with unit variance."""
+    cov = block.design.contrasts @ block.design.contrasts.T
+    values, vectors = spectrum(correlation(cov))
+    kept = values > 0
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / np.sqrt(diagonal(cov))
+
+
 def lower_bound(sample: Sample, shares: Floats, corrected: bool = True) -> float:
     """A lower bound on eta that leaves out the terms in b.
 
-    It falls short by about the leverage of a unit, which is slight in the large
-    samples where it replaces the exact value.
+    It falls short by about the leverage of a unit, and by up to half if one outcome's
+    arms vary inside clusters. That is harmless in the large samples where it is used.
     """
     variance, traces = 0.0, np.zeros(sample.n_units)
     for block in sample.linear_blocks:
-        plain = block.design.weights
-        weights = block.unbiased_weights if corrected else plain
-        inverse, rank = _masked_inverse(plain @ plain.T, np.ones(len(plain), bool))
-        by_row = np.einsum("mn,mn->n", inverse @ weights, weights)
+        root = _whitener(block)
+        weights = root @ (block.unbiased_weights if corrected else block.design.weights)
+        by_row = np.einsum("mn,mn->n", weights, weights)
         trace = sum_by(by_row, block.units, sample.n_units)
-        weight = shares[block.positions].sum() / rank
+        weight = shares[block.positions].sum() / len(root)
         variance += weight * trace @ trace
         traces += weight * trace
     return float(shares.sum() * (shares.sum() + 1) / (variance + traces @ traces))
@@ -139,10 +194,30 @@ def _masked_inverse(matrix: Floats, masks: Bools) -> tuple[Floats, Floats]:
 
 def _kernel(block: LinearBlock, weights: Floats, units: Ints, n_units: int) -> _Kernel:
     m = len(weights)
-    parts = block.design.projections(weights, units, n_units)
-    low_rank = sum(_unit_products(part, m) for part in parts)
-    direct = np.vstack([sum_by(weights * row, units, n_units) for row in weights])
-    return _Kernel(m, parts, low_rank, direct - low_rank)  # type: ignore[arg-type]
+    parts = [_thinned(p, m) for p in block.design.projections(weights, units, n_units)]
+    low_rank = np.sum([_unit_products(part, m) for part in parts], axis=0)
+    return _Kernel(m, parts, low_rank, _direct(weights, units, n_units) - low_rank)
+
+
+def _direct(weights: Floats, units: Ints, n_units: int) -> Floats:
+    return np.vstack([sum_by(weights * row, units, n_units) for row in weights])
+
+
+def _thinned(part: Any, m: int) -> Any:
+    """Vectors b with the same inner products, shorter if few units span many strata."""
+    if not sparse.issparse(part):
+        return part
+    n_units, width = part.shape[0], part.shape[1] // m
+    products = (np.diff(part.indptr).astype(float) ** 2).sum()
+    if width <= m * n_units or products <= 10 * (m * m * n_units) ** 2:
+        return part
+    stacked = sparse.vstack([part[:, s * width : (s + 1) * width] for s in range(m)])
+    return np.hstack(np.split(_square_root((stacked @ stacked.T).toarray()), m))
+
+
+def _square_root(gram: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors * np.sqrt(np.maximum(values, 0))
 
 
 def _unit_products(part: Any, m: int) -> Floats:

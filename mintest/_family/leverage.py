@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -109,6 +110,10 @@ def _correct(columns: Floats, weights: Floats) -> Floats:
     return weights + vectors @ (change[..., None] * (transposed(vectors) @ weights))
 
 
+def _project(columns: sparse.csr_matrix, values: Floats) -> Floats:
+    return columns @ (columns.T @ values)
+
+
 def _correct_by_series(
     design: Design, clusters: Ints, slots: Ints, level: Floats, corrected: Floats
 ) -> Ints:
@@ -121,10 +126,7 @@ def _correct_by_series(
             shape=(len(rows), slots[rows].max() + 1),
         )
         columns = sparse.hstack([design.basis.T[rows], dummies], format="csr")
-        result = binomial_series(
-            lambda v, c=columns: c @ (c.T @ v),  # type: ignore[misc]
-            design.weights.T[rows],
-        )
+        result = binomial_series(partial(_project, columns), design.weights.T[rows])
         if result is None:
             failed[number] = True
         else:

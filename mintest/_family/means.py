@@ -12,6 +12,7 @@ from mintest._common import Floats, listing
 from mintest._family.columns import Table, as_numbers, tidy_name
 from mintest._family.design import Design
 from mintest._family.family import Family, WaldReference
+from mintest._family.fitting import ROUNDING
 from mintest._family.references import check_size, settle
 from mintest._family.regressions import linear_family, read_null_values
 from mintest._family.sample import LinearBlock, Sample
@@ -20,43 +21,12 @@ from mintest._labels import Label
 
 def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, Sample]:
     names, columns = _read(data)
-    if isinstance(value, dict | pd.Series):
-        value = {tidy_name(name): number for name, number in value.items()}
-        if set(value) != set(names):
-            raise ValueError(
-                f"value and data differ in {listing(sorted(set(value) ^ set(names)))}. "
-                "Give one value for each column."
-            )
-        value = [value[name] for name in names]
-    null_values = read_null_values(value, len(names))
-
+    _check_variation(names, columns)
+    null_values = read_null_values(_in_order(value, names), len(names))
     patterns: dict[bytes, list[int]] = {}
-    for number, (name, column) in enumerate(zip(names, columns, strict=True)):
-        present = ~np.isnan(column)
-        if present.sum() < 2 or np.ptp(column[present]) == 0:
-            raise ValueError(
-                f"The column {name!r} is constant or all missing, so its mean has no "
-                "variance. Leave it out."
-            )
-        patterns.setdefault(present.tobytes(), []).append(number)
-
-    blocks = []
-    for members in patterns.values():
-        rows = np.flatnonzero(~np.isnan(columns[members[0]]))
-        values = columns[np.ix_(members, rows)]
-        means = values.mean(axis=1, keepdims=True)
-        entry = len(rows) ** -0.5
-        block = LinearBlock(
-            rows=rows,
-            clusters=None,
-            positions=np.array(members)[:, None],
-            estimates=means,
-            null_values=null_values[members, None],
-            kind="HC2",  # for a mean, the usual s^2 / n
-            design=Design(np.full((1, len(rows)), entry), np.array([[entry]]), None, 1),
-            residuals=values - means,
-        )
-        blocks.append(block)
+    for number, missing in enumerate(np.isnan(columns)):
+        patterns.setdefault(missing.tobytes(), []).append(number)
+    blocks = [_block(columns, members, null_values) for members in patterns.values()]
     sample = Sample(tuple(blocks), columns.shape[1], symmetric=True)
     family = replace(
         linear_family(sample, tuple(map(Label, names)), ("hypothesis",)),
@@ -69,17 +39,68 @@ def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, 
 
 
 def _read(data: Any) -> tuple[list[str], Floats]:
-    if isinstance(data, pd.Series):
-        data = data.to_frame(name=data.name or "y1")
-    if isinstance(data, np.ndarray | list | tuple):
-        array = np.asarray(data)
-        if array.ndim not in (1, 2):
-            raise ValueError(
-                f"data must be rows by columns; its shape is {array.shape}."
-            )
-        data = pd.DataFrame(array).rename(columns=lambda number: f"y{number + 1}")
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    elif hasattr(data, "to_frame") and len(data.shape) == 1:
+        data = data.to_frame("y1" if data.name in (None, "") else data.name)
+    elif isinstance(data, np.ndarray | list | tuple):
+        data = _frame_of_rows(data)
     table = Table(data)
     if not len(table):
         raise ValueError("data has no columns: the family is empty.")
     check_size(len(table))
     return list(table), np.array([as_numbers(table[name], "column") for name in table])
+
+
+def _frame_of_rows(data: Any) -> pd.DataFrame:
+    array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"data must be rows by columns; its shape is {array.shape}.")
+    if isinstance(data, list | tuple) and any(isinstance(v, pd.Series) for v in data):
+        raise ValueError(
+            "data is a list of Series, which would be read as rows. Pass a dict of "
+            "them, or pd.concat(data, axis=1)."
+        )
+    width = array.shape[1] if array.ndim == 2 else 1
+    return pd.DataFrame(array, columns=[f"y{number + 1}" for number in range(width)])
+
+
+def _check_variation(names: list[str], columns: Floats) -> None:
+    low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
+    varies = high - low > 2 * ROUNDING * np.abs(high)
+    if not varies.all():
+        raise ValueError(
+            f"The column {names[varies.argmin()]!r} is constant or all missing, so its "
+            "mean has no variance. Leave it out."
+        )
+
+
+def _in_order(value: Any, names: list[str]) -> Any:
+    """Null values by name, in the order of the columns."""
+    if not isinstance(value, dict | pd.Series):
+        return value
+    named = {tidy_name(name): number for name, number in value.items()}
+    if differing := sorted(set(named) ^ set(names)):
+        raise ValueError(
+            f"value and data differ in {listing(differing)}. Give one value for each "
+            "column."
+        )
+    return [named[name] for name in names]
+
+
+def _block(columns: Floats, members: list[int], null_values: Floats) -> LinearBlock:
+    """Columns with the same missing rows, each regressed on a constant."""
+    rows = np.flatnonzero(~np.isnan(columns[members[0]]))
+    values = columns[members].take(rows, axis=1)
+    means = values.mean(axis=1, keepdims=True)
+    entry = len(rows) ** -0.5
+    return LinearBlock(
+        rows=rows,
+        clusters=None,
+        positions=np.array(members)[:, None],
+        estimates=means,
+        null_values=null_values[members, None],
+        kind="HC2",  # for a mean, the usual s^2 / n
+        design=Design(np.full((1, len(rows)), entry), np.array([[entry]]), None, 1),
+        residuals=values - means,
+    )

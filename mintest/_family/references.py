@@ -23,6 +23,8 @@ from mintest._labels import Label
 
 # Past this, the joint covariance and its factors take gigabytes.
 MOST_HYPOTHESES = 5000
+# With this many degrees of freedom for each t, subsets can share the family's eta.
+_AMPLE_DF = 2000
 
 
 def check_size(n_hypotheses: int) -> None:
@@ -76,6 +78,20 @@ def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
 
 def without_wald(family: Family, reason: str) -> Family:
     return replace(family, wald=replace(family.wald, missing=reason))
+
+
+def with_pooled_hotelling(family: Family) -> Family:
+    """For classical errors on several outcomes: exact for two arms on the same rows."""
+    return replace(family, wald=_hotelling(family, float(family.df.min()), False))
+
+
+def _hotelling(family: Family, eta: float, exact: bool) -> WaldReference:
+    shortage = (
+        f"its covariance has {eta:.1f} degrees of freedom, too few for a rank of "
+        f"{family.rank}"
+    )
+    weak = eta < 2 * family.rank and family.rank > 1 and not exact
+    return replace(family.wald, df=eta, hotelling=True, weak=shortage if weak else None)
 
 
 def _check_not_rounding_error(family: Family, sample: Sample) -> None:
@@ -141,9 +157,14 @@ def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
 
 def _with_matched_moments(family: Family, sample: Sample) -> Family:
     """Bell-McCaffrey degrees of freedom for each t, and HTZ for the Wald test."""
+    moments = hotelling.match_moments(sample) if len(family) <= MOST_TO_CLOSE else None
     df = np.empty(len(family))
-    for block in sample.linear_blocks:
-        df[block.positions], in_view = hotelling.satterthwaite(block)
+    for number, block in enumerate(sample.linear_blocks):
+        df[block.positions], means = (
+            moments.satterthwaite(number) if moments else hotelling.satterthwaite(block)
+        )
+        # The variance falls short if the contrast rests on a unit fitted exactly.
+        in_view = means / (block.design.contrasts**2).sum(axis=1)
         if in_view.min() < 1 - 1e-6:
             label = family.labels[block.positions[0, in_view.argmin()]]
             raise ValueError(
@@ -153,26 +174,17 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
             )
 
     shares = rank_shares(*family.spectrum)
-    moments = hotelling.match_moments(sample)
-    if moments is None:
-        eta = hotelling.lower_bound(sample, shares)
+    if moments is None and len(family) <= MOST_TO_CLOSE and df.min() < _AMPLE_DF:
+        moments = hotelling.bounding_moments(sample)
+    if len(family) == 1:
+        eta = float(df[0])
+    elif moments is None:
+        eta = hotelling.degrees_of_freedom(sample, shares)
     else:
         everything = np.ones((1, len(family)), dtype=bool)
         eta = float(moments.degrees_of_freedom(everything, shares[None])[0])
-    if len(family) == 1:
-        eta = float(df[0])
-
-    shortage = (
-        f"its covariance has {eta:.1f} degrees of freedom, too few for a rank of "
-        f"{family.rank}"
-    )
     # For plain means Hotelling's law is exact, however few the degrees of freedom.
-    exact = family.rank == 1 or (sample.symmetric and len(sample.blocks) == 1)
-    wald = WaldReference(
-        df=eta,
-        hotelling=True,
-        by_subset=moments if len(family) <= MOST_TO_CLOSE else None,
-        missing=family.wald.missing,
-        weak=shortage if eta < 2 * family.rank and not exact else None,
+    wald = _hotelling(family, eta, sample.symmetric and len(sample.blocks) == 1)
+    return replace(
+        family, df=df, joint_df=np.inf, wald=replace(wald, by_subset=moments)
     )
-    return replace(family, df=df, joint_df=np.inf, wald=wald)

@@ -1,24 +1,23 @@
-"""The regressions of an experiment: one block for the outcomes that share their rows."""
+"""The regressions of an experiment: one block for outcomes that share their rows."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mintest._common import Floats, Ints, listing
-from mintest._family.algebra import not_estimable, orthonormalise, sum_by
+from mintest._common import Bools, Floats, Ints, listing
 from mintest._family.covariance import joint_covariance
-from mintest._family.design import Design, Strata
 from mintest._family.experiment import Layout, count_units
 from mintest._family.family import Experiment, Family, WaldReference
+from mintest._family.fitting import arm_means, fit, where
 from mintest._family.formula import Outcome
 from mintest._family.hypotheses import check_consistent, unique_names
-from mintest._family.references import check_size, settle
-from mintest._family.sample import LinearBlock, Sample, Treated
+from mintest._family.references import check_size, settle, with_pooled_hotelling
+from mintest._family.sample import LinearBlock, Sample
 from mintest._labels import Label
 
 _UNCLUSTERED = {f"hc{i}": f"HC{i}" for i in range(4)} | {"nonrobust": "classical"}
@@ -44,35 +43,32 @@ def family_of_experiment(
     check_size(int(np.prod(shape)))
     labels = _labels(outcomes, layout)
     positions = np.arange(len(labels)).reshape(shape)
-    null_values = read_null_values(value, len(labels))
-    for regression in positions.reshape(-1, shape[2]):
-        names = [labels[position].name for position in regression]
-        check_consistent(layout.restrictions, null_values[regression], names)
+    null_values = _null_values(value, labels, layout)
 
     blocks = []
     control_mean, arm_sizes = np.empty(len(labels)), np.empty((len(labels), 2))
-    arm, base = np.array(layout.comparisons).T
-    compared = tuple((base, arm) for arm, base in layout.comparisons)
+    compared = np.array(layout.comparisons)
     for group in _regressions(outcomes, layout):
-        place = positions[group.outcomes, group.subgroup]
-        names_here = [labels[position] for position in place[:, 0]]
-        _check_arms(layout, group.rows, names_here[0])
-        values = np.array([outcomes[i].values[group.rows] for i in group.outcomes])
-        control_mean[place] = _arm_means(values, layout, group.rows)[:, base]
-        sizes = np.bincount(layout.arms[group.rows])
-        arm_sizes[place] = np.stack([sizes[arm], sizes[base]], axis=1)
-        controls = outcomes[group.outcomes[0]].controls.columns[:, group.rows]
-        design, treated, residuals = _fit(
-            values, controls, layout, group.rows, names_here
-        )
+        rows, place = group.rows, positions[group.outcomes, group.subgroup]
+        names = [labels[position] for position in place[:, 0]]
+        _check_arms(layout, rows, names[0])
+        values = np.empty((len(place), len(rows)))
+        for row, number in zip(values, group.outcomes, strict=True):
+            outcomes[number].values.take(rows, out=row, mode="clip")
+        control_mean[place] = arm_means(values, layout, rows)[:, compared[:, 1]]
+        arm_sizes[place] = np.bincount(layout.arms[rows])[compared]
+        controls = outcomes[group.outcomes[0]].controls.columns.take(rows, axis=1)
+        design, treated, residuals = fit(values, controls, layout, rows, names)
         block = LinearBlock(
-            rows=group.rows,
-            clusters=None if layout.clusters is None else layout.clusters[group.rows],
+            rows=rows,
+            clusters=None if layout.clusters is None else layout.clusters[rows],
             positions=place,
             estimates=treated.coefficients @ layout.restrictions.T,
             null_values=null_values[place],
             kind=kind,
-            compared=compared if len(layout.arm_names) > 2 else (),
+            compared=tuple((b, a) for a, b in layout.comparisons)
+            if len(compared) > 1
+            else (),
             design=design,
             residuals=residuals,
             treated=treated,
@@ -91,13 +87,12 @@ def family_of_experiment(
     experiment = Experiment(
         layout.treatment, layout.arm_names[0], layout.by, control_mean, arm_sizes
     )
-    levels = (
-        ("outcome", "subgroup", "comparison")
-        if layout.by
-        else ("outcome", "comparison")
-    )
+    levels = ("outcome", *(["subgroup"] if layout.by else []), "comparison")
     family = linear_family(sample, labels, levels, experiment)
-    return settle(family, sample, small and kind != "classical"), sample
+    family = settle(family, sample, small and kind != "classical")
+    if small and kind == "classical" and len(outcomes) > 1:
+        family = with_pooled_hotelling(family)
+    return family, sample
 
 
 def linear_family(
@@ -115,7 +110,7 @@ def linear_family(
         nobs[block.positions] = len(block.rows)
         df[block.positions] = len(block.rows) - block.design.rank
         if block.clusters is not None:
-            df[block.positions] = len(np.unique(block.clusters)) - 1
+            df[block.positions] = np.count_nonzero(np.bincount(block.clusters)) - 1
         uses[block.rows] += len(block.positions)
     cov = joint_covariance(sample)
     alone = sum(len(block.positions) for block in sample.blocks) == 1
@@ -162,6 +157,26 @@ def read_null_values(value: Any, size: int) -> Floats:
     return values
 
 
+def _null_values(value: Any, labels: Sequence[Label], layout: Layout) -> Floats:
+    values = read_null_values(value, len(labels))
+    if isinstance(value, pd.Series) and value.index.dtype.kind == "O":
+        keys = [
+            (label.outcome, *([label.subgroup] if layout.by else []), label.name)
+            for label in labels
+        ]
+        if value.index.tolist() not in (keys, [key[0] for key in keys]):
+            raise ValueError(
+                "value is a Series whose labels are not the result's rows, "
+                f"{listing(keys, 3)}. Put it in that order, and pass a list."
+            )
+    size = len(layout.comparisons)
+    if size >= len(layout.arm_names):
+        for start in range(0, len(labels), size):
+            names = [label.name for label in labels[start : start + size]]
+            check_consistent(layout.restrictions, values[start : start + size], names)
+    return values
+
+
 def _covariance_kind(cov_type: Any, clustered: bool) -> str:
     if cov_type is None:
         return "CR2" if clustered else "HC2"
@@ -187,49 +202,57 @@ def _labels(outcomes: Sequence[Outcome], layout: Layout) -> tuple[Label, ...]:
 
 
 def _regressions(outcomes: Sequence[Outcome], layout: Layout) -> list[_Regression]:
-    shared: dict[tuple[int, int, bytes], _Regression] = {}
+    shared: dict[tuple[int, bytes], tuple[list[int], Bools]] = {}
     complete = layout.complete
     for number, outcome in enumerate(outcomes):
         used = complete & outcome.controls.complete & ~np.isnan(outcome.values)
-        if not used.any():
-            raise ValueError(
-                f"The outcome {outcome.name!r} is missing in every row that has its "
-                "controls and a treatment. Leave it out of the formula."
+        key = (id(outcome.controls), np.packbits(used).tobytes())
+        if key not in shared:
+            _check_rows(used, outcome, layout)
+            shared[key] = ([], used)
+        shared[key][0].append(number)
+
+    # Outcomes that differ in one subgroup may still share their rows in another.
+    groups: dict[tuple[int, int, bytes], _Regression] = {}
+    for (controls, _), (numbers, used) in shared.items():
+        for subgroup, members in enumerate(layout.members):
+            inside = used[members]
+            group = groups.setdefault(
+                (controls, subgroup, np.packbits(inside).tobytes()),
+                _Regression([], subgroup, members[inside]),
             )
-        if (
-            layout.clusters is not None
-            and (unknown := used & (layout.clusters < 0)).any()
-        ):
-            raise ValueError(
-                f"The cluster column {layout.cluster!r} is missing in the rows at "
-                f"positions {listing(np.flatnonzero(unknown), 4)}. Fill in the labels, "
-                "or drop those rows."
-            )
-        for subgroup in range(len(layout.subgroup_names)):
-            inside = used & (layout.subgroups == subgroup)
-            key = (id(outcome.controls), subgroup, np.packbits(inside).tobytes())
-            if key not in shared:
-                shared[key] = _Regression([], subgroup, np.flatnonzero(inside))
-            shared[key].outcomes.append(number)
-    cells = sum(
-        len(group.rows)
-        * (
-            len(outcomes[group.outcomes[0]].controls.columns)
-            + 4 * len(layout.arm_names)
+            group.outcomes.extend(numbers)
+    _check_memory(list(groups.values()), outcomes, layout)
+    return list(groups.values())
+
+
+def _check_rows(used: Bools, outcome: Outcome, layout: Layout) -> None:
+    if not used.any():
+        raise ValueError(
+            f"The outcome {outcome.name!r} is missing in every row that has its "
+            "controls and a treatment. Leave it out of the formula."
         )
-        for group in shared.values()
+    if layout.clusters is not None and (unknown := used & (layout.clusters < 0)).any():
+        raise ValueError(
+            f"The cluster column {layout.cluster!r} is missing in the rows at "
+            f"positions {listing(np.flatnonzero(unknown), 4)}. Fill in the labels, "
+            "or drop those rows."
+        )
+
+
+def _check_memory(
+    groups: Sequence[_Regression], outcomes: Sequence[Outcome], layout: Layout
+) -> None:
+    per_arm = 4 * len(layout.arm_names)
+    cells = sum(
+        len(group.rows) * (len(outcomes[group.outcomes[0]].controls.columns) + per_arm)
+        for group in groups
     )
     if cells > _MOST_DESIGN_CELLS:
         raise ValueError(
-            f"The {len(shared)} designs would take {cells * 8e-9:.0f} GB, and the limit "
-            "is 8 GB. Use the same rows for all outcomes, fewer controls, or strata=."
+            f"The {len(groups)} designs would take {cells * 8e-9:.0f} GB, and the "
+            "limit is 8 GB. Give all outcomes the same rows, or use fewer controls."
         )
-    return list(shared.values())
-
-
-def _where(label: Label) -> str:
-    subgroup = "" if label.subgroup is None else f" in subgroup {label.subgroup!r}"
-    return f"outcome {label.outcome!r}{subgroup}"
 
 
 def _check_arms(layout: Layout, rows: Ints, label: Label) -> None:
@@ -238,80 +261,7 @@ def _check_arms(layout: Layout, rows: Ints, label: Label) -> None:
         unit = "row" if layout.clusters is None else "cluster"
         raise ValueError(
             f"Arm {layout.arm_names[counts.argmin()]!r} of {layout.treatment!r} has "
-            f"{'only one' if counts.min() else 'no'} {unit} for {_where(label)}, and "
+            f"{'only one' if counts.min() else 'no'} {unit} for {where(label)}, and "
             "needs at least two. Drop or merge that arm or subgroup; a continuous "
             "treatment needs a statsmodels fit instead."
         )
-
-
-def _arm_means(values: Floats, layout: Layout, rows: Ints) -> Floats:
-    arms, size = layout.arms[rows], len(layout.arm_names)
-    if layout.weights is None:
-        return sum_by(values, arms, size) / np.bincount(arms)
-    weights = layout.weights[rows]
-    return sum_by(values * weights, arms, size) / np.bincount(arms, weights)
-
-
-def _dummies(n_arms: int, root_weights: Floats, arms: Ints) -> Floats:
-    return (arms == np.arange(1, n_arms)[:, None]) * root_weights
-
-
-def _fit(
-    values: Floats, controls: Floats, layout: Layout, rows: Ints, labels: list[Label]
-) -> tuple[Design, Treated, Floats]:
-    """Least squares by Frisch and Waugh: controls first, then the arms."""
-    root = (
-        np.ones(len(rows)) if layout.weights is None else np.sqrt(layout.weights[rows])
-    )
-    constant = (root / np.linalg.norm(root))[None]
-    strata = None if layout.strata is None else Strata.of(layout.strata[rows], root)
-
-    def centred(columns: Floats) -> tuple[Floats, Floats]:
-        # Subtracting a value of the data is exact, and spares the digits of 1e9 + noise.
-        columns -= columns[:, [root.argmax()]]
-        columns *= root
-        lengths = np.sqrt(np.einsum("pn,pn->p", columns, columns))
-        if strata:
-            return strata.absorb(columns), lengths
-        columns -= columns @ constant.T * constant
-        return columns, lengths
-
-    fixed = orthonormalise(*centred(controls))[0]
-    arms, lengths = centred(_dummies(len(layout.arm_names), root**0, layout.arms[rows]))
-    moving, mixing = orthonormalise(arms - arms @ fixed.T @ fixed, lengths)
-    lost = not_estimable(layout.restrictions, mixing, lengths)
-    if len(lost):
-        arm, base = (layout.arm_names[i] for i in layout.comparisons[lost[0]])
-        raise ValueError(
-            f"The treatment {layout.treatment!r} ({arm} vs {base}) is collinear with "
-            f"the controls or strata for {_where(labels[0])}. Drop the control or the "
-            "strata that determine it."
-        )
-
-    basis = np.vstack([moving, fixed] if strata else [moving, fixed, constant])
-    contrasts = np.zeros((len(layout.comparisons), len(basis)))
-    contrasts[:, : len(moving)] = layout.restrictions @ mixing.T
-    design = Design(
-        basis, contrasts, strata, len(basis) + (strata.count if strata else 0)
-    )
-
-    values, lengths = centred(values)
-    coordinates = values @ basis.T
-    for row, fitted, length, label in zip(
-        values, coordinates, lengths, labels, strict=True
-    ):
-        row -= fitted @ basis
-        if not np.linalg.norm(row) > 1e-10 * length:
-            fault = "constant" if length == 0 else "fitted exactly by its regressors"
-            raise ValueError(
-                f"The {_where(label)} is {fault}, so it has no variance to test "
-                "against. Leave it out, or drop the control that determines it."
-            )
-    treated = Treated(
-        columns=partial(_dummies, len(layout.arm_names), root),
-        rowwise=True,
-        controls=basis[len(moving) :],
-        restrictions=layout.restrictions,
-        coefficients=coordinates[:, : len(moving)] @ mixing,
-    )
-    return design, treated, values
