@@ -104,7 +104,7 @@ def _check_values(options: Options) -> None:
         _is_whole(options.n_jobs) and options.n_jobs
     ):
         raise ValueError(
-            f"n_jobs must be a number of workers, or -1 for all; got {options.n_jobs!r}."
+            f"n_jobs must count workers, or be -1 for all; got {options.n_jobs!r}."
         )
     if not isinstance(options.permute, str | None):
         raise TypeError(

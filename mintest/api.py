@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 from mintest import _report
@@ -64,7 +64,8 @@ def combined_test(
     >>> import statsmodels.formula.api as smf
     >>> import mintest
     >>> data = mintest.datasets.load_rand_hie()
-    >>> fit = smf.ols("any_spending ~ C(coinsurance) + C(site)", data).fit(cov_type="HC2")
+    >>> model = smf.ols("any_spending ~ C(coinsurance) + C(site)", data)
+    >>> fit = model.fit(cov_type="HC2")
     >>> fit.combined_test("coinsurance").summary_frame()["reject"].tolist()
     [True, True, True]
     """
@@ -132,7 +133,7 @@ def treatment_effects(
     >>> import mintest
     >>> data = mintest.datasets.load_rand_hie()
     >>> result = mintest.treatment_effects(
-    ...     "any_spending + np.log1p(spending) ~ age", data, "coinsurance", strata="site"
+    ...     "any_spending + doctor_visits ~ age", data, "coinsurance", strata="site"
     ... )
     >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
     {'25 vs 0': -0.05, '50 vs 0': -0.07, '95 vs 0': -0.16}
@@ -266,12 +267,11 @@ def summary_table(
         raise ValueError("summary_table got an empty dict: give it at least one panel.")
     for heading, result in results.items():
         if not isinstance(result, CombinedMinPTest):
-            empty = result is None or (
-                isinstance(result, list | tuple | dict) and not result
-            )
+            empty = result is None or (isinstance(result, Sized) and not len(result))
+            fault = "is empty" if empty else "holds no test"
             raise (ValueError if empty else TypeError)(
-                f"The panel {heading!r} {'is empty' if empty else 'holds no test'}. Give "
-                "it the result of combined_test, treatment_effects or their like."
+                f"The panel {heading!r} {fault}. Give it the result of combined_test, "
+                "treatment_effects or their like."
             )
     panels = {heading: result._findings() for heading, result in results.items()}
     return _report.journal_table(panels, **options)

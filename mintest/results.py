@@ -59,8 +59,10 @@ class CombinedMinPTest:
     >>> import numpy as np
     >>> import mintest
     >>> result = mintest.from_estimates([1.8] * 10, np.eye(10))
-    >>> print(f"{result.pvalue:.4f} {result.global_pvalue:.5f} {result.minp_pvalue:.2f}")
-    0.0037 0.00034 0.53
+    >>> print(f"Wald {result.global_pvalue:.5f}, MinP {result.minp_pvalue:.2f}")
+    Wald 0.00034, MinP 0.53
+    >>> print(f"combined {result.pvalue:.4f}")
+    combined 0.0037
     """
 
     __module__ = "mintest"
@@ -137,7 +139,7 @@ class CombinedMinPTest:
     @property
     def seed(self) -> int | None:
         """Pass it as `rng` to get this result again; None if nothing was random."""
-        return self._record.drawn and self._record.drawn.seed  # type: ignore[return-value]
+        return None if self._record.drawn is None else self._record.drawn.seed
 
     def summary_frame(self, monotone: bool = True) -> pd.DataFrame:
         """The table of estimates and p-values, one row for each hypothesis.
@@ -186,7 +188,8 @@ class CombinedMinPTest:
         Examples
         --------
         >>> import mintest
-        >>> mintest.from_estimates([3.0, 0.5], [[4, 1], [1, 2]]).cov_params().loc["x1", "x2"].item()
+        >>> result = mintest.from_estimates([3.0, 0.5], [[4, 1], [1, 2]])
+        >>> print(result.cov_params().loc["x1", "x2"])
         1.0
         """
         return pd.DataFrame(
@@ -252,7 +255,8 @@ class CombinedMinPTest:
         Examples
         --------
         >>> import mintest
-        >>> mintest.from_estimates([1.8, 1.8], [[1, 0], [0, 1]]).closed().round(4).tolist()
+        >>> result = mintest.from_estimates([1.8, 1.8], [[1, 0], [0, 1]])
+        >>> result.closed().round(4).tolist()
         [0.0719, 0.0719]
         """
         check_choice("local", local, ("wald", "minp", "combined"))
@@ -283,7 +287,8 @@ class CombinedMinPTest:
         Examples
         --------
         >>> import mintest
-        >>> mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]]).qvalues().round(4).tolist()
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> result.qvalues().round(4).tolist()
         [0.0054, 0.6171]
         """
         return pd.Series(
@@ -378,12 +383,16 @@ class CombinedMinPTest:
         if len(family.levels) == 1:
             return pd.Index(family.keys, name=family.levels[0])
         # Levels in order of appearance keep the index sorted, so that .loc is quick.
-        coded = [
-            pd.factorize(pd.Index(level, tupleize_cols=False))
-            for level in map(list, zip(*family.keys, strict=True))
-        ]
+        columns = list(zip(*family.keys, strict=True))
+        levels = [{key: i for i, key in enumerate(dict.fromkeys(c))} for c in columns]
         return pd.MultiIndex(
-            [c[1] for c in coded], [c[0] for c in coded], names=family.levels
+            [pd.Index(list(level), tupleize_cols=False) for level in levels],
+            [
+                [level[key] for key in c]
+                for level, c in zip(levels, columns, strict=True)
+            ],
+            names=family.levels,
+            verify_integrity=False,
         )
 
     def _check_can_close(self, local: str) -> None:
@@ -392,13 +401,13 @@ class CombinedMinPTest:
         limit = MOST_TO_CLOSE if local == "wald" and not resampled else MOST_TO_KEEP
         if k > limit:
             raise ValueError(
-                f"closed({local!r}) would test all 2^{k} subsets of {k} hypotheses; the "
-                f"limit is {limit} hypotheses. Use closed('minp'), or a smaller family."
+                f"closed({local!r}) would test all 2^{k} subsets of {k} hypotheses; "
+                f"the limit is {limit}. Use closed('minp'), or a smaller family."
             )
         if local == "combined" and self.global_test == "custom":
             raise ValueError(
-                "Your own global_test function is defined for the whole family, not for "
-                "its subsets. Use closed('minp') or closed('wald')."
+                "Your own global_test function is defined for the whole family, not "
+                "for its subsets. Use closed('minp') or closed('wald')."
             )
         if local == "wald" and not record.plan.two_sided.all():
             raise ValueError(

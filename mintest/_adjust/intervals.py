@@ -12,7 +12,7 @@ from mintest._null.plan import Plan
 
 
 def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
-    """The raw level that the first step, or with no split plain MinP, takes to alpha."""
+    """The level that the first step, or plain MinP if no split, takes to alpha."""
 
     def adjusted(level: float) -> float:
         levels = np.array([level])

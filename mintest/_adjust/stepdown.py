@@ -39,11 +39,15 @@ def adjust(law: NullLaw, split: str) -> Adjusted:
     minp = np.maximum.accumulate(steps)
 
     # Step 4: each p-value, the global one too, against the smallest of them all.
-    first = first_step(law, split, levels[starts])
-    if law.global_pvalue is None:
+    first, overall = _first_steps(law, split, levels[starts])
+    if overall is None:
         first[starts == 0] = steps[0]
     # These orderings hold exactly; integration error must not upset them.
     first = np.maximum.accumulate(np.maximum(first, minp))
+    if overall is not None and split == "hypotheses":
+        own = _where_global_stands(law, split)[0]
+        overall = max(overall, first[levels <= own].max(initial=0))
+        overall = min(overall, first[levels >= own].min(initial=1))
     own_step_down = np.where(starts == 0, first[0], steps)
 
     back = np.argsort(order)
@@ -53,62 +57,58 @@ def adjust(law: NullLaw, split: str) -> Adjusted:
         step_down=np.maximum.accumulate(own_step_down)[back],
         own_minp=steps[back],
         own_step_down=own_step_down[back],
-        global_first_step=_global_first_step(law, split, levels, first),
+        global_first_step=None if overall is None else float(overall),
     )
 
 
 def single_step(law: NullLaw, levels: Floats) -> Floats:
     """The distribution function of the smallest of the k p-values."""
-    return law.rejection(levels, np.zeros(len(levels), np.intp), np.zeros(len(levels)))
+    return _union(law, levels, np.zeros(len(levels)))
 
 
 def first_step(law: NullLaw, split: str, levels: Floats) -> Floats:
     """G, the first-step p-value of a hypothesis with each of these levels."""
-    if law.global_pvalue is None:
-        return single_step(law, levels)
-    # Under split="tests", p_g competes with the MinP test's own p-value.
-    rivals = levels if split == "hypotheses" else single_step(law, levels)
-    return law.rejection(levels, np.zeros(len(levels), np.intp), rivals)
+    return _union(law, levels, _global_levels(law, split, levels))
 
 
 def combined_pvalue(law: NullLaw, split: str) -> float:
     """The combined p-value alone, which costs less than the whole table."""
     smallest = law.levels.min(keepdims=True)
-    if split == "hypotheses":
-        global_wins = law.global_level is not None and law.global_level < smallest[0]
-    else:
-        pvalue = law.global_pvalue
-        global_wins = pvalue is not None and pvalue < single_step(law, smallest)[0]
-    if global_wins:
-        return _at_global_level(law, *_global_rival(law, split))
-    return float(first_step(law, split, smallest)[0])
+    rival = _global_levels(law, split, smallest)
+    own = law.global_level if split == "hypotheses" else law.global_pvalue
+    if own is not None and own < rival[0]:
+        smallest, rival = _where_global_stands(law, split)
+    return float(_union(law, smallest, rival)[0])
 
 
-def _global_rival(law: NullLaw, split: str) -> tuple[float, float]:
-    """The level at which a hypothesis is as extreme as the global test, and its own."""
-    pvalue, level = law.global_pvalue, law.global_level
-    assert pvalue is not None and level is not None
-    if split == "hypotheses":
-        return level, level
-    return law.largest_level(
-        lambda a: single_step(law, np.array([a]))[0], pvalue
-    ), pvalue
+def _union(law: NullLaw, levels: Floats, global_levels: Floats) -> Floats:
+    return law.rejection(levels, np.zeros(len(levels), np.intp), global_levels)
 
 
-def _at_global_level(law: NullLaw, level: float, own: float) -> float:
-    return float(
-        law.rejection(np.array([level]), np.zeros(1, np.intp), np.array([own]))[0]
-    )
-
-
-def _global_first_step(
-    law: NullLaw, split: str, levels: Floats, first: Floats
-) -> float | None:
+def _global_levels(law: NullLaw, split: str, levels: Floats) -> Floats:
+    """The global test's levels that are as extreme as these of a hypothesis."""
     if law.global_pvalue is None:
-        return None
-    level, own = _global_rival(law, split)
-    value = max(_at_global_level(law, level, own), law.global_pvalue)
-    if split == "hypotheses":  # keep its place among the hypotheses
-        value = max(value, first[levels <= level].max(initial=0))
-        value = min(value, first[levels >= level].min(initial=1))
-    return float(value)
+        return np.zeros(len(levels))
+    # Under split="tests", p_g competes with the MinP test's own p-value.
+    return levels if split == "hypotheses" else single_step(law, levels)
+
+
+def _where_global_stands(law: NullLaw, split: str) -> tuple[Floats, Floats]:
+    """The level at which a hypothesis is as extreme as the global test, and its own."""
+    pvalue = law.global_pvalue
+    if split == "hypotheses" or pvalue is None:
+        return np.array([law.global_level]), np.array([law.global_level])
+    level = law.largest_level(lambda a: single_step(law, np.array([a]))[0], pvalue)
+    return np.array([level]), np.array([pvalue])
+
+
+def _first_steps(
+    law: NullLaw, split: str, levels: Floats
+) -> tuple[Floats, float | None]:
+    """G at the hypotheses' levels, and at the global test's."""
+    if law.global_pvalue is None:
+        return single_step(law, levels), None
+    level, own = _where_global_stands(law, split)
+    rivals = _global_levels(law, split, levels)
+    values = _union(law, np.append(levels, level), np.append(rivals, own))
+    return values[:-1], max(values[-1], law.global_pvalue)

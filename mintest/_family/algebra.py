@@ -113,5 +113,7 @@ def groups_by_size(codes: Ints, shapes: Ints | None = None) -> Iterator[Ints]:
 
 def inverse_root(leverage: Floats) -> Floats:
     """(1 - h)^(-1/2), and zero where no residual is left (the pseudo-inverse)."""
-    left = 1 - leverage
-    return 1 / np.sqrt(np.where(left > SATURATED, left, np.inf))
+    root = 1 - leverage
+    if not root.min(initial=1) > SATURATED:
+        root = np.where(root > SATURATED, root, np.inf)
+    return np.divide(1, np.sqrt(root, out=root), out=root)

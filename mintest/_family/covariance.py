@@ -28,9 +28,10 @@ class Estimates:
     """One block's results in a batch of draws."""
 
     effects: Floats  # draws by hypotheses, less their values under the null
-    scores: Floats  # draws by hypotheses by units
+    scores: Floats | None  # draws by hypotheses by units; None if `variances` will do
     homoskedastic: Homoskedastic | None = None
     own_cov: Floats | None = None
+    variances: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,17 @@ class Joint:
     effects: Floats
     variances: Floats  # what each hypothesis is studentised by
     cov: Floats | None  # what the global statistic uses; None if not asked for
+
+    @classmethod
+    def of_batches(cls, batches: Sequence[Joint]) -> Joint:
+        if len(batches) == 1:
+            return batches[0]
+        covs = [batch.cov for batch in batches if batch.cov is not None]
+        return cls(
+            np.concatenate([batch.effects for batch in batches]),
+            np.concatenate([batch.variances for batch in batches]),
+            np.concatenate(covs) if covs else None,
+        )
 
     def reordered(self, order: Ints) -> Joint:
         if np.array_equal(order, np.arange(len(order))):
@@ -60,30 +72,43 @@ def join(parts: Sequence[Estimates], counts: Floats | None, with_cov: bool) -> J
     if len(classical) == len(parts):
         cov = classical_cov(classical, counts)
         return Joint(effects, diagonal(cov), cov)
-    own = [
-        classical_cov([part.homoskedastic], counts)
-        if part.homoskedastic
-        else part.own_cov
-        for part in parts
-    ]
-    if len(parts) == 1 and own[0] is not None:
-        return Joint(effects, diagonal(own[0]), own[0])
+    if len(parts) == 1 and parts[0].own_cov is not None:
+        return Joint(effects, diagonal(parts[0].own_cov), parts[0].own_cov)
+    if not with_cov:
+        return Joint(effects, np.hstack([variances_of(p, counts) for p in parts]), None)
 
-    scores = parts[0].scores
-    if len(parts) > 1:
-        scores = np.concatenate([part.scores for part in parts], axis=1)
+    stacked = [part.scores for part in parts if part.scores is not None]
+    scores = np.concatenate(stacked, axis=1) if len(parts) > 1 else stacked[0]
+    sandwich = _outer_products(scores, counts)
+    variances = diagonal(sandwich).copy()
+    ends = np.cumsum([part.effects.shape[1] for part in parts])
+    for end, part in zip(ends, parts, strict=True):
+        if part.homoskedastic or part.own_cov is not None:
+            variances[:, end - part.effects.shape[1] : end] = variances_of(part, counts)
+    return Joint(effects, variances, sandwich)
+
+
+def _outer_products(scores: Floats, counts: Floats | None) -> Floats:
+    # On small matrices, the symmetric product that NumPy picks for x @ x.T is slow.
+    if scores.shape[1] ** 2 * scores.shape[2] < 1e6:
+        weighted = scores.copy() if counts is None else scores * counts[:, None]
+        return weighted @ transposed(scores)
     if counts is not None:
         scores *= np.sqrt(counts)[:, None]
-    sandwich = scores @ transposed(scores) if with_cov else None
-    if sandwich is None:
-        variances = np.einsum("bku,bku->bk", scores, scores)
-    else:
-        variances = diagonal(sandwich).copy()
-    ends = np.cumsum([part.effects.shape[1] for part in parts])
-    for end, block_cov in zip(ends, own, strict=True):
-        if block_cov is not None:
-            variances[:, end - block_cov.shape[1] : end] = diagonal(block_cov)
-    return Joint(effects, variances, sandwich)
+    return scores @ transposed(scores)
+
+
+def variances_of(part: Estimates, counts: Floats | None) -> Floats:
+    """The variances that the block's own type of covariance gives."""
+    if part.homoskedastic:
+        return diagonal(classical_cov([part.homoskedastic], counts))
+    if part.own_cov is not None:
+        return diagonal(part.own_cov)
+    if part.variances is not None:
+        return part.variances
+    assert part.scores is not None
+    weighted = part.scores if counts is None else part.scores * counts[:, None]
+    return np.einsum("bku,bku->bk", weighted, part.scores)
 
 
 def classical_cov(parts: Sequence[Homoskedastic], counts: Floats | None) -> Floats:

@@ -12,6 +12,9 @@ from scipy import sparse
 from mintest._common import Floats, Ints
 from mintest._family.algebra import divide, sum_by
 
+# With this few strata, one product with their dummies beats summing by stratum.
+FEW_STRATA = 8
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -28,15 +31,20 @@ class Strata:
         return cls(codes, divide(root_weights, lengths[codes]), len(present))
 
     @cached_property
-    def _dummies(self) -> Any:
-        rows = np.arange(len(self.codes))
-        return sparse.csr_matrix((self.level, (rows, self.codes)))
+    def dummies(self) -> Floats:
+        """The full matrix, one column for each stratum: only for few strata."""
+        return (self.codes[:, None] == np.arange(self.count)) * self.level[:, None]
 
     def absorb(self, values: Floats) -> Floats:
         """Remove each stratum's mean along the last axis."""
         flat = values.reshape(-1, values.shape[-1])
-        means = (flat @ self._dummies)[:, self.codes]
-        return values - (means * self.level).reshape(values.shape)
+        if self.count <= FEW_STRATA:
+            means: Floats = flat @ self.dummies @ self.dummies.T
+        else:
+            means = sum_by(flat * self.level, self.codes, self.count)
+            means = means.take(self.codes, axis=1)
+            means *= self.level
+        return np.subtract(flat, means, out=means).reshape(values.shape)
 
 
 @dataclass(frozen=True)

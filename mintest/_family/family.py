@@ -106,14 +106,15 @@ class Family:
         values, vectors = self.spectrum
         scores = self.effects / np.sqrt(self.wald_variances) @ vectors
         statistic = divide(scores**2, values).sum()
-        return float(statistic), float(self.wald_sf(statistic, self.rank))
+        return float(statistic), float(
+            self._wald_sf(statistic, self.rank, self.wald.df)
+        )
 
-    def wald_sf(
-        self, statistic: Floats, rank: Floats | int, df: Floats | None = None
+    def _wald_sf(
+        self, statistic: Floats, rank: Floats | int, df: Floats | float
     ) -> Floats:
         if np.isinf(self.wald.df):
             return special.chdtrc(rank, statistic)
-        df = np.float64(self.wald.df) if df is None else df  # type: ignore[assignment]
         if not self.wald.hotelling:
             return special.fdtrc(rank, df, statistic / rank)
         left = np.maximum(df - rank + 1, 1e-9)
@@ -126,12 +127,12 @@ class Family:
         standardised = (self.effects / np.sqrt(self.wald_variances))[members]
         scores = np.einsum("sk,skj->sj", standardised, vectors)
         statistics = divide(scores**2, values).sum(axis=1)
-        df = None
+        df: Floats | float = self.wald.df
         if self.wald.by_subset is not None:
             shares = np.zeros(subsets.shape)
             shares[subsets] = rank_shares(values, vectors).ravel()
             df = self.wald.by_subset.degrees_of_freedom(subsets, shares)
-        return self.wald_sf(statistics, np.count_nonzero(values, axis=1), df)
+        return self._wald_sf(statistics, np.count_nonzero(values, axis=1), df)
 
 
 def rank_shares(values: Floats, vectors: Floats) -> Floats:

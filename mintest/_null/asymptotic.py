@@ -85,9 +85,7 @@ class AsymptoticLaw:
         return float(np.exp(optimize.brentq(excess, low, high, xtol=2e-4)))
 
     def critical_values(self, level: float) -> Floats:
-        return margins.critical_values_at(
-            np.float64(level), self.plan.two_sided, self._df
-        )  # type: ignore[arg-type]
+        return margins.critical_values_at(level, self.plan.two_sided, self._df)
 
     def restricted(self, members: Bools) -> AsymptoticLaw:
         local = AsymptoticLaw(
@@ -109,10 +107,10 @@ class AsymptoticLaw:
             statistic, pvalue = np.nan, self.local_wald_pvalues(self.members[None])[0]
         elif kind == "sum":
             variance = max(self._corr.sum(), 1e-8)
-            statistic = float(sum_statistic(scores, variance, self.plan))  # type: ignore[arg-type]
+            statistic = float(sum_statistic(scores, variance, self.plan))
             pvalue = float(
                 margins.pvalues_of(statistic, self.plan.two_sided[0], np.inf)
-            )  # type: ignore[arg-type]
+            )
         else:
             statistic = float(scores @ scores)
             if function is not None:
@@ -225,6 +223,6 @@ def _canonical_order(pvalues: Floats, corr: Floats, two_sided: Bools) -> Ints:
     for place in range(len(order)):
         tied = order[place : np.searchsorted(starts, starts[place], side="right")]
         first = np.argmax(signature[tied] <= signature[tied].min() + 1e-7)
-        tied[[0, first]] = tied[[first, 0]]
+        tied[0], tied[first] = tied[first], tied[0]
         signature += weights[place] * corr[order[place]]
     return order

@@ -41,10 +41,10 @@ class NullLaw(Protocol):
         level of at most a, or the global test one of at most b."""
 
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
-        """The largest level that a function of `rejection` takes to `target` or less."""
+        """The largest level that `adjusted`, built on `rejection`, keeps to target."""
 
     def critical_values(self, level: float) -> Floats:
-        """How many standard errors from its null value gives each hypothesis a level."""
+        """For each hypothesis, the oriented statistic that would have this level."""
 
     def restricted(self, members: Bools) -> NullLaw:
         """The law of a subset of the hypotheses, with its own global test."""

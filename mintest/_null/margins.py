@@ -8,7 +8,7 @@ from scipy import special
 from mintest._common import Bools, Floats
 
 
-def upper_tail(statistics: Floats, df: Floats | float) -> Floats:
+def upper_tail(statistics: Floats | float, df: Floats | float) -> Floats:
     if np.isinf(df).all():
         return special.ndtr(-statistics)
     finite = np.isfinite(df)
@@ -16,7 +16,7 @@ def upper_tail(statistics: Floats, df: Floats | float) -> Floats:
     return np.where(finite, student, special.ndtr(-statistics))
 
 
-def upper_quantile(mass: Floats, df: Floats | float) -> Floats:
+def upper_quantile(mass: Floats | float, df: Floats | float) -> Floats:
     if np.isinf(df).all():
         return -special.ndtri(mass)
     # The beta's inverse holds its accuracy far further into the tail than stdtrit.
@@ -29,11 +29,15 @@ def upper_quantile(mass: Floats, df: Floats | float) -> Floats:
     )
 
 
-def pvalues_of(oriented: Floats, two_sided: Bools, df: Floats | float) -> Floats:
+def pvalues_of(
+    oriented: Floats | float, two_sided: Bools, df: Floats | float
+) -> Floats:
     return np.minimum(upper_tail(oriented, df) * (1 + two_sided), 1)
 
 
-def critical_values_at(levels: Floats, two_sided: Bools, df: Floats | float) -> Floats:
+def critical_values_at(
+    levels: Floats | float, two_sided: Bools, df: Floats | float
+) -> Floats:
     return upper_quantile(levels / (1 + two_sided), df)
 
 

@@ -23,7 +23,7 @@ _TOP_RANKS = 64
 
 @dataclass(frozen=True)
 class JointDraws:
-    """Estimates under the joint null, the observed ones first, as closures need them."""
+    """Estimates under the joint null, the observed ones first, for closures."""
 
     effects: Floats
     variances: Floats
@@ -129,8 +129,10 @@ class SimulatedLaw:
 
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
         # The function jumps only at the draws' own levels: find the first jump too far.
-        overall = [] if self._levels[1] is None else self._levels[1][self._counted]
-        jumps = np.unique(np.concatenate([self._smallest[0], overall]))
+        jumps, overall = self._smallest[0], self._levels[1]
+        if overall is not None:
+            jumps = np.append(jumps, overall[self._counted])
+        jumps = np.unique(jumps)
         low, high = 0, len(jumps)
         while low < high:
             middle = (low + high) // 2
@@ -207,7 +209,7 @@ class SimulatedLaw:
         return ranks if self.pooled else ranks - (ranks >= ranks[0])
 
     def _level_of(self, ranks: Ints, pvalues: Floats) -> Floats:
-        """Between a rank and the one before, in the order of the asymptotic p-values."""
+        """Between a rank and the one before, ordered by the asymptotic p-values."""
         log_pvalues = np.log(np.maximum(pvalues, 1e-300))
         return (ranks - 0.75 + 0.5 / (1 - log_pvalues)) / self.n_counted
 

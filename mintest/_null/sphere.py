@@ -1,4 +1,4 @@
-"""Fixed, evenly spread draws of a correlated normal vector, in independent replicates."""
+"""Fixed, evenly spread draws of a correlated normal vector, in replicates."""
 
 from __future__ import annotations
 
@@ -27,14 +27,12 @@ class Extras:
 
 
 def loadings_of(values: Floats, vectors: Floats) -> Floats:
-    """L with L L' the given correlation matrix, the same whichever vectors LAPACK chose.
+    """L with L L' the given correlations, the same whichever vectors LAPACK chose.
 
     Eigenvectors are arbitrary in sign, and within a repeated eigenvalue; turning them
-    toward a fixed matrix makes L a continuous function of the correlations.
+    toward a fixed random matrix makes L a continuous function of the correlations.
     """
     vectors, roots = vectors[:, values > 0], np.sqrt(values[values > 0])
-    if len(roots) == len(vectors):
-        return vectors * roots @ vectors.T
     anchor = np.random.default_rng(0).standard_normal(vectors.shape)
     left, _, right = np.linalg.svd(vectors.T @ anchor)
     return vectors * roots @ left @ right
@@ -45,10 +43,9 @@ def directions(loadings: Floats, replicate: int) -> Floats:
     rank = loadings.shape[1]
     if rank <= _MOST_SOBOL:
         return (loadings @ _rotation(rank, replicate)).astype(np.float32) @ _sobol(rank)
-    shape = (rank, REPLICATE_SIZE)
-    points = np.random.default_rng([1, replicate]).standard_normal(shape, np.float32)
-    points /= np.sqrt(np.einsum("rn,rn->n", points, points))
-    return loadings.astype(np.float32) @ points
+    # `loadings_of` has turned L at random, so new signs are as good as a new rotation.
+    signs = np.random.default_rng([1, replicate]).choice([-1, 1], rank)
+    return np.multiply(loadings, signs, dtype=np.float32) @ _scattered(rank)
 
 
 def extras(rank: int, replicate: int) -> Extras:
@@ -81,6 +78,13 @@ def _rotation(rank: int, replicate: int) -> Floats:
     gaussian = np.random.default_rng([4, replicate]).standard_normal((rank, rank))
     q, r = np.linalg.qr(gaussian)
     return q * np.sign(np.diag(r))
+
+
+@lru_cache(maxsize=1)
+def _scattered(rank: int) -> Floats:
+    shape = (rank, REPLICATE_SIZE)
+    points = np.random.default_rng(6).standard_normal(shape, np.float32)
+    return points / np.linalg.norm(points, axis=0)
 
 
 @lru_cache(maxsize=32)

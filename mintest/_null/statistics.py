@@ -16,7 +16,7 @@ _REDUNDANT = 1e-9
 def quadratic_forms(effects: Floats, cov: Floats) -> tuple[Floats, Ints]:
     """x' V^- x and the rank of V in each draw, by a Cholesky sweep across the batch."""
     n_draws, k = effects.shape
-    if k > 48:  # LAPACK overtakes the sweep, but cannot cope with a singular matrix
+    if k > 96:  # LAPACK overtakes the sweep, but cannot cope with a singular matrix
         try:
             lower = np.linalg.cholesky(cov)
             if (diagonal(lower) ** 2 > _REDUNDANT * diagonal(cov)).all():
@@ -38,7 +38,7 @@ def quadratic_forms(effects: Floats, cov: Floats) -> tuple[Floats, Ints]:
     return np.einsum("kb,kb->b", factor[:, k], factor[:, k]), rank
 
 
-def sum_statistic(statistics: Floats, variance: Floats, plan: Plan) -> Floats:
+def sum_statistic(statistics: Floats, variance: Floats | float, plan: Plan) -> Floats:
     total = statistics @ plan.signs / np.sqrt(variance)
     return np.abs(total) if plan.two_sided.all() else total
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from mintest._common import Floats, Ints
-from mintest._family.algebra import crossed, divide
+from mintest._family.algebra import crossed, divide, sum_by
 from mintest._family.covariance import Joint
 from mintest._family.sample import LinearBlock, Sample
 from mintest._null.resampling.regressions import sharp_null
@@ -28,8 +29,17 @@ class CellMeans:
     kind: str
 
     @classmethod
-    def of(cls, sample: Sample, units: Units, arms: Ints | None) -> CellMeans | None:
-        """None unless the family is of this form; `arms` are for permutations."""
+    def of(
+        cls,
+        sample: Sample,
+        units: Units,
+        arms: Ints | None = None,
+        residuals: Floats | None = None,
+    ) -> CellMeans | None:
+        """None unless the family is of this form.
+
+        `arms` are for permutations, and restricted `residuals` for the wild bootstrap.
+        """
         block = sample.blocks[0]
         if len(sample.blocks) > 1 or not isinstance(block, LinearBlock):
             return None
@@ -47,7 +57,9 @@ class CellMeans:
                 return None
             cells = arms[entries]
             outcomes = sharp_null(block, cells)[0]
-        loadings = np.array([np.bincount(cells, weights) for weights in design.weights])
+        elif residuals is not None:
+            outcomes = residuals
+        loadings = sum_by(design.weights, cells, len(design.basis))
         loadings[
             np.abs(loadings) < 1e-10 * np.abs(loadings).max(axis=1, keepdims=True)
         ] = 0
@@ -59,29 +71,46 @@ class CellMeans:
             _features(outcomes[:, rows]), cells[rows], loadings, n_outcomes, block.kind
         )
 
+    @cached_property
+    def totals(self) -> Floats:
+        return self.features.sum(axis=1)
+
     @property
     def size(self) -> int:
         """Numbers held for each draw."""
         return len(self.cells) // 4 + (self.n_outcomes * len(self.loadings)) ** 2
 
     def reweighted(self, counts: Floats, with_cov: bool) -> Joint:
-        members = [self.cells == cell for cell in range(self.loadings.shape[1])]
-        if len(members) == 1:
-            return self._from_sums(np.array([self.features @ counts.T]), with_cov)
-        sums = [self.features[:, rows] @ counts[:, rows].T for rows in members]
-        return self._from_sums(np.array(sums), with_cov)
+        n_cells = self.loadings.shape[1]
+        sums = np.empty((n_cells, len(self.features), len(counts)))
+        for cell in range(n_cells):
+            units = np.flatnonzero(self.cells == cell)
+            span = slice(units[0], units[-1] + 1)
+            # Zeroing the other cells' features is cheaper than gathering the counts.
+            features = self.features[:, span] * (self.cells[span] == cell)
+            np.matmul(features, counts[:, span].T, out=sums[cell])
+        return self._from_sums(sums, with_cov)
 
     def reassigned(self, arms: Ints, with_cov: bool) -> Joint:
         n_arms = self.loadings.shape[1]
         sums = np.empty((n_arms, len(self.features), len(arms)))
         for arm in range(1, n_arms):
-            sums[arm] = self.features @ (arms == arm).astype(float).T
-        sums[0] = self.features.sum(axis=1)[:, None] - sums[1:].sum(axis=0)
+            np.matmul(self.features, (arms == arm).astype(float).T, out=sums[arm])
+        np.subtract(self.totals[:, None], sums[1:].sum(axis=0), out=sums[0])
+        return self._from_sums(sums, with_cov)
+
+    def flipped(self, weights: Floats, with_cov: bool) -> Joint:
+        """Under wild weights of 1 or -1, which leave the outcomes' products alone."""
+        outcomes = slice(1, 1 + self.n_outcomes)
+        members = self.cells == np.arange(self.loadings.shape[1])[:, None]
+        sums = np.repeat((members @ self.features.T)[..., None], len(weights), axis=-1)
+        sums[:, outcomes] = (members[:, None] * self.features[outcomes]) @ weights.T
         return self._from_sums(sums, with_cov)
 
     def under(self, arms: Ints) -> CellMeans:
-        """The comparison of one assignment, ready to be bootstrapped."""
-        outcomes = self.features[1 : 1 + self.n_outcomes]
+        """One assignment, ready to be bootstrapped, with its units sorted by arm."""
+        order = np.argsort(arms, kind="stable")
+        outcomes, arms = self.features[1 : 1 + self.n_outcomes, order], arms[order]
         means = np.array([np.bincount(arms, row) for row in outcomes]) / np.bincount(
             arms
         )
@@ -141,7 +170,7 @@ def _features(outcomes: Floats) -> Floats:
 
 def _cells(basis: Floats) -> Ints | None:
     """Number the distinct rows of a design, if they are as few as its columns."""
-    cells = np.zeros(basis.shape[1], dtype=np.intp)
+    cells: Ints = np.zeros(basis.shape[1], dtype=np.intp)
     for column in basis:
         rounded = np.round(column / np.abs(column).max() * 2.0**30)
         cells = crossed(cells, pd.factorize(rounded)[0])

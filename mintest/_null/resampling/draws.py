@@ -68,36 +68,78 @@ def all_wild_weights(points: Floats, n_units: int) -> Floats:
 def shuffled(
     labels: Ints, groups: Ints, rng: np.random.Generator, n_draws: int
 ) -> Ints:
-    """Permute labels within groups; a group of -1 stays as it is.
-
-    Sorting integers that hold the group, random bits and the label, in that order, is
-    several times quicker than shuffling.
-    """
+    """Permute labels within groups; a group of -1 stays as it is."""
     movable = np.flatnonzero(groups >= 0)
     order = movable[np.argsort(groups[movable], kind="stable")]
-    label_bits, group_bits = (
-        int(labels.max()).bit_length(),
-        int(groups.max()).bit_length(),
-    )
-    width = 32 if len(order).bit_length() + label_bits + group_bits <= 14 else 64
-    kind = np.dtype(f"u{width // 8}")
-    fixed = labels[order].astype(kind)
-    if group_bits:
-        fixed |= groups[order].astype(kind) << kind.type(width - group_bits)
-    random_bits = (1 << (width - group_bits)) - (1 << label_bits)
-    raw = rng.integers(
-        2**64, size=(n_draws * len(order) * width + 63) // 64, dtype=np.uint64
-    )
-    keys = raw.view(kind)[: n_draws * len(order)].reshape(n_draws, -1)
-    keys &= kind.type(random_bits)
-    keys |= fixed
-    keys.sort(axis=1)
-    keys &= kind.type((1 << label_bits) - 1)
-    moved = keys.astype(np.min_scalar_type(labels.max()))
+    codes = np.unique(groups[order], return_inverse=True)[1]
+    large = labels.max() < 8 and len(order) > 256 * (codes[-1] + 1) and n_draws >= 64
+    shuffle = _by_mending if large else _by_sorting
+    moved = shuffle(labels[order], codes, rng, n_draws)
     if np.array_equal(order, np.arange(len(labels))):
         return moved
-    result = np.tile(labels.astype(moved.dtype), (n_draws, 1))
-    result[:, order] = moved
+    staying = np.flatnonzero(groups < 0)
+    fixed = np.broadcast_to(
+        labels[staying].astype(moved.dtype), (n_draws, len(staying))
+    )
+    return np.hstack([moved, fixed]).take(np.argsort(np.append(order, staying)), axis=1)
+
+
+def _by_sorting(
+    labels: Ints, groups: Ints, rng: np.random.Generator, n_draws: int
+) -> Ints:
+    """Sort integers whose bits are the group, then random ones, then the label."""
+    label_bits, group_bits = (
+        int(labels.max()).bit_length(),
+        int(groups[-1]).bit_length(),
+    )
+    keys = rng.integers(2**64, size=(n_draws, len(labels)), dtype=np.uint64)
+    keys &= np.uint64((1 << (64 - group_bits)) - (1 << label_bits))
+    keys |= labels.astype(np.uint64)
+    if group_bits:
+        keys |= groups.astype(np.uint64) << np.uint64(64 - group_bits)
+    keys.sort(axis=1)
+    keys &= np.uint64((1 << label_bits) - 1)
+    return keys.astype(np.min_scalar_type(labels.max()))
+
+
+def _by_mending(
+    labels: Ints, groups: Ints, rng: np.random.Generator, n_draws: int
+) -> Ints:
+    """Give each unit a label by itself, then move units until the counts are right.
+
+    No step tells one unit of a group from another, so all arrangements are equally
+    likely. With few labels and large groups, it is several times quicker than sorting.
+    """
+    n_units, n_labels, sizes = len(labels), int(labels.max()) + 1, np.bincount(groups)
+    starts = np.cumsum(sizes) - sizes
+    wanted = np.bincount(groups * n_labels + labels, minlength=len(sizes) * n_labels)
+    wanted = wanted.reshape(-1, n_labels)
+    cuts = (np.cumsum(wanted, axis=1) / sizes[:, None] * 65535).astype(np.uint16)
+    raw = rng.integers(2**64, size=n_draws * n_units // 4 + 1, dtype=np.uint64)
+    uniform = raw.view(np.uint16)[: n_draws * n_units].reshape(n_draws, n_units)
+    result = np.zeros((n_draws, n_units), dtype=np.uint8)
+    at_least = [np.tile(sizes, (n_draws, 1))]
+    for cut in cuts.T[:-1]:
+        above = (uniform >= cut[groups]).view(np.uint8)
+        result += above
+        at_least.append(np.add.reduceat(above, starts, axis=1, dtype=np.int32))
+    counts = -np.diff(np.stack(at_least, axis=-1), append=0)
+    surplus = (counts - wanted).reshape(-1, n_labels)
+
+    flat, left = result.reshape(-1), np.maximum(surplus, 0).sum(axis=1)
+    firsts = (n_units * np.arange(n_draws)[:, None] + starts).ravel()
+    lengths, cells = np.tile(sizes, n_draws), np.flatnonzero(left)
+    while len(cells):
+        units = firsts[cells] + (rng.random(len(cells)) * lengths[cells]).astype(
+            np.intp
+        )
+        spare = surplus[cells, flat[units]] > 0
+        moving, units = cells[spare], units[spare]
+        surplus[moving, flat[units]] -= 1
+        flat[units] = short = surplus[moving].argmin(axis=1)
+        surplus[moving, short] += 1
+        left[moving] -= 1
+        cells = cells[left[cells] > 0]
     return result
 
 
@@ -123,9 +165,7 @@ def all_assignments(labels: Ints, groups: Ints) -> Ints:
     rows = [np.concatenate(choice) for choice in product(*options)]
     result = np.tile(labels, (len(rows), 1))
     result[:, places] = rows
-    own = np.argmax((result == labels).all(axis=1))
-    result[[0, own]] = result[[own, 0]]
-    return result
+    return np.vstack([labels, result[(result != labels).any(axis=1)]])
 
 
 def _arrangements(labels: Ints) -> Iterator[Ints]:
@@ -153,8 +193,8 @@ def checked_positions(resamples: Any, size: int, unit: str) -> Iterator[Ints]:
         positions = np.asarray(draw)
         if positions.shape != (size,):
             raise ValueError(
-                f"Draw {number} of resamples has shape {positions.shape}, but must hold "
-                f"{size} positions, one for each {unit} of the data."
+                f"Draw {number} of resamples has shape {positions.shape}, but must "
+                f"hold {size} positions, one for each {unit} of the data."
             )
         whole = positions.dtype.kind in "iu" or (
             positions.dtype.kind == "f" and (positions == np.floor(positions)).all()

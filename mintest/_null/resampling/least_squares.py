@@ -56,6 +56,7 @@ class Solver:
         counts: Floats | None,
         other_hat: Floats | float,
         other_rank: Floats | float,
+        with_cov: bool,
     ) -> Estimates:
         """Arrays are draws (or 1) by variables by packed rows.
 
@@ -75,32 +76,36 @@ class Solver:
         n_draws, n_units = len(residuals), len(self.sizes)
         held = np.ones((1, n_units)) if counts is None else counts
         n_rows, rank = held @ self.sizes, rank + other_rank
-        corrected = weights
+        corrected: Floats = weights
         if self.kind in ("HC2", "HC3", "CR2"):
-            hat = hat_blocks(dual, regressors, self.n_slots) + other_hat
-            corrected, estimable = self._correct(weights, hat, held, estimable)
+            hat = hat_blocks(dual, regressors, self.n_slots)
+            hat += other_hat
+            corrected, estimable = self._correct(weights, hat, counts, estimable)
         if self.kind in ("HC1", "CR1"):
             present = held @ (self.sizes > 0)
             factor = scale_factor(self.kind, n_rows, present, rank, self.n_columns)
             corrected = weights * np.sqrt(factor)[:, None, None]
 
-        if self.n_slots == 1:
-            scores = residuals[:, :, None] * corrected[:, None]
-        else:
-            scores = np.einsum(
-                "boru,bmru->bomu",
-                residuals.reshape(n_draws, -1, self.n_slots, n_units),
-                corrected.reshape(n_draws, -1, self.n_slots, n_units),
-            )
         effects = np.where(estimable[:, None], coefficients @ self.contrasts.T, np.nan)
-        classical = None
+        effects = effects.reshape(n_draws, -1)
         if self.kind == "classical":
             classical = Homoskedastic(weights, residuals, self.sizes, n_rows - rank)
-        return Estimates(
-            effects.reshape(n_draws, -1),
-            scores.reshape(n_draws, -1, n_units),
-            classical,
-        )
+            return Estimates(effects, self._scores(residuals, weights), classical)
+        if with_cov or self.n_slots > 1:
+            return Estimates(effects, self._scores(residuals, corrected))
+        squares = corrected**2 if counts is None else corrected**2 * counts[:, None]
+        variances = np.square(residuals, out=residuals) @ transposed(squares)
+        return Estimates(effects, None, variances=variances.reshape(n_draws, -1))
+
+    def _scores(self, residuals: Floats, weights: Floats) -> Floats:
+        packed = (len(residuals), -1, self.n_slots, len(self.sizes))
+        if self.n_slots == 1:
+            scores = residuals[:, :, None] * weights[:, None]
+        else:
+            scores = np.einsum(
+                "boru,bmru->bomu", residuals.reshape(packed), weights.reshape(packed)
+            )
+        return scores.reshape(len(residuals), -1, len(self.sizes))
 
     def _invert(self, gram: Floats) -> tuple[Floats, Floats, Bools]:
         """Inverses, ranks, and which contrasts each draw can estimate."""
@@ -123,16 +128,17 @@ class Solver:
         return inverse, rank, estimable
 
     def _correct(
-        self, weights: Floats, hat: Floats, counts: Floats, estimable: Bools
+        self, weights: Floats, hat: Floats, counts: Floats | None, estimable: Bools
     ) -> tuple[Floats, Bools]:
-        """Correct for leverage; a contrast that rests on an exact fit has no variance."""
-        hat *= (counts > 0)[:, None, None]
+        """Correct for leverage. A contrast that rests on an exact fit is lost."""
+        if counts is not None:
+            hat *= (counts > 0)[:, None, None]
         if self.n_slots == 1:
             correction = row_correction(self.kind, hat[:, 0])
+            corrected: Floats = weights * correction
             if correction.all():
-                return weights * correction, estimable
+                return corrected, estimable
             unseen = (weights**2 * (correction == 0)).sum(axis=-1)
-            corrected = weights * correction
         else:
             corrected, unseen = _cluster_corrected(weights, hat)
         return corrected, estimable & (unseen <= 1e-9 * (self.contrasts**2).sum(axis=1))

@@ -5,33 +5,48 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from mintest._common import Floats, Ints
-from mintest._family.covariance import Estimates, Joint, family_order, join
+from mintest._family.covariance import Joint, family_order, join
 from mintest._family.sample import LinearBlock, Sample
 from mintest._null.resampling.cell_means import CellMeans
 from mintest._null.resampling.refitting import Refitted
 from mintest._null.resampling.regressions import Reassigned, Reweighted
 from mintest._null.resampling.units import Units
 
+# A batch holds about this many numbers in each array, which keeps it in the cache.
+BATCH_NUMBERS = 2**19
+# A refit counts as this many numbers: few go in a chunk, so that progress shows.
+_REFIT_SIZE = 2**17
+
+
+def batches(draws: Any, size: int) -> list[Any]:
+    """Cut draws that take `size` numbers each into batches."""
+    step = max(1, BATCH_NUMBERS // size)
+    return np.split(draws, range(step, len(draws), step))
+
 
 @dataclass(frozen=True)
 class Model:
-    """Turns a batch of draws (draws by units) into the family's estimates."""
+    """Turns draws (draws by units: counts, or arms) into the family's estimates."""
 
-    evaluate: Callable[[Floats, bool], Joint]
+    evaluate: Callable[[Any, bool], Joint]
     order: Ints
-    size: int  # about how many numbers a draw takes; it sets the size of a batch
-    # For permutations: the model of one assignment's counts.
+    size: int  # about how many numbers a draw takes
+    # For permutations: one assignment's model, for counts of the units sorted by arm.
     under: Callable[[Ints], Model] | None = None
 
-    def __call__(self, draws: Floats, with_cov: bool) -> Joint:
-        return self.evaluate(draws, with_cov).reordered(self.order)
+    def __call__(self, draws: Floats | Ints, with_cov: bool) -> Joint:
+        parts = [self.evaluate(batch, with_cov) for batch in batches(draws, self.size)]
+        return Joint.of_batches(parts).reordered(self.order)
 
 
 def reweighted_model(sample: Sample, units: Units) -> Model:
     order = family_order(sample)
-    if cells := CellMeans.of(sample, units, None):
+    if cells := CellMeans.of(sample, units):
         return Model(cells.reweighted, order, cells.size)
     blocks = [
         Reweighted.of(block, units)
@@ -45,9 +60,8 @@ def reweighted_model(sample: Sample, units: Units) -> Model:
 def reassigned_model(sample: Sample, units: Units, arms: Ints) -> Model:
     order = family_order(sample)
     if cells := CellMeans.of(sample, units, arms):
-        return Model(
-            cells.reassigned, order, cells.size, partial(_cells_under, cells, order)
-        )  # type: ignore[arg-type]
+        under = partial(_cells_under, cells, order)
+        return Model(cells.reassigned, order, cells.size, under)
     assert sample.arms is not None
     n_arms = int(sample.arms.max()) + 1
     blocks = [
@@ -57,24 +71,27 @@ def reassigned_model(sample: Sample, units: Units, arms: Ints) -> Model:
         for block in sample.blocks
     ]
     size = _size(sample, units, blocks)
-    return Model(
-        partial(_with_arms, blocks),
-        order,
-        size,
-        partial(_blocks_under, blocks, order, size),
-    )  # type: ignore[arg-type]
+    under = partial(_blocks_under, blocks, order, size)
+    return Model(partial(_with_arms, blocks), order, size, under)
 
 
 def _with_counts(
-    blocks: Sequence[Callable[[Floats], Estimates]], counts: Floats, with_cov: bool
+    blocks: Sequence[Reweighted | Refitted], counts: Floats, with_cov: bool
 ) -> Joint:
-    return join([block(counts) for block in blocks], counts, with_cov)
+    parts = [
+        block(counts) if isinstance(block, Refitted) else block(counts, with_cov)
+        for block in blocks
+    ]
+    return join(parts, counts, with_cov)
 
 
 def _with_arms(
     blocks: Sequence[Reassigned | Refitted], arms: Ints, with_cov: bool
 ) -> Joint:
-    parts = [b.reassigned(arms) if isinstance(b, Refitted) else b(arms) for b in blocks]
+    parts = [
+        block.reassigned(arms) if isinstance(block, Refitted) else block(arms, with_cov)
+        for block in blocks
+    ]
     return join(parts, None, with_cov)
 
 
@@ -85,8 +102,12 @@ def _cells_under(cells: CellMeans, order: Ints, arms: Ints) -> Model:
 def _blocks_under(
     blocks: Sequence[Reassigned | Refitted], order: Ints, size: int, arms: Ints
 ) -> Model:
+    assigned = [block.under(arms) for block in blocks]
+    places = np.argsort(np.argsort(arms, kind="stable"))
     return Model(
-        partial(_with_counts, [block.under(arms) for block in blocks]), order, size
+        lambda counts, with_cov: _with_counts(assigned, counts[:, places], with_cov),
+        order,
+        size,
     )
 
 
@@ -94,12 +115,11 @@ def _size(
     sample: Sample, units: Units, blocks: Sequence[Reweighted | Reassigned | Refitted]
 ) -> int:
     k = sample.n_hypotheses
-    if any(isinstance(block, Refitted) for block in blocks):
-        return max(len(units) * k, 2**16)  # few refits a batch, so that progress shows
-    widths = [
-        b.solver.n_slots
-        * (b.solver.contrasts.shape[1] + len(b.outcomes) + b.solver.n_slots)
-        for b in blocks
-        if not isinstance(b, Refitted)
-    ]
-    return len(units) * max(k, *widths) + k * k
+    size = len(units) * k + k * k
+    for block in blocks:
+        if isinstance(block, Refitted):
+            size = max(size, _REFIT_SIZE)
+        else:
+            slots, width = block.solver.n_slots, block.solver.contrasts.shape[1]
+            size = max(size, len(units) * slots * (width + len(block.outcomes) + slots))
+    return size

@@ -95,7 +95,7 @@ def permutation(
 
 
 def _statistics(model: Model, summarise: Summariser, arms: Ints) -> Arrays:
-    return summarise(model(arms, summarise.needs_cov))  # type: ignore[arg-type]
+    return summarise(model(arms, summarise.needs_cov))
 
 
 def _reassigned(arms: Ints, units: Units, positions: Ints) -> Ints:

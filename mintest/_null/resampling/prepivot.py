@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from mintest._common import Floats, Ints
 from mintest._null.resampling import draws
 from mintest._null.resampling.bootstrap import recentred
 from mintest._null.resampling.models import Model
-from mintest._null.resampling.runner import Arrays, in_batches, stack
+from mintest._null.resampling.runner import Arrays
 from mintest._null.resampling.summaries import Summariser
 from mintest._null.resampling.units import Units
 
@@ -58,14 +57,14 @@ class Prepivoted:
             by_arm, np.random.default_rng([seed, 2**31]), n_inner
         )
         unscaled = cls(model, summarise, counts, {})
-        observed, scales = summarise(model(arms[None], summarise.needs_cov)), {}  # type: ignore[arg-type]
+        observed, scales = summarise(model(arms[None], summarise.needs_cov)), {}
         for name, inner in unscaled._bootstrap(arms).items():
             inner, own = inner.reshape(n_inner, -1), observed[name].reshape(1, -1)
             scales[name] = -np.sort(-np.vstack([inner, own]), axis=0)
         return replace(unscaled, scales=scales)
 
     def __call__(self, arms: Ints) -> Arrays:
-        kept = self.summarise(self.model(arms, self.summarise.needs_cov))  # type: ignore[arg-type]
+        kept = self.summarise(self.model(arms, self.summarise.needs_cov))
         for number, assignment in enumerate(arms):
             for name, inner in self._bootstrap(assignment).items():
                 own = kept[name][number]
@@ -78,9 +77,5 @@ class Prepivoted:
 
     def _bootstrap(self, arms: Ints) -> Arrays:
         assert self.model.under is not None
-        model = self.model.under(arms)
-        counts = self.counts[:, np.argsort(np.argsort(arms, kind="stable"))]
-        evaluate = partial(
-            recentred, model, replace(self.summarise, keep_joint=False), 1.0
-        )
-        return stack(list(in_batches(evaluate, counts, model.size)))
+        summarise = replace(self.summarise, keep_joint=False)
+        return recentred(self.model.under(arms), summarise, 1.0, self.counts)

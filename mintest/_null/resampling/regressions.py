@@ -9,6 +9,7 @@ import numpy as np
 from mintest._common import Floats, Ints
 from mintest._family.algebra import divide
 from mintest._family.covariance import Estimates
+from mintest._family.design import FEW_STRATA
 from mintest._family.sample import LinearBlock
 from mintest._null.resampling.least_squares import PackedStrata, Solver, hat_blocks
 from mintest._null.resampling.units import Packing, Units
@@ -39,10 +40,10 @@ class Reweighted:
             _strata(block, units, pack),
         )
 
-    def __call__(self, counts: Floats) -> Estimates:
+    def __call__(self, counts: Floats, with_cov: bool) -> Estimates:
         regressors, outcomes = self.regressors[None], self.outcomes[None]
         if self.strata is None:
-            return self.solver(regressors, outcomes, counts, 0.0, 0.0)
+            return self.solver(regressors, outcomes, counts, 0.0, 0.0, with_cov)
         level = self.strata.normalised(counts)
         return self.solver(
             self.strata.absorb(regressors, level, counts),
@@ -50,11 +51,12 @@ class Reweighted:
             counts,
             level[:, :, None] * level[:, None],
             np.rint(np.einsum("bru,bru,bu->b", level, level, counts)),
+            with_cov,
         )
 
 
 class Reassigned:
-    """Fixed controls, projected out once; each draw rebuilds the treatment's columns."""
+    """Fixed controls, projected out once; each draw rebuilds the other columns."""
 
     def __init__(
         self, block: LinearBlock, units: Units, arms: Ints, n_arms: int
@@ -101,12 +103,21 @@ class Reassigned:
         self._rank = float(
             len(self.controls) + (design.strata.count if design.strata else 0)
         )
-        if self.strata:
+        self._fixed, self._absorbed = self.controls, self.strata
+        if self.strata and design.strata:
             self._hat = self._hat + self.strata.level[:, None] * self.strata.level
+            if design.strata.count <= FEW_STRATA:
+                dummies = pack(design.strata.dummies.T)
+                self._fixed, self._absorbed = np.vstack([self.controls, dummies]), None
 
-    def __call__(self, arms: Ints) -> Estimates:
+    def __call__(self, arms: Ints, with_cov: bool) -> Estimates:
         return self.solver(
-            self._regressors(arms), self.outcomes[None], None, self._hat, self._rank
+            self._regressors(arms),
+            self.outcomes[None],
+            None,
+            self._hat,
+            self._rank,
+            with_cov,
         )
 
     def under(self, arms: Ints) -> Reweighted:
@@ -135,10 +146,11 @@ class Reassigned:
                 arms * np.intp(n_units) + np.arange(n_units), axis=1
             )
             moving = picked.transpose(1, 0, 2).reshape(n_draws, len(self._mixing), -1)
-        if self.strata:
-            moving = self.strata.absorb(moving, self.strata.level[None], None)
+        if self._absorbed:
+            moving = self._absorbed.absorb(moving, self._absorbed.level[None], None)
         flat = moving.reshape(-1, moving.shape[-1])
-        return (flat - flat @ self.controls.T @ self.controls).reshape(moving.shape)
+        fitted = flat @ self._fixed.T @ self._fixed
+        return np.subtract(flat, fitted, out=fitted).reshape(moving.shape)
 
 
 def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats, Floats]:
@@ -153,8 +165,7 @@ def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats, F
     scale[scale == 0] = 1
     partial = strata.absorb(columns) if strata else columns
     partial = partial - partial @ treated.controls.T @ treated.controls
-    left, singular, _ = np.linalg.svd(np.linalg.qr(partial.T * scale, mode="r").T)
-    singular = np.pad(singular, (0, len(left) - len(singular)))
+    left, singular, _ = np.linalg.svd(partial * scale[:, None], full_matrices=False)
     # A direction that is collinear in the sample need not be in a permutation.
     mixing = left.T / np.where(singular > 1e-9, singular, 1)[:, None] * scale
     hypothesised = block.null_values @ np.linalg.pinv(treated.restrictions).T

@@ -12,7 +12,6 @@ from mintest._null.plan import Plan
 from mintest._null.resampling.bootstrap import bootstrap, subsample, subsample_size
 from mintest._null.resampling.permutation import permutation
 from mintest._null.resampling.runner import run, stack
-from mintest._null.resampling.scheme import Scheme
 from mintest._null.resampling.summaries import MOST_TO_KEEP, Summariser
 from mintest._null.resampling.wild import wild
 from mintest._null.simulated import JointDraws, SimulatedLaw
@@ -55,22 +54,23 @@ def check_can_resample(
     for block in sample.blocks:
         if block.why_not_refit and method != "wild":
             raise ValueError(
-                f"method={method!r} cannot redo {block.why_not_refit}. Use method='wild'."
+                f"method={method!r} cannot redo {block.why_not_refit}. Use "
+                "method='wild'."
             )
     if sample.symmetric and method == "permutation":
         for name in ("resamples", "prepivot"):
             if getattr(options, name) is not None:
                 raise ValueError(
-                    f"A permutation test of means flips signs, and has no use for {name}. "
-                    "Leave it out."
+                    "A permutation test of means flips signs, and has no use for "
+                    f"{name}. Leave it out."
                 )
     k = len(family)
     numbers = options.n_resamples * (k + (k * k // 2 if k <= MOST_TO_KEEP else 0))
     if options.resamples is None and numbers > _MOST_KEPT_NUMBERS:
         most = int(options.n_resamples * _MOST_KEPT_NUMBERS / numbers)
         raise ValueError(
-            f"n_resamples={options.n_resamples:,} would take too much memory with {k:,} "
-            f"hypotheses: the limit is {most:,}."
+            f"n_resamples={options.n_resamples:,} would take too much memory with "
+            f"{k:,} hypotheses: the limit is {most:,}."
         )
     return sample
 
@@ -135,13 +135,13 @@ def resample(
         scheme=scheme.name,
         unit=sample.unit,
         n_units=len(sample.used_units),
-        n_draws=len(failed) + scheme.enumerated,
+        n_draws=len(law.statistics) - 1 + scheme.enumerated,
         seed=seed if scheme.random else None,
         enumerated=scheme.enumerated,
         n_degenerate=int(failed.sum()),
         resolution=1 / law.n_counted,
     )
-    return law, drawn, _warnings(law, drawn, scheme, options)
+    return law, drawn, _warnings(law, drawn, options)
 
 
 def _seed(rng: int | np.random.Generator | None) -> int:
@@ -151,20 +151,18 @@ def _seed(rng: int | np.random.Generator | None) -> int:
     return int(rng)
 
 
-def _warnings(
-    law: SimulatedLaw, drawn: Drawn, scheme: Scheme, options: Options
-) -> list[str]:
-    warnings = list(scheme.warnings)
-    smallest = law.smallest_pvalue if scheme.enumerated else drawn.resolution
+def _warnings(law: SimulatedLaw, drawn: Drawn, options: Options) -> list[str]:
+    warnings = []
+    smallest = law.smallest_pvalue if drawn.enumerated else drawn.resolution
     if smallest > options.alpha:
         remedy = (
             f"The sample has too few {drawn.unit}s for this method; try 'asymptotic'."
-            if scheme.enumerated
+            if drawn.enumerated
             else f"Raise n_resamples to at least {round(50 / options.alpha) - 1:,}."
         )
         warnings.append(
-            f"With {drawn.n_draws:,} draws no p-value can be resolved below {smallest:.3g}, "
-            f"so none can reach alpha = {options.alpha:g}. {remedy}"
+            f"With {drawn.n_draws:,} draws no p-value can be resolved below "
+            f"{smallest:.3g}, so none can reach alpha = {options.alpha:g}. {remedy}"
         )
     # Such draws count against every hypothesis, so they eat into alpha.
     if drawn.n_degenerate > 0.1 * options.alpha * drawn.n_draws:
@@ -174,8 +172,8 @@ def _warnings(
             else "Leave out the rarest outcome or the smallest arm."
         )
         warnings.append(
-            f"In {drawn.n_degenerate:,} of {drawn.n_draws:,} draws some statistic did not "
-            "exist (an empty arm, no variance or a failed refit). These degenerate draws "
-            f"count as extreme, so the p-values are too large. {remedy}"
+            f"In {drawn.n_degenerate:,} of {drawn.n_draws:,} draws some statistic did "
+            "not exist (an empty arm, no variance or a failed refit). These degenerate "
+            f"draws count as extreme, so the p-values are too large. {remedy}"
         )
     return warnings

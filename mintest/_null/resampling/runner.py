@@ -1,4 +1,4 @@
-"""Run a scheme's draws in batches, on any number of workers, with one answer."""
+"""Run a scheme's draws in chunks, on any number of workers, with one answer."""
 
 from __future__ import annotations
 
@@ -13,9 +13,6 @@ import numpy as np
 from tqdm import tqdm
 
 from mintest._common import Floats
-
-# A batch holds about this many numbers in each array, which keeps it in the cache.
-BATCH_NUMBERS = 2**17
 
 Arrays = dict[str, Floats]  # one row for each draw
 _Chunk = tuple[np.random.SeedSequence, int] | Floats
@@ -51,7 +48,7 @@ def run(
             # The user's iterator stays here; workers get its draws chunk by chunk.
             work = Job(job.evaluate, job.size, job.n_units, job.draw)
             if workers == 1:
-                batches = (batch for chunk in chunks for batch in _batches(work, chunk))
+                batches = (_task(work, [chunk]) for chunk in chunks)
             else:
                 batches = _in_parallel(
                     work, chunks, job.n_draws, n_jobs, workers, portable
@@ -70,21 +67,9 @@ def stack(batches: Sequence[Arrays]) -> Arrays:
     }
 
 
-def in_batches(
-    evaluate: Callable[[Any], Arrays], draws: Any, size: int
-) -> Iterator[Arrays]:
-    step = max(1, BATCH_NUMBERS // size)
-    for start in range(0, len(draws), step):
-        with np.errstate(
-            all="ignore"
-        ):  # statistics that do not exist are counted later
-            batch = evaluate(draws[start : start + step])
-        yield batch
-
-
 def _chunk_size(job: Job) -> int:
     """Depends on the problem alone, because it decides which numbers are drawn."""
-    return int(np.clip(min(2**19 // job.n_units, 2**22 // job.size), 1, 1024))
+    return int(np.clip(min(2**21 // job.n_units, 2**23 // job.size), 1, 1024))
 
 
 def _chunks(job: Job, seed: np.random.SeedSequence) -> Iterator[_Chunk]:
@@ -99,15 +84,17 @@ def _chunks(job: Job, seed: np.random.SeedSequence) -> Iterator[_Chunk]:
         yield seed.spawn(1)[0], min(size, job.n_draws - start)
 
 
-def _batches(job: Job, chunk: _Chunk) -> Iterator[Arrays]:
-    if isinstance(chunk, tuple):
-        assert job.draw is not None
-        chunk = job.draw(np.random.default_rng(chunk[0]), chunk[1])
-    return in_batches(job.evaluate, chunk, job.size)
-
-
 def _task(job: Job, chunks: list[_Chunk]) -> Arrays:
-    return stack([batch for chunk in chunks for batch in _batches(job, chunk)])
+    results = []
+    for chunk in chunks:
+        if isinstance(chunk, tuple):
+            assert job.draw is not None
+            chunk = job.draw(np.random.default_rng(chunk[0]), chunk[1])
+        with np.errstate(
+            all="ignore"
+        ):  # statistics that do not exist are counted later
+            results.append(job.evaluate(chunk))
+    return stack(results)
 
 
 def _in_parallel(

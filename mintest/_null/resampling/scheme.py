@@ -23,4 +23,3 @@ class Scheme:
     random: bool  # a seed matters
     enumerated: bool = False  # the jobs hold every draw but the sample itself
     merge: Callable[[list[Arrays]], Arrays] = _first
-    warnings: tuple[str, ...] = ()

@@ -14,7 +14,7 @@ from mintest._family.sample import Block, Sample
 
 @dataclass(frozen=True)
 class Units:
-    """Rows or clusters in use, sorted by stratum. Identical rows may share one entry."""
+    """Rows or clusters in use, sorted by stratum. Equal rows may share an entry."""
 
     of_sample_unit: Ints  # the entry of each of the sample's units; -1 if unused
     first: Ints  # one of the sample's units for each entry
@@ -41,10 +41,10 @@ def units_of(sample: Sample, within_strata: bool, collapse: bool = False) -> Uni
         if by_unit is None:
             raise ValueError(
                 "Some clusters span several strata, so they cannot be drawn within "
-                "strata. Use method='wild', or move the strata into the controls as C()."
+                "strata. Use method='wild', or make the strata a control, with C()."
             )
         strata = np.unique(by_unit[used], return_inverse=True)[1]
-    kinds = np.arange(len(used))
+    kinds: Ints = np.arange(len(used))
     if collapse and sample.clusters is None and strata.max() < 200:
         distinct = _distinct_rows(sample, strata)
         if distinct is not None:

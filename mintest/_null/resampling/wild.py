@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mintest._common import Floats, Ints
-from mintest._family.algebra import correlation, diagonal, sum_by
+from mintest._family.algebra import correlation, diagonal, sum_by, transposed
 from mintest._family.covariance import (
     Estimates,
     Homoskedastic,
@@ -22,13 +22,17 @@ from mintest._family.covariance import (
 from mintest._family.family import Family
 from mintest._family.sample import LinearBlock, Sample, ScoreBlock
 from mintest._null.resampling import draws
+from mintest._null.resampling.cell_means import CellMeans
+from mintest._null.resampling.models import batches
 from mintest._null.resampling.runner import Arrays, Job
 from mintest._null.resampling.scheme import Scheme
 from mintest._null.resampling.summaries import Summariser
-from mintest._null.resampling.units import units_of
+from mintest._null.resampling.units import Units, units_of
 from mintest._options import Options
 
 _FEWEST_FOR_RADEMACHER = 10
+
+_Model = Callable[[Floats, bool], tuple[Joint, Joint]]
 
 
 def wild(
@@ -36,22 +40,10 @@ def wild(
 ) -> Scheme:
     """Also the permutation test of means, whose permutations flip signs."""
     units = units_of(sample, within_strata=False)
-    blocks: list[_Block] = []
-    for block in sample.blocks:
-        entries = units.of_sample_unit[block.units]
-        if isinstance(block, ScoreBlock):
-            blocks.append(_Scores(block, entries, len(units)))
-        elif block.clusters is None:
-            blocks.append(_Rows(block, entries, len(units)))
-        else:
-            blocks.append(_Clusters(block, entries, len(units)))
-    order, k = family_order(sample), len(family)
-    job = Job(
-        partial(_evaluate, blocks, order, summarise), (len(units) + k) * k, len(units)
-    )
-
     flips = options.method == "permutation"
     webb = len(units) < _FEWEST_FOR_RADEMACHER and not flips
+    model, size = _model(sample, units, signs_only=not webb)
+    job = Job(partial(_evaluate, model, summarise, size), size, len(units))
     points = draws.WEBB if webb else draws.RADEMACHER
     enumerated = len(units) < 40 and len(points) ** len(units) <= options.n_resamples
     if enumerated:
@@ -63,31 +55,65 @@ def wild(
 
     ones = np.ones((1, len(units)))
     scored = len(sample.linear_blocks) < len(sample.blocks)
-    name = f"{'score' if scored else 'wild'} bootstrap ({'Webb' if webb else 'Rademacher'})"
+    name = "score bootstrap" if scored else "wild bootstrap"
+    name += " (Webb)" if webb else " (Rademacher)"
     return Scheme(
         "sign flips" if flips else name,
         [job],
         job.evaluate(ones),
-        _joint(blocks, order, ones, own=False, with_cov=False).variances[0],
+        model(ones, False)[0].variances[0],
         random=not enumerated,
         enumerated=enumerated,
     )
 
 
+def _model(sample: Sample, units: Units, signs_only: bool) -> tuple[_Model, int]:
+    """What `_under_nulls` does, by the quickest route, and the numbers a draw takes."""
+    first, k = sample.blocks[0], sample.n_hypotheses
+    if signs_only and isinstance(first, LinearBlock) and first.positions.shape[1] == 1:
+        restricted = first.residuals + _null_shifts(first)[0] @ first.design.weights
+        if cells := CellMeans.of(sample, units, residuals=restricted):
+            return partial(_flipped_means, cells, family_order(sample)), cells.size
+    blocks: list[_Block] = []
+    for block in sample.blocks:
+        entries = units.of_sample_unit[block.units]
+        if isinstance(block, ScoreBlock):
+            blocks.append(_Scores(block, entries, len(units)))
+        elif block.clusters is None:
+            blocks.append(_Rows(block, entries, len(units)))
+        else:
+            blocks.append(_Clusters(block, entries, len(units)))
+    return partial(_under_nulls, blocks, family_order(sample)), (len(units) + k) * k
+
+
 def _evaluate(
-    blocks: Sequence[_Block], order: Ints, summarise: Summariser, weights: Floats
+    model: _Model, summarise: Summariser, size: int, weights: Floats
 ) -> Arrays:
-    joint = _joint(blocks, order, weights, own=False, with_cov=summarise.needs_cov)
-    if not any(block.nulls_differ for block in blocks):
-        return summarise(joint)
-    return summarise(joint, _joint(blocks, order, weights, own=True, with_cov=False))
+    parts = [model(batch, summarise.needs_cov) for batch in batches(weights, size)]
+    joint, own = (Joint.of_batches(part) for part in zip(*parts, strict=True))
+    return summarise(joint, own)
 
 
-def _joint(
-    blocks: Sequence[_Block], order: Ints, weights: Floats, own: bool, with_cov: bool
-) -> Joint:
-    parts = [block(weights, own and block.nulls_differ) for block in blocks]
-    return join(parts, None, with_cov).reordered(order)
+def _flipped_means(
+    cells: CellMeans, order: Ints, weights: Floats, with_cov: bool
+) -> tuple[Joint, Joint]:
+    joint = cells.flipped(weights, with_cov).reordered(order)
+    return joint, replace(joint, cov=None)
+
+
+def _under_nulls(
+    blocks: Sequence[_Block], order: Ints, weights: Floats, with_cov: bool
+) -> tuple[Joint, Joint]:
+    """The family under the joint null, and each hypothesis under its own.
+
+    A block gives None for the latter if it has one hypothesis for each regression.
+    """
+    parts, own_parts = zip(*(block(weights) for block in blocks), strict=True)
+    joint = join(parts, None, with_cov).reordered(order)
+    if not any(own_parts):
+        return joint, Joint(joint.effects, joint.variances, None)
+    own = [own or part for own, part in zip(own_parts, parts, strict=True)]
+    return joint, join(own, None, False).reordered(order)
 
 
 def _null_shifts(block: LinearBlock) -> tuple[Floats, Floats]:
@@ -106,44 +132,61 @@ class _Rows:
     def __init__(self, block: LinearBlock, entries: Ints, n_units: int) -> None:
         self.block, self.n_units = block, n_units
         self.entries = None if np.array_equal(entries, np.arange(n_units)) else entries
-        self.nulls_differ = len(block.design.contrasts) > 1
         self.joint, self.own = _null_shifts(block)
-        self.restricted = block.residuals + self.joint @ block.design.weights
         self.corrected = block.score_weights * np.sqrt(block_factor(block, entries))
+        # Restricted residuals are the residuals plus multiples of the weights a, and
+        # refitting is linear: one pass over both serves every null.
+        self.series = np.vstack([block.residuals, block.design.weights])
+        if len(self.corrected) == 1:
+            self.series = block.residuals + self.joint @ block.design.weights
 
-    def __call__(self, weights: Floats, own: bool) -> Estimates:
-        design, n_draws = self.block.design, len(weights)
+    def __call__(self, weights: Floats) -> tuple[Estimates, Estimates | None]:
+        design, n_outcomes = self.block.design, len(self.joint)
         if self.entries is not None:
             weights = weights[:, self.entries]
-        if own:
-            shifts = self.own[:, :, None] * design.weights
-            outcomes = weights[:, None, None] * (self.block.residuals[:, None] + shifts)
-            effects = np.einsum("bomn,mn->bom", outcomes, design.weights)
-        else:
-            outcomes = (weights[:, None] * self.restricted)[:, :, None]
-            effects = outcomes.reshape(-1, design.n_rows) @ design.weights.T
-        residuals = design.residualise(outcomes)
-        scores = self._spread(
-            (residuals * self.corrected).reshape(n_draws, -1, design.n_rows)
+        outcomes = weights[:, None] * self.series
+        effects, residuals = outcomes @ design.weights.T, design.residualise(outcomes)
+        if len(self.corrected) == 1:
+            return self._estimates(effects, residuals), None
+        effects, gains = effects[:, :n_outcomes], effects[:, n_outcomes:]
+        residuals, shifts = residuals[:, :n_outcomes], residuals[:, n_outcomes:]
+        own = Estimates(
+            (effects + self.own * diagonal(gains)[:, None]).reshape(len(weights), -1),
+            None,
+            variances=self._own_variances(residuals, shifts).reshape(len(weights), -1),
         )
-        estimates = Estimates(effects.reshape(n_draws, -1), scores)
-        if self.block.kind != "classical":
-            return estimates
-        df_resid = design.n_rows - design.rank
-        if own:
-            variances = (residuals**2).sum(-1) / df_resid * (design.contrasts**2).sum(1)
-            variances = variances.reshape(n_draws, -1)
-            return replace(
-                estimates, own_cov=variances[:, None] * np.eye(len(scores[0]))
+        joint = self._estimates(
+            effects + self.joint @ gains, residuals + self.joint @ shifts
+        )
+        return joint, own
+
+    def _estimates(self, effects: Floats, residuals: Floats) -> Estimates:
+        design, n_draws = self.block.design, len(effects)
+        scores = (residuals[:, :, None] * self.corrected).reshape(
+            n_draws, -1, design.n_rows
+        )
+        classical = None
+        if self.block.kind == "classical":
+            classical = Homoskedastic(
+                self._spread(np.tile(design.weights, (n_draws, 1, 1))),
+                self._spread(residuals),
+                self._spread(np.ones(design.n_rows)),
+                np.full(n_draws, float(design.n_rows - design.rank)),
             )
-        shared = np.broadcast_to(design.weights, (n_draws, *design.weights.shape))
-        classical = Homoskedastic(
-            self._spread(shared),
-            self._spread(residuals[:, :, 0]),
-            self._spread(np.ones(design.n_rows)),
-            np.full(n_draws, float(df_resid)),
+        return Estimates(effects.reshape(n_draws, -1), self._spread(scores), classical)
+
+    def _own_variances(self, residuals: Floats, shifts: Floats) -> Floats:
+        """Weighted sums of (residual + c shift)^2, the square multiplied out."""
+        design, squares = self.block.design, self.corrected**2
+        if self.block.kind == "classical":
+            each = squares.sum(axis=1, keepdims=True) / (design.n_rows - design.rank)
+            squares = np.broadcast_to(each, squares.shape)
+        weighted = shifts * squares
+        return (
+            residuals**2 @ squares.T
+            + 2 * self.own * (residuals @ transposed(weighted))
+            + self.own**2 * np.einsum("bmn,bmn->bm", weighted, shifts)[:, None]
         )
-        return replace(estimates, homoskedastic=classical)
 
     def _spread(self, values: Floats) -> Floats:
         if self.entries is None:
@@ -163,7 +206,6 @@ class _Clusters:
     def __init__(self, block: LinearBlock, entries: Ints, n_units: int) -> None:
         design = block.design
         corrected = block.score_weights * np.sqrt(block_factor(block, entries))
-        self.nulls_differ = len(design.contrasts) > 1
         self.spill = [
             design.projections(row[None], entries, n_units) for row in corrected
         ]
@@ -186,11 +228,14 @@ class _Clusters:
             sums(residuals + shift[s] * design.weights[s], [s])
             for residuals, shift in zip(block.residuals, own, strict=True)
             for s in every
-            if self.nulls_differ
+            if len(every) > 1
         ]
 
-    def __call__(self, weights: Floats, own: bool) -> Estimates:
-        series = self.own if own else self.joint
+    def __call__(self, weights: Floats) -> tuple[Estimates, Estimates | None]:
+        own = self._estimates(weights, self.own) if self.own else None
+        return self._estimates(weights, self.joint), own
+
+    def _estimates(self, weights: Floats, series: list[tuple[Any, ...]]) -> Estimates:
         effects = weights @ np.vstack([plain for _, plain, _, _ in series]).T
         scores = weights[:, None] * np.vstack([direct for _, _, direct, _ in series])
         column = 0
@@ -208,8 +253,6 @@ class _Clusters:
 class _Scores:
     """Any model, through its influence function, moved to the null to first order."""
 
-    nulls_differ = False
-
     def __init__(self, block: ScoreBlock, entries: Ints, n_units: int) -> None:
         self.shares = np.bincount(entries, minlength=n_units) / len(entries)
         distance = (block.estimates - block.null_values)[0]
@@ -219,10 +262,10 @@ class _Scores:
         )
         self.root = np.sqrt(block_factor(block, entries))
 
-    def __call__(self, weights: Floats, own: bool) -> Estimates:
+    def __call__(self, weights: Floats) -> tuple[Estimates, None]:
         effects = weights @ self.restricted.T
         scores = weights[:, None] * self.restricted - effects[:, :, None] * self.shares
-        return Estimates(effects, scores * self.root)
+        return Estimates(effects, scores * self.root), None
 
 
 _Block = _Rows | _Clusters | _Scores
