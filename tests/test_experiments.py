@@ -44,7 +44,6 @@ def test_two_arms_give_welchs_standard_error(data):
     assert row["statistic"] == pytest.approx(welch.statistic)
 
 
-@pytest.mark.filterwarnings("ignore:.*rank-deficient")
 @pytest.mark.parametrize("weights", [None, "w", "zeros"])
 @pytest.mark.parametrize("strata", [None, "site"])
 @pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster"])

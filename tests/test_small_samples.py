@@ -237,6 +237,14 @@ def test_a_tiny_arm_in_a_large_sample_keeps_its_degrees_of_freedom(monkeypatch):
     assert run(data, models)._record.family.local_wald_pvalues(subset) >= exact
 
 
+@pytest.mark.parametrize("noise", [0, 1e-5])
+def test_an_effect_that_rests_on_one_row_is_refused(noise):
+    data = experiment(40, n_arms=2).fillna(0)
+    data["x"] = data["arm"] + noise * data["x"] + (data.index == 0)
+    with pytest.raises(ValueError, match="rests on a single row"):
+        run(data, {"y0": ["x"]})
+
+
 def test_classical_errors_give_the_two_sample_hotelling_test():
     data = experiment(24, n_outcomes=3, n_arms=2).fillna(0)
     a, b = (part[["y0", "y1", "y2"]] for _, part in data.groupby("arm"))

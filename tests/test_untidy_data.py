@@ -198,6 +198,10 @@ def test_amounts_and_dates_do_not_become_dummies(data, spoil):
     [
         (["Control", "control ", "CONTROL", "t"], "several ways: .*'control '"),
         ([1, "1", 0, 0], "several ways"),
+        (["low", "low.", "high", "high"], "several ways"),
+        (["low", "<b>low</b>", "high", "high"], "several ways"),
+        (["low", "**low**", "high", "high"], "several ways"),
+        (["low", "lo\tw\u200b", "high", "high"], "several ways"),
         (["a", "b", " ", "a"], "' ', which looks like a missing value"),
         (["a", "b", "nan", "a"], "'nan', which looks like a missing value"),
         (["a", "b", "#N/A", "a"], "'#N/A', which looks like a missing value"),
@@ -217,6 +221,9 @@ def test_doubtful_labels_are_refused(data, option, labels, message):
         ([True, None, False], False, "True vs False"),
         ([True, False], True, "False vs True"),
         (np.float32([0.1, 0.7]), 0.7, "0.1 vs 0.7"),
+        ([" t", "c "], None, "t vs c"),
+        ([" t", "c "], "t", "c vs t"),
+        (["A", "A*"], None, "A* vs A"),
         (["10", "5"], None, "10 vs 5"),
         (["None", "Some"], None, "Some vs None"),
     ],
@@ -282,6 +289,7 @@ def test_the_data_are_left_unchanged(gappy):
         "I(y.fillna(0) + x) ~ 1",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*rank-deficient")
 def test_formulas_agree_with_statsmodels(gappy, formula):
     def halve(values):
         return values / 2

@@ -24,6 +24,10 @@ _MISSING_MARK = re.compile(
 )
 # These may also be a region or a plan, but hardly an arm.
 _MISSING_WORDS = ("na", "null", "missing")
+# What exports leave in a label: colour codes, HTML tags and invisible characters.
+_DEBRIS = re.compile(
+    r"\x1b\[[\d;]*m|</?[bipu]>|<br ?/?>|&nbsp;|[\s\x00-\x1f\ufeff\u200b]"
+)
 # Squares and cubes of numbers beyond this, or below its inverse, leave the doubles.
 _LARGEST = 1e60
 
@@ -272,11 +276,21 @@ def as_number(level: Any) -> float | None:
         return None
 
 
+def _bare(label: str) -> str:
+    """A label without case, spaces and wrapping, which seldom tell two values apart."""
+    if not (label.isascii() and label.isalnum()):
+        label = _DEBRIS.sub("", unicodedata.normalize("NFKC", label))
+        label = re.sub(r"""^([*_`"']+)(.+)\1$""", r"\2", label)
+        label = re.sub(r"(?<=\w\w)\.$", "", label)
+    return label.casefold()
+
+
 def _check_spelling(levels: list[Any], what: str, is_treatment: bool) -> None:
     spellings: dict[str, list[Any]] = {}
     for level in levels:
-        text = unicodedata.normalize("NFKC", str(level))
-        key = " ".join(re.sub("[\ufeff\u200b]", "", text).split()).casefold()
+        key = _bare(str(level))
+        if not is_treatment and re.search(r"\d\s+\d", str(level)):
+            key = str(level).strip()  # "1 12" is not "11 2"
         if is_treatment and (number := as_number(key)) is not None:
             key = f"{number:.13g}"  # "1" and "1.0"; 0.3 and 0.1 + 0.2
         spellings.setdefault(key, []).append(level)

@@ -109,25 +109,34 @@ def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[str]]:
             f"The treatment {column.name!r} needs at least two arms, but has "
             f"{listing(levels) or 'none'}. Check the column and any filter on the rows."
         )
-    numbers = [as_number(level) for level in levels]
-    numeric = None not in numbers and not isinstance(column.dtype, pd.CategoricalDtype)
+    levels = [_trimmed(level) for level in levels]
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    numbers: list[Any] = [as_number(level) for level in levels]
+    numeric = None not in numbers and not declared
     if len(levels) > (_MOST_NUMERIC_ARMS if numeric else _MOST_ARMS):
         raise ValueError(
             f"The treatment {column.name!r} looks continuous: it has {len(levels):,} "
             "values. Group them into arms, make it a categorical if they are arms, or "
             "fit a dose model in statsmodels and call combined_test on it."
         )
-    # As text, "10" would come before "5".
-    order = np.argsort(np.array(numbers)).tolist() if numeric else [*range(len(levels))]
+    order = list(range(len(levels)))
+    if not declared:
+        # As plain text, "10" would come before "5".
+        order.sort(key=lambda arm: numbers[arm] if numeric else str(levels[arm]))
     if control is not None:
-        if np.ndim(control) or control is pd.NA or control not in levels:
+        if np.ndim(control) or control is pd.NA or _trimmed(control) not in levels:
             raise ValueError(
                 f"control={control!r} is not an arm of {column.name!r}. The arms are "
                 f"{listing(levels, 20)}."
             )
-        order.sort(key=lambda arm: arm != levels.index(control))
+        first = levels.index(_trimmed(control))
+        order.sort(key=lambda arm: arm != first)
     renumbered = np.append(np.argsort(order), -1)
     return renumbered[codes], [str(levels[arm]) for arm in order]
+
+
+def _trimmed(level: Any) -> Any:
+    return level.strip() if isinstance(level, str) else level
 
 
 def _groups(table: Table, names: Any, option: str) -> tuple[str, Ints, list[Any]]:

@@ -18,7 +18,7 @@ from mintest._family.family import (
     describe,
     rank_shares,
 )
-from mintest._family.sample import Sample
+from mintest._family.sample import LinearBlock, Sample
 from mintest._labels import Label
 
 # Past this, the joint covariance and its factors take gigabytes.
@@ -155,6 +155,24 @@ def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
     return bool(clearly_positive > family.rank)
 
 
+def _check_in_view(
+    family: Family, block: LinearBlock, means: Floats, unit: str
+) -> None:
+    """Refuse a contrast that rests on a unit whose residual is always zero."""
+    plain = (block.design.contrasts**2).sum(axis=1)
+    corrected = np.einsum("mn,mn->m", block.unbiased_weights, block.unbiased_weights)
+    # With next to no residual, the correction is so large that the moments lose all
+    # their digits.
+    hidden = (means < (1 - 1e-6) * plain) | (corrected > 1e6 * plain)
+    if hidden.any():
+        label = family.labels[block.positions[0, hidden.argmax()]]
+        raise ValueError(
+            f"{describe(label)} rests on a single {unit} that the model fits exactly, "
+            "so its variance cannot be estimated. Merge the sparse arm or category "
+            "with another, or drop the control that singles it out."
+        )
+
+
 def _with_matched_moments(family: Family, sample: Sample) -> Family:
     """Bell-McCaffrey degrees of freedom for each t, and HTZ for the Wald test."""
     moments = hotelling.match_moments(sample) if len(family) <= MOST_TO_CLOSE else None
@@ -163,15 +181,7 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         df[block.positions], means = (
             moments.satterthwaite(number) if moments else hotelling.satterthwaite(block)
         )
-        # The variance falls short if the contrast rests on a unit fitted exactly.
-        in_view = means / (block.design.contrasts**2).sum(axis=1)
-        if in_view.min() < 1 - 1e-6:
-            label = family.labels[block.positions[0, in_view.argmin()]]
-            raise ValueError(
-                f"{describe(label)} rests on a single {sample.unit} that the model "
-                "fits exactly, so its variance cannot be estimated. Merge the sparse "
-                "arm or category with another, or drop the control that singles it out."
-            )
+        _check_in_view(family, block, means, sample.unit)
 
     shares = rank_shares(*family.spectrum)
     if moments is None and len(family) <= MOST_TO_CLOSE and df.min() < _AMPLE_DF:
