@@ -334,6 +334,11 @@ def test_missing_stays_missing_in_expressions(gappy, formula, made):
             assert_same(run(form, template.format(formula)), expected)
 
 
+def test_missing_stays_missing_in_the_callers_arrays(gappy):
+    result = mintest.treatment_effects("I(gappy.x + 1 > 51) ~ 1", gappy, "arm")
+    assert_same(result, mintest.treatment_effects("I(x > 50) ~ 1", gappy, "arm"))
+
+
 @pytest.mark.parametrize(
     "right", ["x - 1", "0 + x", "-1 + x", "arm + x", "C(arm, Treatment(1)) + x + x"]
 )

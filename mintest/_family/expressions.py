@@ -179,6 +179,7 @@ class Expression:
         incomplete = self._any(list(gaps.values()))
         result, invalid = self._run(data)
         columns = self._as_columns(result)
+        unknown |= self._any(list(self._outside_gaps()))
         for column in columns:
             absent = column.isna().to_numpy()
             self._check_not_filled(unknown & ~absent)
@@ -216,6 +217,19 @@ class Expression:
             if isinstance(node, ast.Name)
         }
         return (set(_deciding_names(self.tree)) - minded) & set(self.columns)
+
+    def _outside_gaps(self) -> Iterator[Bools]:
+        """Where an array of the caller's is missing, as in I(frame.x > 0)."""
+        if any(_MINDS_MISSING.fullmatch(_function_name(call)) for call in self._calls):
+            return
+        comparisons = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare)]
+        for side in (s for n in comparisons for s in (n.left, *n.comparators)):
+            names = {n.id for n in ast.walk(side) if isinstance(n, ast.Name)}
+            if names and names <= {*self.others, *_RESERVED}:
+                with np.errstate(all="ignore"):
+                    value = eval(ast.unparse(side), self.others | _RESERVED)
+                if getattr(value, "shape", None) == (self.table.n_rows,):
+                    yield np.asarray(pd.isna(value))
 
     def _run(self, data: dict[str, pd.Series]) -> tuple[Any, bool]:
         """The value, and whether an operation may have been undefined somewhere."""
