@@ -337,3 +337,14 @@ print([name for name in ("pyfixest", "linearmodels", "dask") if name in sys.modu
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.splitlines() == ["['combined_test']", "[]"]
+
+
+def test_a_warning_travels_with_the_latex_as_a_comment():
+    result = treatment_effects(
+        "a + b + c ~ 1",
+        pd.DataFrame(sample(3)[:6], columns=list("abc")).assign(arm=[0, 1] * 3),
+        "arm",
+    )
+    first, *others = result.to_latex().splitlines()
+    assert first.startswith("% Warning: The Wald test cannot be used")
+    assert not any("Warning" in line for line in others if not line.startswith("%"))

@@ -70,7 +70,9 @@ def journal_table(panels: Mapping[Any, Findings], /, **keywords: Any) -> Table:
     # LaTeX numbers a table by its caption, so a label cannot do without one.
     label = options.get("label")
     caption = options.get("caption") or ("Combined MinP test" if label else "")
-    sheet = Sheet(phrase(caption), (), grid, tuple(notes))
+    warnings = dict.fromkeys(text for family in families for text in family.warnings)
+    remarks = tuple(phrase("Warning: ", text) for text in warnings)
+    sheet = Sheet(phrase(caption), (), grid, tuple(notes), remarks)
     return Table(sheet, options.get("environment", "table"), label)
 
 

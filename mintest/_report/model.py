@@ -113,6 +113,7 @@ class Sheet:
     facts: tuple[tuple[Phrase, Phrase], ...]  # a block of names and values on top
     grid: Grid
     notes: tuple[Phrase, ...]  # one a paragraph
+    remarks: tuple[Phrase, ...] = ()  # for the author: comments in the LaTeX source
 
 
 def cell_text(cell: Cell) -> str:

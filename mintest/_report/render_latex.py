@@ -26,7 +26,8 @@ def render_latex(sheet: Sheet, environment: str, label: str | None) -> str:
         caption = rf"\caption{{{latex(sheet.title)}}}" if sheet.title else ""
         caption += rf"\label{{{label}}}" if label else ""
         lines = (_float if environment == "table" else _long)(sheet, caption)
-    return "\n".join(line for line in lines if line) + "\n"
+    comments = ["% " + " ".join(latex(remark).split()) for remark in sheet.remarks]
+    return "\n".join(line for line in [*comments, *lines] if line) + "\n"
 
 
 def latex_problems(source: str, sheet: Sheet, environment: str) -> list[str]:

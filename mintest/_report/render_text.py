@@ -52,7 +52,7 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
     numbers = [max(_width(cells[j]) for cells in body if cells) for j in range(n)]
     stub = max(_width(_stub(row)) for row in grid.rows if row.cells)
 
-    # To fit the screen: fold the headings, then give long names their own line.
+    # To fit the screen: fold the headings, close up, then give long names a line.
     heads = [[title] for title in titles]
     if stub + sum(map(max, numbers, map(_width, titles))) + 2 * n > _SCREEN:
         heads = [
@@ -63,7 +63,8 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
     for over, columns in grid.spanners():
         room = sum(widths[j] for j in columns) - 2
         widths[columns[0]] += max(_width(plain(over)) - room, 0)
-    if sum(widths) + min(stub, _LEAST_STUB) > _SCREEN >= sum(widths) - n:
+    room = _SCREEN - sum(widths)
+    if room < stub <= room + n or -n <= room < min(stub, _LEAST_STUB):
         widths = [w - 1 for w in widths]
     if sum(widths) < _SCREEN:
         stub = min(stub, _SCREEN - sum(widths))
