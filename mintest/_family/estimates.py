@@ -41,7 +41,7 @@ def family_of_estimates(params: Any, cov: Any, df: float | None) -> Family:
 def read_estimates(
     params: Any, cov: Any, argument: str = "params"
 ) -> tuple[tuple[Label, ...], Floats, Floats]:
-    """Labels, estimates and a valid covariance, matched by label where both have any."""
+    """Labels, estimates and a valid covariance, matched by label if both have any."""
     if isinstance(params, dict):
         params = pd.Series(params)
     index = params.index if isinstance(params, pd.Series) else None

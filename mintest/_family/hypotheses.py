@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -38,6 +39,8 @@ _Row = tuple[Floats, float, str | None]  # r, q, and the user's own words for it
 
 
 def read_hypotheses(hypotheses: Any, coefficients: Coefficients) -> Restrictions:
+    if not coefficients.names:
+        raise ValueError("The family is empty: the model has no coefficients.")
     if hypotheses is None:
         rows = _unit_rows(coefficients.default, coefficients)
     else:
@@ -76,8 +79,8 @@ def check_consistent(matrix: Floats, values: Floats, names: Sequence[str]) -> No
     wrong = np.flatnonzero(misfit > 1e-8 * np.abs(values).max())
     if len(wrong):
         raise ValueError(
-            f"The hypotheses {listing(names[i] for i in wrong)} contradict each other: "
-            "their null values cannot all hold at once. Change or drop one of them."
+            f"The hypotheses {listing(names[int(i)] for i in wrong)} contradict each "
+            "other: their null values cannot all hold at once. Change or drop one."
         )
 
 
@@ -97,17 +100,12 @@ def _rows(hypotheses: Any, coefficients: Coefficients) -> list[_Row]:
     if isinstance(hypotheses, str):
         return _from_text(hypotheses, coefficients)
     if isinstance(hypotheses, Mapping):
-        # t_test reads {name: value} as name = value.
-        if not all(isinstance(value, Real) for value in hypotheses.values()):
-            raise TypeError(
-                "A dict of hypotheses needs a dict of fits with the same keys; for one "
-                "fit, a dict must map coefficient names to null values."
-            )
-        return [
-            (row, float(value), None)
-            for name, value in hypotheses.items()
-            for row, _, _ in _from_text(str(name), coefficients)
-        ]
+        return _from_null_values(hypotheses, coefficients)
+    if hasattr(hypotheses, "coefs"):  # the LinearConstraint that patsy makes
+        frame = pd.DataFrame(hypotheses.coefs, columns=hypotheses.variable_names)
+        return _from_matrix(frame, hypotheses.constants, coefficients)
+    if isinstance(hypotheses, np.ndarray) and hypotheses.dtype.kind in "biuf":
+        return _from_matrix(hypotheses, 0.0, coefficients)
     if isinstance(hypotheses, pd.DataFrame):
         return _from_frame(hypotheses, coefficients)
     if isinstance(hypotheses, pd.Series) and pd.api.types.is_numeric_dtype(hypotheses):
@@ -123,6 +121,25 @@ def _rows(hypotheses: Any, coefficients: Coefficients) -> list[_Row]:
     if isinstance(hypotheses, tuple) and len(items) == 2 and not _has_text(items):
         return _from_matrix(items[0], items[1], coefficients)
     return [row for item in items for row in _rows(item, coefficients)]
+
+
+def _from_null_values(
+    given: Mapping[Any, Any], coefficients: Coefficients
+) -> list[_Row]:
+    """t_test reads {name: value} as name = value."""
+    if not all(
+        isinstance(v, Real) and "=" not in _mask_names(str(name), coefficients.names)
+        for name, v in given.items()
+    ):
+        raise TypeError(
+            "A dict of hypotheses needs a dict of fits with the same keys; for one "
+            "fit, a dict must map coefficient names to null values."
+        )
+    return [
+        (row, offset + float(value), None)
+        for name, value in given.items()
+        for row, offset, _ in _from_text(str(name), coefficients)
+    ]
 
 
 def _has_text(item: Any) -> bool:
@@ -142,6 +159,7 @@ def _from_frame(frame: pd.DataFrame, coefficients: Coefficients) -> list[_Row]:
     for name in frame.columns:
         if name not in coefficients.names:
             raise _unknown(name, coefficients)
+        _look_up(name, coefficients)  # which refuses a name that several share
     matrix = frame.reindex(columns=coefficients.names, fill_value=0).to_numpy(float)
     return [
         (row, 0.0, name if isinstance(name, str) else None)
@@ -242,10 +260,12 @@ def _split_at_commas(text: str, names: Sequence[str]) -> list[str]:
     return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
 
 
-def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
-    names = list(coefficients.names)
-    for name in names:
-        if re.fullmatch(r"[\d.]+", name) and name in text:
+def _check_names_can_be_parsed(text: str, names: list[str]) -> None:
+    """patsy takes a column called "1" for that column, wherever it finds the digit."""
+    numeric = [name for name in names if re.fullmatch(r"[\d.]+", name)]
+    rest = _mask_names(text, [name for name in names if name not in numeric])
+    for name in numeric:
+        if name in rest:
             raise ValueError(
                 f"In {text!r}, {name} could be a number or the coefficient of that "
                 "name. Rename the column, or pass a pair (R, q)."
@@ -255,12 +275,22 @@ def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
             "Some coefficients share a name, so a constraint cannot name them. "
             "Rename the columns, or pass a pair (R, q)."
         )
-    spelled = text
+
+
+def _respell(text: str, names: list[str]) -> str:
+    """patsy prints I(x**2) as I(x ** 2), and matches only its own spelling."""
+    counts = Counter(map(_squeeze, names))
     for name in names:
-        # patsy prints I(x**2) as I(x ** 2), and matches only its own spelling.
-        if "(" in name:
+        if "(" in name and counts[_squeeze(name)] == 1:
             loose = r"\s*".join(map(re.escape, _squeeze(name)))
-            spelled = re.sub(loose, lambda _, name=name: name, spelled)  # type: ignore[misc]
+            text = name.join(re.split(loose, text))
+    return text
+
+
+def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
+    names = list(coefficients.names)
+    _check_names_can_be_parsed(text, names)
+    spelled = _respell(text, names)
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(spelled)
     except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
@@ -294,7 +324,9 @@ def _unknown(name: object, coefficients: Coefficients) -> ValueError:
 def _spell(row: Floats, value: float, coefficients: Coefficients) -> str:
     """A restriction in words: "x1", "x1 - x2" or "2 * x1 = 0.5"."""
     text = ""
-    for column in sorted(np.flatnonzero(row), key=lambda column: row[column] < 0):
+    for column in sorted(
+        np.flatnonzero(row).tolist(), key=lambda column: row[column] < 0
+    ):
         size = "" if abs(row[column]) == 1 else f"{abs(row[column]):g} * "
         text += f" {'-' if row[column] < 0 else '+'} {size}{coefficients.names[column]}"
     text = text[3:] if text[1] == "+" else "-" + text[3:]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,16 +11,19 @@ import numpy as np
 
 from mintest._common import Floats, Ints
 from mintest._family.algebra import orthonormalise
-from mintest._family.design import Design
-from mintest._family.fits.alignment import (
-    align_clusters,
-    align_rows,
-    common_lag_weights,
+from mintest._family.fits import alignment
+from mintest._family.fits.absorption import design_of
+from mintest._family.fits.fit import (
+    Fit,
+    LeastSquares,
+    Observations,
+    RefitFunction,
+    Scores,
 )
-from mintest._family.fits.fit import Fit, Observations
 from mintest._family.fits.reassignment import Regressors, read_treatment
 from mintest._family.hypotheses import Restrictions
 from mintest._family.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
+from mintest._options import Options
 
 
 @dataclass(frozen=True)
@@ -31,56 +34,59 @@ class Tested:
     restrictions: Restrictions
     positions: Ints  # in the family
 
+    @property
+    def estimates(self) -> Floats:
+        return self.restrictions.matrix @ self.fit.params
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A tested fit, in the common sample."""
+
+    name: str
+    item: Tested
+    data: Observations
+    rows: Ints
+    follow: Regressors | None  # under a permutation
+
 
 def sample_of_fits(
-    tested: Mapping[str, Tested], small_sample: bool, permute: str | None
+    tested: Mapping[str, Tested], observed: Mapping[str, Observations], options: Options
 ) -> Sample:
-    """Every fit must have its observations."""
-    observed = {
-        name: item.fit.observations
-        for name, item in tested.items()
-        if isinstance(item.fit.observations, Observations)
-    }
-    lag_weights = common_lag_weights(observed)
-    places, size = align_rows(
+    if options.small_sample:
+        observed = {n: _with_small_sample_kind(n, data) for n, data in observed.items()}
+    lag_weights = alignment.common_lag_weights(observed)
+    places, size = alignment.align_rows(
         {name: data.rows for name, data in observed.items()}, lag_weights is not None
     )
-    clusters = [*align_clusters(observed, places, size), None, None]
-    arms, regressors = None, [None] * len(places)
-    if permute is not None:
-        arms, regressors = read_treatment(observed, places, size, permute)  # type: ignore[assignment]
-
-    blocks: list[LinearBlock | ScoreBlock] = []
-    sources: list[tuple[Observations, Restrictions]] = []
-    for (name, item), rows, follow in zip(
-        tested.items(), places, regressors, strict=True
-    ):
-        data = observed[name]
-        if small_sample:
-            data = _with_small_sample_kind(name, data)
-        twin = _twin(data, item.restrictions, rows, blocks, sources)
-        design = None if twin is None else blocks[twin].design  # type: ignore[union-attr]
-        block = _block(name, item, data, rows, clusters[0], follow, design)
-        if twin is None:
-            blocks.append(block)
-            sources.append((data, item.restrictions))
-        else:
-            blocks[twin] = _merged(blocks[twin], block)  # type: ignore[arg-type]
+    alignment.check_repeats_agree(observed, places, size)
+    clusters = [*alignment.align_clusters(observed, places, size), None, None]
+    arms: Ints | None = None
+    follows: dict[str, Regressors] = {}
+    if options.permute is not None:
+        arms, follows = read_treatment(observed, places, size, options.permute)
+    placed = [
+        _Placed(name, tested[name], data, rows, follows.get(name))
+        for (name, data), rows in zip(observed.items(), places, strict=True)
+    ]
+    for fit in placed:
+        _check_permutation_moves(fit)
+    in_full = options.small_sample or options.method == "wild"
     return Sample(
-        tuple(blocks),
+        tuple(_block(group, clusters[0], in_full) for group in _by_design(placed)),
         n_rows=size,
         clusters=clusters[0],
         second_clusters=clusters[1],
         lag_weights=lag_weights,
         arms=arms,
-        treatment=permute,
-        portable=not any(follow and follow.rebuild for follow in regressors),
+        treatment=options.permute,
+        portable=not any(follow.rebuild for follow in follows.values()),
     )
 
 
 def _with_small_sample_kind(name: str, data: Observations) -> Observations:
-    if data.regressors is None or data.absorbed:
-        fault = "is not a least-squares fit with all its regressors in view"
+    if not isinstance(data.model, LeastSquares):
+        fault = "is not a plain least-squares fit"
     elif len(data.clusters) > 1 or data.lag_weights is not None:
         fault = "has a HAC or two-way covariance"
     else:
@@ -91,126 +97,106 @@ def _with_small_sample_kind(name: str, data: Observations) -> Observations:
     )
 
 
-def _twin(
-    data: Observations,
-    restrictions: Restrictions,
-    rows: Ints,
-    blocks: list[LinearBlock | ScoreBlock],
-    sources: list[tuple[Observations, Restrictions]],
-) -> int | None:
-    """The earlier block, if any, that differs from this fit only in its outcome."""
-    for number, (block, (other, asked)) in enumerate(zip(blocks, sources, strict=True)):
-        if (
-            data.regressors is not None
-            and other.regressors is not None
-            and (data.kind, data.why_not_refit) == (other.kind, other.why_not_refit)
-            and np.array_equal(restrictions.matrix, asked.matrix)
-            and np.array_equal(rows, block.rows)
-            and np.array_equal(data.regressors, other.regressors)
-        ):
-            return number
-    return None
-
-
-def _merged(first: LinearBlock, second: LinearBlock) -> LinearBlock:
-    treated = first.treated
-    if treated and second.treated:
-        coefficients = np.vstack([treated.coefficients, second.treated.coefficients])
-        treated = replace(treated, coefficients=coefficients)
-    stacked = {
-        name: np.vstack([getattr(first, name), getattr(second, name)])
-        for name in ("positions", "estimates", "null_values", "residuals")
-    }
-    return replace(first, treated=treated, **stacked)
-
-
-def _block(
-    name: str,
-    item: Tested,
-    data: Observations,
-    rows: Ints,
-    clusters: Ints | None,
-    follow: Regressors | None,
-    design: Design | None,
-) -> LinearBlock | ScoreBlock:
-    matrix, params = item.restrictions.matrix, item.fit.params
-    common: dict[str, Any] = {
-        "rows": rows,
-        "clusters": None if clusters is None else clusters[rows],
-        "positions": item.positions[None],
-        "estimates": (matrix @ params)[None],
-        "null_values": item.restrictions.values[None],
-        "kind": data.kind,
-        "why_not_refit": data.why_not_refit
-        and f"the fit of {name!r}: {data.why_not_refit}",
-    }
-    if follow is not None:
-        _check_permutation_moves(name, item, follow, linear=data.regressors is not None)
-        # Fold each parameter onto its regressor, as a multinomial model has several.
-        onto = np.equal.outer(item.fit.regressor_of, np.flatnonzero(follow.moving))
-        common["compared"] = follow.compared(matrix @ onto)
-    if data.regressors is None or data.residuals is None:
-        assert data.influence is not None
-        return ScoreBlock(
-            **common,
-            influence=matrix @ data.influence,
-            n_columns=len(params),
-            refit=data.refit and partial(_restricted_refit, data.refit, matrix, follow),
+def _check_permutation_moves(fit: _Placed) -> None:
+    if fit.follow is None:
+        return
+    restrictions = fit.item.restrictions
+    if isinstance(fit.data.model, Scores) and restrictions.values.any():
+        raise ValueError(
+            f"A permutation can test only zero effects in the fit of {fit.name!r}, "
+            "which is not least squares. Use method='bootstrap' or 'wild'."
+        )
+    fixed = restrictions.matrix[:, ~fit.follow.onto_moving.any(axis=1)].any(axis=1)
+    if fixed.any():
+        raise ValueError(
+            f"{restrictions.labels[fixed.argmax()].name!r} in the fit of {fit.name!r} "
+            "does not depend on the permuted column, so a permutation cannot test it. "
+            "Name only the treatment's terms in hypotheses, or use method='wild'."
         )
 
-    if design is None:
-        basis, mixing = orthonormalise(data.regressors)
-        design = Design(basis, matrix @ mixing.T, None, len(params))
-    treated = None
-    if follow is not None:
-        treated = Treated(
-            columns=partial(_whitened, follow, data.root_weights),
-            rowwise=follow.tables is not None,
-            controls=orthonormalise(data.regressors[~follow.moving])[0],
-            restrictions=matrix[:, follow.moving],
-            coefficients=params[None, follow.moving],
+
+def _by_design(placed: list[_Placed]) -> list[list[_Placed]]:
+    """Group the least-squares fits that differ only in their outcomes."""
+    groups: list[list[_Placed]] = []
+    for fit in placed:
+        group = next((group for group in groups if _are_twins(group[0], fit)), None)
+        if group is None:
+            groups.append([fit])
+        else:
+            group.append(fit)
+    return groups
+
+
+def _are_twins(first: _Placed, second: _Placed) -> bool:
+    one, other = first.data, second.data
+    return (
+        isinstance(one.model, LeastSquares)
+        and isinstance(other.model, LeastSquares)
+        and (one.kind, one.why_not_refit) == (other.kind, other.why_not_refit)
+        and np.array_equal(
+            first.item.restrictions.matrix, second.item.restrictions.matrix
         )
-    return LinearBlock(
-        **common,
-        design=design,
-        residuals=data.residuals[None],
-        treated=treated,
+        and np.array_equal(first.rows, second.rows)
+        and np.array_equal(one.model.regressors, other.model.regressors)
+        and np.array_equal(one.model.fixed_effects, other.model.fixed_effects)
     )
 
 
-def _whitened(follow: Regressors, root_weights: Floats | float, arms: Ints) -> Floats:
+def _block(
+    group: list[_Placed], clusters: Ints | None, in_full: bool
+) -> LinearBlock | ScoreBlock:
+    first, model = group[0], group[0].data.model
+    matrix, follow = first.item.restrictions.matrix, first.follow
+    reason = first.data.why_not_refit
+    common: dict[str, Any] = {
+        "rows": first.rows,
+        "clusters": None if clusters is None else clusters[first.rows],
+        "positions": np.array([fit.item.positions for fit in group]),
+        "estimates": np.array([fit.item.estimates for fit in group]),
+        "null_values": np.array([fit.item.restrictions.values for fit in group]),
+        "kind": first.data.kind,
+        "why_not_refit": reason and f"the fit of {first.name!r}: {reason}",
+        "compared": follow.compared(matrix) if follow else (),
+    }
+    if isinstance(model, Scores):
+        influence = matrix @ model.influence
+        if model.repeats is not None:  # w independent copies, not one w times as large
+            influence /= np.sqrt(np.where(model.repeats > 0, model.repeats, 1))
+        return ScoreBlock(
+            **common,
+            influence=influence,
+            n_columns=matrix.shape[1],
+            refit=model.refit and partial(_refit, model.refit, matrix, follow),
+        )
+    twins = [fit.data.model for fit in group]
+    return LinearBlock(
+        **common,
+        design=design_of(first.name, model, matrix, in_full),
+        residuals=np.array([m.residuals for m in twins if isinstance(m, LeastSquares)]),
+        treated=_treated(group, model, follow) if follow else None,
+    )
+
+
+def _treated(group: list[_Placed], model: LeastSquares, follow: Regressors) -> Treated:
+    return Treated(
+        columns=partial(_whitened, follow, model.root_weights),
+        rowwise=follow.tables is not None,
+        controls=orthonormalise(model.regressors[~follow.moving])[0],
+        restrictions=group[0].item.restrictions.matrix[:, follow.moving],
+        coefficients=np.array([fit.item.fit.params[follow.moving] for fit in group]),
+    )
+
+
+def _whitened(follow: Regressors, root_weights: Floats, arms: Ints) -> Floats:
     return follow.moved(arms) * root_weights
 
 
-def _restricted_refit(
-    refit: Callable[[Ints, Floats | None], Refit | None],
+def _refit(
+    refit: RefitFunction,
     matrix: Floats,
     follow: Regressors | None,
     rows: Ints,
     arms: Ints | None,
 ) -> Refit | None:
-    result = refit(rows, None if arms is None or follow is None else follow.whole(arms))
-    if result is None:
-        return None
-    own_cov = None if result.own_cov is None else matrix @ result.own_cov @ matrix.T
-    return Refit(matrix @ result.estimates, matrix @ result.influence, own_cov)
-
-
-def _check_permutation_moves(
-    name: str, item: Tested, follow: Regressors, linear: bool
-) -> None:
-    restrictions = item.restrictions
-    if not linear and restrictions.values.any():
-        raise ValueError(
-            f"A permutation can test only zero effects in the fit of {name!r}, which "
-            "is not least squares. Use method='bootstrap' or 'wild'."
-        )
-    # A parameter that belongs to no regressor has -1, and does not move.
-    moving = np.append(follow.moving, False)[item.fit.regressor_of]
-    fixed = restrictions.matrix[:, ~moving].any(axis=1)
-    if fixed.any():
-        raise ValueError(
-            f"{restrictions.labels[fixed.argmax()].name!r} in the fit of {name!r} does "
-            "not depend on the permuted column, so a permutation cannot test it. Name "
-            "only the treatment's terms in hypotheses, or use method='wild'."
-        )
+    regressors = None if arms is None or follow is None else follow.whole(arms)
+    return refit(rows, regressors, matrix)

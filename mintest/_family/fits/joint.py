@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from mintest._common import Floats, listing
-from mintest._family.algebra import correlation, not_estimable, orthonormalise
+from mintest._family.algebra import orthonormalise
 from mintest._family.covariance import joint_covariance
 from mintest._family.family import Family, WaldReference, describe
 from mintest._family.fits.adapters import read_fits
 from mintest._family.fits.blocks import Tested, sample_of_fits
-from mintest._family.fits.fit import Fit
+from mintest._family.fits.estimability import outside_span, unsettled
+from mintest._family.fits.fit import Fit, Observations, Scores
+from mintest._family.fits.own_covariance import own_covariance
 from mintest._family.hypotheses import read_hypotheses
-from mintest._family.references import check_estimates, check_size, settle, without_wald
+from mintest._family.references import check_size, settle, without_wald
 from mintest._family.regressions import covariance_in_words
 from mintest._family.sample import Sample
 from mintest._options import RESAMPLING, Options
@@ -26,25 +29,23 @@ def family_of_fits(
     given: Any, hypotheses: Any, options: Options
 ) -> tuple[Family, Sample | None]:
     fits, several = read_fits(given)
-    tested = _restrict(fits, hypotheses, several, isinstance(given, Mapping))
-    sample = _sample(tested, options)
+    tested = _restrict(fits, hypotheses, several)
+    observed = _observed(tested, options)
+    sample = sample_of_fits(tested, observed, options) if observed else None
     items = list(tested.values())
-    labels = tuple(label for item in items for label in item.restrictions.labels)
-    sizes = [len(item.positions) for item in items]
-    estimates = np.concatenate([i.restrictions.matrix @ i.fit.params for i in items])
-
     if sample is not None and options.small_sample:
         cov = joint_covariance(sample)
         wald_variances = np.diag(cov).copy()
         covariance = covariance_in_words([sample.blocks[0].kind], sample)
     else:
-        cov, wald_variances = _own_covariance(items, sample)
+        cov, wald_variances = own_covariance(items, list(observed.values()), sample)
         covariance = "; ".join(dict.fromkeys(item.fit.covariance for item in items))
+    sizes = [len(item.positions) for item in items]
     df = np.repeat([item.fit.df for item in items], sizes)
     family = Family(
-        labels=labels,
+        labels=tuple(label for item in items for label in item.restrictions.labels),
         levels=("outcome", "hypothesis") if several else ("hypothesis",),
-        estimates=estimates,
+        estimates=np.concatenate([item.estimates for item in items]),
         null_values=np.concatenate([item.restrictions.values for item in items]),
         cov=cov,
         wald_variances=wald_variances,
@@ -58,27 +59,17 @@ def family_of_fits(
     )
     family = settle(family, sample, options.small_sample)
     if len(items) == 1 and not options.small_sample:
-        family = _judged_by_cluster_count(family, items[0])
+        family = _judged_by_restrictions(family, items[0], sample)
     return family, sample
 
 
 def _restrict(
-    fits: dict[Any, Fit], hypotheses: Any, several: bool, labelled: bool
+    fits: dict[Any, Fit], hypotheses: Any, several: bool
 ) -> dict[Any, Tested]:
-    each_its_own = labelled and isinstance(hypotheses, Mapping)
-    if each_its_own and set(hypotheses) != set(fits):
-        raise ValueError(
-            "The dict of hypotheses and the dict of fits differ in the keys "
-            f"{listing(set(hypotheses) ^ set(fits))}. Give each fit its hypotheses."
-        )
-    if np.iterable(hypotheses) and iter(hypotheses) is hypotheses:
-        hypotheses = list(hypotheses)  # every fit must see all of them
     tested, start = {}, 0
-    for name, fit in fits.items():
+    for name, asked in _for_each_fit(hypotheses, fits, several).items():
         try:
-            restrictions = read_hypotheses(
-                hypotheses[name] if each_its_own else hypotheses, fit.coefficients
-            )
+            restrictions = read_hypotheses(asked, fits[name].coefficients)
         except ValueError as error:
             if several:
                 raise ValueError(f"In the fit of {name!r}: {error}") from None
@@ -90,12 +81,31 @@ def _restrict(
             restrictions = replace(restrictions, labels=labels)
         end = start + len(restrictions.labels)
         check_size(end)
-        tested[name] = Tested(
-            _only_tested(fit, restrictions.matrix), restrictions, np.arange(start, end)
-        )
-        _check_estimable(tested[name])
-        start = end
+        fit = _only_tested(fits[name], restrictions.matrix)
+        item = Tested(fit, restrictions, np.arange(start, end))
+        _check_estimable(item)
+        tested[name], start = _unless_unsettled(item), end
     return tested
+
+
+def _for_each_fit(
+    hypotheses: Any, fits: dict[Any, Fit], several: bool
+) -> dict[Any, Any]:
+    if isinstance(hypotheses, Iterator):
+        hypotheses = list(hypotheses)  # every fit must see all of them
+    # A dict of numbers holds null values, and applies to every fit.
+    if not (several and isinstance(hypotheses, Mapping)) or all(
+        isinstance(value, Real) for value in hypotheses.values()
+    ):
+        return dict.fromkeys(fits, hypotheses)
+    if strays := [
+        key for key in (*hypotheses, *fits) if (key in hypotheses) != (key in fits)
+    ]:
+        raise ValueError(
+            f"The hypotheses and the fits differ in the keys {listing(strays)}. "
+            f"Give hypotheses for each of {listing(fits)}."
+        )
+    return {name: hypotheses[name] for name in fits}
 
 
 def _only_tested(fit: Fit, matrix: Floats) -> Fit:
@@ -107,8 +117,8 @@ def _only_tested(fit: Fit, matrix: Floats) -> Fit:
     if broken.any():
         raise ValueError(
             f"In the fit of {fit.outcome!r}, the estimate or variance of "
-            f"{fit.coefficients.names[broken.argmax()]!r} is NaN or infinite. Check "
-            "for missing values, collinear regressors and rows with leverage 1."
+            f"{fit.coefficients.names[int(broken.argmax())]!r} is NaN or infinite. "
+            "Check for missing values, collinear regressors and rows with leverage 1."
         )
     return replace(
         fit,
@@ -121,11 +131,7 @@ def _check_estimable(item: Tested) -> None:
     """statsmodels prints ordinary-looking numbers for collinear regressors."""
     if item.fit.span is None or not np.isfinite(item.fit.span).all():
         return
-    columns = item.fit.span.T
-    lengths = np.linalg.norm(columns, axis=1)
-    lost = not_estimable(
-        item.restrictions.matrix, orthonormalise(columns, lengths)[1], lengths
-    )
+    lost = outside_span(item.restrictions.matrix, item.fit.span)
     if len(lost):
         raise ValueError(
             f"{describe(item.restrictions.labels[lost[0]])} is not estimable: its "
@@ -134,10 +140,33 @@ def _check_estimable(item: Tested) -> None:
         )
 
 
-def _sample(tested: dict[Any, Tested], options: Options) -> Sample | None:
-    """The rows behind the fits; one fit's asymptotic test can do without them."""
+def _unless_unsettled(item: Tested) -> Tested:
+    """Where the scores do not sum to zero, they describe some other estimate."""
+    data = item.fit.observations
+    if isinstance(data, str) or not isinstance(data.model, Scores):
+        return item
+    moving = unsettled(item.restrictions.matrix @ data.model.influence)
+    if not moving.any():
+        return item
+    name = item.restrictions.labels[moving.argmax()].name
+    reason = (
+        f"the estimate of {name!r} has not converged. Check for an arm in which the "
+        "outcome never varies (separation), for regressors in very large units, and "
+        "for propensity scores near 0 or 1"
+    )
+    warning = f"The p-values for {item.fit.outcome!r} may be wrong: {reason}."
+    return replace(
+        item, fit=replace(item.fit, observations=reason, warnings=(warning,))
+    )
+
+
+def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observations]:
+    """The rows behind every fit; one fit's asymptotic test can do without them."""
+    observed = {}
     for name, item in tested.items():
-        if not isinstance(item.fit.observations, str):
+        data = item.fit.observations
+        if isinstance(data, Observations):
+            observed[name] = data
             continue
         if len(tested) > 1:
             purpose = "be joined with other fits"
@@ -146,57 +175,43 @@ def _sample(tested: dict[Any, Tested], options: Options) -> Sample | None:
         elif options.small_sample:
             purpose = "take small_sample=True"
         else:
-            return None
-        raise ValueError(
-            f"The fit of {name!r} cannot {purpose}: {item.fit.observations}."
-        )
+            return {}
+        raise ValueError(f"The fit of {name!r} cannot {purpose}: {data}.")
     if options.method == "permutation" and options.permute is None:
         raise ValueError(
             "method='permutation' needs permute=, the name of the treatment column, "
             "as in permute='treat'."
         )
-    return sample_of_fits(tested, options.small_sample, options.permute)
-
-
-def _own_covariance(
-    items: list[Tested], sample: Sample | None
-) -> tuple[Floats, Floats]:
-    """The joint covariance with each fit's own errors, and the Wald test's variances."""
-    own = []
-    for item in items:
-        matrix = item.restrictions.matrix
-        cov = matrix @ item.fit.cov @ matrix.T
-        check_estimates(item.restrictions.labels, matrix @ item.fit.params, cov)
-        own.append((cov + cov.T) / 2)
-    variances = np.concatenate([np.diag(cov) for cov in own])
-    if len(items) == 1 or sample is None:
-        return own[0], variances
-    sandwich = joint_covariance(sample)
-    labels = [label for item in items for label in item.restrictions.labels]
-    check_estimates(labels, variances, sandwich)
-    wald_variances = variances.copy()
-    for block in sample.blocks:
-        if block.kind == "classical":
-            wald_variances[block.positions] = np.diag(sandwich)[block.positions]
-    errors = np.sqrt(variances)
-    return correlation(sandwich) * np.outer(errors, errors), wald_variances
+    return observed
 
 
 def _count_dropped(items: list[Tested], sample: Sample | None) -> int:
+    """The rows that some fit dropped; not those of another fit's subgroup."""
+    dropped = sum(item.fit.n_dropped for item in items)
     if len(items) == 1 or sample is None:
-        return items[0].fit.n_dropped
+        return dropped
     uses = np.bincount(np.concatenate([block.rows for block in sample.blocks]))
-    return sample.n_rows - int(np.count_nonzero(uses == len(sample.blocks)))
+    complete = int(np.count_nonzero(uses == len(sample.blocks)))
+    most = max(item.fit.n_dropped for item in items)
+    return max(most, min(dropped, sample.n_rows - complete))
 
 
-def _judged_by_cluster_count(family: Family, item: Tested) -> Family:
-    """G clusters support at most G - 1 restrictions, whatever rounding suggests."""
-    n_clusters = item.fit.n_clusters
-    if n_clusters is None or family.wald.missing:
+def _judged_by_restrictions(
+    family: Family, item: Tested, sample: Sample | None
+) -> Family:
+    """One fit's Wald test must have the rank of R, whatever rounding suggests."""
+    if family.wald.missing:
         return family
     needed = len(orthonormalise(item.restrictions.matrix)[0])
-    if family.rank < needed or needed >= n_clusters:
+    n_clusters, short = item.fit.n_clusters, family.rank < needed
+    if n_clusters is not None and (short or needed >= n_clusters):
         return without_wald(
             family, f"the {n_clusters} clusters are too few for {needed} restrictions"
+        )
+    if short and sample is not None and sample.linear_blocks:
+        return without_wald(
+            family,
+            f"the covariance of {needed} distinct restrictions has rank {family.rank} "
+            "(centre any nearly collinear regressors)",
         )
     return family

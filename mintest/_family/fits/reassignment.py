@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -23,9 +24,17 @@ class Regressors:
 
     observed: Floats  # p by n
     moving: Bools  # which of them depend on the treatment
-    tables: Floats | None  # arms by d by n, if each row depends on its own arm alone
-    line: tuple[Floats, Floats, Floats] | None  # or: intercepts, slopes and doses
-    rebuild: Callable[[Ints], Floats] | None  # or: the formula, which is slow
+    regressor_of: Ints  # as in `Variable`
+    tables: Floats | None = (
+        None  # arms by d by n, if each row depends on its own arm alone
+    )
+    line: tuple[Floats, Floats, Floats] | None = None  # or: intercepts, slopes, doses
+    rebuild: Callable[[Ints], Floats] | None = None  # or: the formula, which is slow
+
+    @property
+    def onto_moving(self) -> Bools:
+        """Parameters by moving regressors; in a multinomial model each has several."""
+        return np.equal.outer(self.regressor_of, np.flatnonzero(self.moving))
 
     def moved(self, arms: Ints) -> Floats:
         if self.tables is not None:
@@ -40,10 +49,11 @@ class Regressors:
         regressors[self.moving] = self.moved(arms)
         return regressors
 
-    def compared(self, restrictions: Floats) -> tuple[tuple[int, int] | None, ...]:
-        """The one pair of arms, if any, between which rows change by each restriction."""
+    def compared(self, matrix: Floats) -> tuple[tuple[int, int] | None, ...]:
+        """For each restriction, the one pair of arms that it compares, if any."""
         if self.tables is None or len(self.tables) < 3:
             return ()
+        restrictions = matrix @ self.onto_moving
         pairs = list(combinations(range(len(self.tables)), 2))
         spanned = np.ones((len(restrictions), len(pairs)), dtype=bool)
         for column, (first, second) in enumerate(pairs):
@@ -56,43 +66,54 @@ class Regressors:
 
 def read_treatment(
     fits: Mapping[str, Observations], places: list[Ints], size: int, name: str
-) -> tuple[Ints, list[Regressors]]:
+) -> tuple[Ints, dict[str, Regressors]]:
     """The arm of each row of the sample, and each fit's regressors."""
-    variables = []
+    variables = {}
     for outcome, fit in fits.items():
         if fit.variable is None:
             raise ValueError(
                 f"The fit of {outcome!r} cannot be rebuilt for another assignment of "
                 f"{name!r}. Use method='wild'."
             )
-        variables.append(fit.variable(name))
-    values = [variable.used for variable in variables]
-    rows = list(places)
-    given = variables[0].given
-    if given is not None and len(given) == size == fits[next(iter(fits))].rows.n_given:
-        if np.array_equal(places[0], fits[next(iter(fits))].rows.positions):
-            # Rows that no fit uses can still lend their arm in the user's own draws.
-            values, rows = [given, *values], [np.arange(size), *rows]
-    codes = pd.factorize(pd.concat(values, ignore_index=True))[0]
+        variables[outcome] = fit.variable(name)
+    values, rows = [variable.used for variable in variables.values()], list(places)
+    first = next(iter(fits))
+    given, positions = variables[first].given, fits[first].rows.positions
+    if (
+        given is not None
+        and len(given) == size
+        and np.array_equal(places[0], positions)
+    ):
+        # Rows that no fit uses can still lend their arm in the user's own draws.
+        values, rows = [given, *values], [np.arange(size), *rows]
+    arms, levels = _arms(
+        values, np.concatenate(rows), np.concatenate(places), size, name
+    )
+    return arms, {
+        outcome: _regressors(variable, levels, arms[place], outcome)
+        for (outcome, variable), place in zip(variables.items(), places, strict=True)
+    }
+
+
+def _arms(
+    values: list[pd.Series], rows: Ints, used_rows: Ints, size: int, name: str
+) -> tuple[Ints, pd.Series]:
+    """Codes for the arms in use, and the value of each."""
+    stacked = pd.concat(values, ignore_index=True)
+    codes = pd.factorize(stacked)[0]
     arms = np.full(size, -1)
-    arms[np.concatenate(rows)] = codes
-    if (arms[np.concatenate(rows)] != codes).any():
+    arms[rows] = codes
+    if (arms[rows] != codes).any():
         raise ValueError(
             f"The fits disagree about {name!r} in rows with the same label. Fit every "
             "model on one data frame."
         )
-    first = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
-    levels = pd.concat(values, ignore_index=True).iloc[first].reset_index(drop=True)
-    used = np.unique(arms[np.concatenate(places)])
+    used = np.unique(arms[used_rows])
     if used[0] < 0:
         raise ValueError(f"permute={name!r} has missing values. Drop those rows.")
-    renumbered = np.full(len(levels) + 1, -1)
+    renumbered = np.full(codes.max() + 2, -1)
     renumbered[used] = np.arange(len(used))
-    arms, levels = renumbered[arms], levels.iloc[used]
-    return arms, [
-        _regressors(variable, levels, arms[place], outcome)
-        for variable, place, outcome in zip(variables, places, fits, strict=True)
-    ]
+    return renumbered[arms], stacked.dropna().drop_duplicates().iloc[used]
 
 
 def _regressors(
@@ -101,42 +122,51 @@ def _regressors(
     def rebuild(new_arms: Ints) -> Floats:
         return variable.regressors(levels.iloc[new_arms])
 
-    def everyone_in(arm: int) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                return rebuild(np.full(len(arms), arm))
-        except Exception:  # as when a formula divides by the treatment's spread
-            return np.full(observed.shape, np.nan)
-
-    observed = rebuild(arms)
-    shuffled = np.random.default_rng(0).permutation(
-        np.resize(np.arange(len(levels)), len(arms))
-    )
+    every_arm = np.resize(np.arange(len(levels)), len(arms))
+    shuffled = np.random.default_rng(0).permutation(every_arm)
     try:
-        probe = rebuild(shuffled)
+        with warnings.catch_warnings():
+            # patsy refuses a new level; formulaic warns, and codes it as the first.
+            warnings.filterwarnings("error", ".*categories outside of the nominated")
+            probe = rebuild(shuffled)
     except Exception:
         raise ValueError(
             f"The fit of {outcome!r} lacks an arm that other fits have, so they cannot "
             "be permuted together. Use method='wild', or fit all arms."
         ) from None
+    observed = rebuild(arms)
     moving = (probe != observed).any(axis=1)
-
-    candidate = None
-    if len(levels) <= _MOST_TABULATED:
-        tables = np.array([everyone_in(arm) for arm in range(len(levels))])
-        varies = (tables != tables[0]).any(axis=(0, 2))
-        candidate = Regressors(observed, varies, tables[:, varies], None, None)
-    elif pd.api.types.is_numeric_dtype(levels):
-        doses = levels.to_numpy(float)
-        low, high = (
-            everyone_in(int(i))[moving] for i in (doses.argmin(), doses.argmax())
-        )
-        line = (low, high - low, (doses - doses.min()) / np.ptp(doses))
-        candidate = Regressors(observed, moving, None, line, None)
+    slow = Regressors(observed, moving, variable.regressor_of, rebuild=rebuild)
+    quick = _shortcut(slow, rebuild, levels)
     tolerance = 1e-12 * np.abs(observed).max(axis=1, keepdims=True)
-    if candidate and all(
-        (np.abs(candidate.whole(trial) - wanted) <= tolerance).all()
+    if quick and all(
+        (np.abs(quick.whole(trial) - wanted) <= tolerance).all()
         for trial, wanted in ((arms, observed), (shuffled, probe))
     ):
-        return candidate
-    return Regressors(observed, moving, None, None, rebuild)
+        return quick
+    return slow
+
+
+def _shortcut(
+    slow: Regressors, rebuild: Callable[[Ints], Floats], levels: pd.Series
+) -> Regressors | None:
+    """A table by arm, or a line in the dose. It is a guess, for the caller to check."""
+
+    def everyone_in(arm: int) -> Floats:
+        try:
+            with np.errstate(all="ignore"):
+                return rebuild(np.full(slow.observed.shape[1], arm))
+        except Exception:  # as when a formula divides by the treatment's spread
+            return np.full(slow.observed.shape, np.nan)
+
+    if len(levels) <= _MOST_TABULATED:
+        tables = np.array([everyone_in(arm) for arm in range(len(levels))])
+        moving = (tables != tables[0]).any(axis=(0, 2))
+        return replace(slow, moving=moving, tables=tables[:, moving], rebuild=None)
+    if not pd.api.types.is_numeric_dtype(levels):
+        return None
+    doses = levels.to_numpy(float)
+    low = everyone_in(int(doses.argmin()))[slow.moving]
+    high = everyone_in(int(doses.argmax()))[slow.moving]
+    line = (low, high - low, (doses - doses.min()) / np.ptp(doses))
+    return replace(slow, line=line, rebuild=None)

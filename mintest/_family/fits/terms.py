@@ -1,4 +1,4 @@
-"""What a statsmodels formula knows: terms, the levels of factors, and how to rebuild."""
+"""What a statsmodels formula knows: terms, factors' levels, and how to rebuild."""
 
 from __future__ import annotations
 
@@ -36,6 +36,15 @@ def terms_of(spec: Any, names: Sequence[str]) -> dict[str, list[int]]:
     }
 
 
+def terms_in_names(names: Sequence[str]) -> dict[str, list[int]]:
+    """Where only the names are left of a formula: "C(arm)[T.b]" is in "C(arm)"."""
+    terms: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        term = re.sub(r"\[[^\]]*\](?=:|$)", "", name)
+        terms.setdefault(term, []).append(position)
+    return terms
+
+
 def arm_labels(spec: Any) -> dict[str, Label]:
     """For each treatment-coded dummy, the two levels that it compares."""
     if spec is None:
@@ -59,35 +68,53 @@ def arm_labels(spec: Any) -> dict[str, Label]:
     return labels
 
 
-def variable_of(model: Any, positions: Ints, name: str) -> Variable:
+def variable_of(model: Any, positions: Ints, regressor_of: Ints, name: str) -> Variable:
     """A column of the model's data, and the regressors as a function of it."""
     spec = specification(model)
     if spec is None:
-        names = list(model.exog_names)[: model.exog.shape[1]]
-        if name not in names:
+        variable = _regressor(model, regressor_of, name)
+    else:
+        variable = _formula_variable(model, spec, positions, regressor_of, name)
+    inflation = pd.DataFrame(getattr(model, "exog_infl", None))
+    if len(inflation):
+        by_arm = inflation.groupby(pd.factorize(variable.used)[0]).nunique()
+        if ((by_arm == 1).all() & (inflation.nunique() > 1)).any():
             raise ValueError(
-                f"permute={name!r} is no regressor. {suggest(name, names)}"
+                f"The inflation part of the model depends on {name!r}, and cannot be "
+                "rebuilt for a permutation. Use method='bootstrap' or 'wild'."
             )
-        column = names.index(name)
-        used = pd.Series(model.exog[:, column])
-        return Variable(None, used, partial(_with_column, model.exog.T, column))
-    frame = pd.DataFrame(model.data.frame)
+    return variable
+
+
+def _regressor(model: Any, regressor_of: Ints, name: str) -> Variable:
+    names = [str(name) for name in model.exog_names]
+    names = names[getattr(model, "k_inflate", 0) :][: model.exog.shape[1]]
+    if name not in names:
+        raise ValueError(f"permute={name!r} is no regressor. {suggest(name, names)}")
+    column = names.index(name)
+    rebuild = partial(_with_column, np.asarray(model.exog.T, dtype=float), column)
+    return Variable(None, pd.Series(model.exog[:, column]), rebuild, regressor_of)
+
+
+def _formula_variable(
+    model: Any, spec: Any, positions: Ints, regressor_of: Ints, name: str
+) -> Variable:
+    frame = pd.DataFrame(model.data.frame).reset_index(drop=True)
     if name not in frame.columns:
         raise ValueError(
             f"permute={name!r} is no column of the data. {suggest(name, frame.columns)}"
         )
-    if len(frame) > positions[-1]:
+    try:
         rows = frame.iloc[positions].reset_index(drop=True)
         rebuild = partial(_rebuilt, spec, rows, name)
-        try:
-            same = np.allclose(rebuild(rows[name]), model.exog.T, rtol=1e-10, atol=0)
-        except Exception:  # whatever stops the formula, the remedy is the same
-            same = False
-        if same:
-            return Variable(frame[name].reset_index(drop=True), rows[name], rebuild)
+        if np.allclose(rebuild(rows[name]), model.exog.T, rtol=1e-10, atol=0):
+            return Variable(frame[name], rows[name], rebuild, regressor_of)
+        reason = "which has changed since"
+    except Exception as error:  # a formula can run any code
+        reason = f"where the formula now fails ({str(error).splitlines()[0]})"
     raise ValueError(
-        "The regressors cannot be rebuilt from the fit's data frame, which has "
-        "probably changed since. Fit the model again, from columns of the frame."
+        f"The regressors cannot be rebuilt from the fit's data frame, {reason}. Fit "
+        "the model again, from columns of the frame."
     )
 
 

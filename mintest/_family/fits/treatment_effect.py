@@ -2,43 +2,49 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from statsmodels.regression.linear_model import RegressionModel
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 from mintest._common import Floats, Ints
 from mintest._family.algebra import divide
-from mintest._family.fits.fit import Fit, Observations, Variable
-from mintest._family.fits.refits import REFIT_ERRORS, Refitter, converged
-from mintest._family.fits.statsmodels_fit import rows_of
+from mintest._family.fits.fit import Fit, Observations, Scores, Variable
+from mintest._family.fits.refits import Refitter, attempt, converged
+from mintest._family.fits.statsmodels_rows import outcome_of, rows_of
 from mintest._family.hypotheses import Coefficients
 from mintest._family.sample import Refit
 
 # ATE, POM0 and POM1, from the first two parameters of the moment conditions.
 _EFFECTS = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+_METHODS = {
+    "_IPWGMM": "IPW",
+    "_RAGMM": "RA",
+    "_AIPWGMM": "AIPW",
+    "_AIPWWLSGMM": "AIPW-WLS",
+    "_IPWRAGMM": "IPW-RA",
+}
+# Numerical derivatives step by this share of each parameter's natural scale.
+_STEP = 1e-5
 
 
 def read_treatment_effect(result: Any) -> Fit:
     gmm, pooled = result.results_gmm, result.teff.model_pool
-    outcome = str(pooled.endog_names)
-    grouped = result.method != "IPW"
-    influence = _influence(gmm.model, np.asarray(gmm.params), grouped)
-    cov = influence @ influence.T
-    notes: tuple[str, ...] = ()
-    if not np.allclose(np.ravel(result.sd), np.sqrt(np.diag(cov)), rtol=1e-3, atol=0):
-        notes = (
-            f"statsmodels' own standard error of the ATE on {outcome!r} "
-            f"({np.ravel(result.sd)[0]:.4g}) is unreliable, as happens when the moment "
-            "conditions are collinear. The one from the influence function "
-            f"({np.sqrt(cov[0, 0]):.4g}) was used instead.",
-        )
-    custom = result.effect_group == "user"
+    outcome = outcome_of(pooled)
+    try:
+        influence = _influence(gmm.model, np.asarray(gmm.params))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"The effect on {outcome!r} is not estimable: a covariate is collinear "
+            "with others, or constant, among the treated or the controls. Drop it, or "
+            "merge its sparse categories."
+        ) from None
+    influence = _EFFECTS @ influence[:2]
+    cov, notes = _covariance(result, influence, outcome)
     rows = rows_of(pooled)
     return Fit(
         outcome=outcome,
@@ -47,41 +53,94 @@ def read_treatment_effect(result: Any) -> Fit:
         cov=cov,
         df=np.inf,
         nobs=float(influence.shape[1]),
-        covariance=f"HC0 ({result.method})",
+        covariance=f"HC0 ({_method(gmm.model)})",
         observations=Observations(
+            model=Scores(influence, _Reestimator.of(result)),
             rows=rows,
             kind="HC0",
-            influence=influence,
-            refit=None if custom else _Reestimator.of(result),
             variable=partial(_treatment, result.teff),
-            why_not_refit="its effect_group is an array of weights" if custom else None,
         ),
-        n_dropped=(rows.n_given or 0) - len(rows.positions),
-        regressor_of=np.array([0, -1, -1]),
+        n_dropped=rows.n_given - len(rows.positions),
         warnings=notes,
     )
 
 
-def _influence(conditions: Any, params: Floats, grouped: bool) -> Floats:
-    """The influence of each row, the estimation of every nuisance model included."""
-    moments = conditions.momcond(params)
-    jacobian = conditions.gradient_momcond(params, centered=True)
-    scale = divide(1.0, np.abs(jacobian).max(axis=1))
-    rows = np.linalg.inv(jacobian * scale[:, None])[:2] * scale
-    influence = -_EFFECTS @ rows @ moments.T / len(moments)
-    if grouped:  # all estimators but IPW put the control rows first
-        order = np.argsort(np.asarray(conditions.teff.treat_mask), kind="stable")
-        influence = influence[:, np.argsort(order)]
-    return influence
+def _method(conditions: Any) -> str:
+    """In statsmodels 0.14.0, the result's own `method` is "IPW" for all five."""
+    return _METHODS[type(conditions).__name__]
+
+
+def _covariance(
+    result: Any, influence: Floats, outcome: str
+) -> tuple[Floats, tuple[str, ...]]:
+    """statsmodels' own, unless the influence function contradicts it."""
+    cov = influence @ influence.T
+    own, errors = np.ravel(result.sd), np.sqrt(np.diag(cov))
+    wrong = ~np.isclose(own, errors, rtol=1e-3, atol=0)
+    if not wrong.any():
+        leading = np.asarray(result.results_gmm.cov_params())[:2, :2]
+        return _EFFECTS @ leading @ _EFFECTS.T, ()
+    first = int(wrong.argmax())
+    return cov, (
+        f"statsmodels' own standard error of {result.c_names[first]} for {outcome!r} "
+        f"({own[first]:.4g}) is unreliable, as happens with a single covariate or one "
+        "in very large units. The errors from the influence function were used instead "
+        f"({errors[first]:.4g}).",
+    )
+
+
+def _influence(conditions: Any, params: Floats) -> Floats:
+    """Each row's influence on every parameter, the nuisance models' included."""
+    method = _method(conditions)
+    steps = _STEP * _scales(conditions.teff, method)
+    # statsmodels' own derivative has one step for all, too long for income in dollars.
+    changes = np.column_stack(
+        [
+            conditions.momcond_mean(params + step)
+            - conditions.momcond_mean(params - step)
+            for step in np.diag(steps)
+        ]
+    )
+    sizes = divide(1.0, np.abs(changes).max(axis=1))
+    changes *= sizes[:, None]
+    if not np.linalg.cond(changes) < 1e10:
+        raise np.linalg.LinAlgError("The moment conditions have no single solution.")
+    moments = conditions.momcond(params) * sizes
+    influence = (
+        np.linalg.solve(changes, moments.T) * (-2 * steps / len(moments))[:, None]
+    )
+    if method == "IPW":
+        return influence
+    # The other estimators put the control rows first.
+    order = np.argsort(np.asarray(conditions.teff.treat_mask), kind="stable")
+    return influence[:, np.argsort(order)]
+
+
+def _scales(effect: Any, method: str) -> Floats:
+    """For each parameter, a change that moves its model's predictions appreciably."""
+
+    def size(values: Floats) -> Floats:
+        return np.sqrt(np.mean(np.square(values, dtype=float), axis=0))
+
+    pooled = effect.model_pool
+    scales = [np.full(2, size(pooled.endog))]
+    if method != "IPW":
+        unit = size(pooled.endog) if isinstance(pooled, RegressionModel) else 1.0
+        scales += [divide(unit, size(pooled.exog))] * 2
+    if method != "RA":
+        scales.append(divide(1.0, size(effect.results_select.model.exog)))
+    return np.concatenate(scales)
 
 
 def _treatment(effect: Any, name: str) -> Variable:
     selection = effect.results_select.model
     if selection.endog_names not in (name, "y"):
         raise ValueError(
-            f"permute={name!r} is not the treatment, which is {selection.endog_names!r}."
+            f"permute={name!r} is not the treatment, {selection.endog_names!r}."
         )
-    return Variable(None, pd.Series(effect.treatment), _as_regressor)
+    return Variable(
+        None, pd.Series(effect.treatment), _as_regressor, np.array([0, -1, -1])
+    )
 
 
 def _as_regressor(values: pd.Series) -> Floats:
@@ -100,50 +159,56 @@ class _Reestimator:
     selection: Refitter
     effect_group: Any
     start: Floats
-    grouped: bool
+    uses_selection: bool
 
     @classmethod
     def of(cls, result: Any) -> _Reestimator:
-        effect, selection = result.teff, result.teff.results_select
+        effect = result.teff
         return cls(
             type(result.results_gmm.model),
             type(effect.model_pool),
             effect.model_pool.endog,
             effect.model_pool.exog,
             np.asarray(effect.treatment).astype(int),
-            Refitter.of(selection.model, np.asarray(selection.params), False),
+            Refitter.of(effect.results_select, with_own_cov=False),
             result.effect_group,
             np.asarray(result.results_gmm.params),
-            result.method != "IPW",
+            _method(result.results_gmm.model) != "RA",
         )
 
-    def __call__(self, rows: Ints, reassigned: Floats | None) -> Refit | None:
+    def __call__(
+        self, rows: Ints, reassigned: Floats | None, matrix: Floats
+    ) -> Refit | None:
         treatment = self.treatment if reassigned is None else reassigned[0].astype(int)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            try:
-                return self._solve(rows, treatment)
-            except REFIT_ERRORS:
-                return None
+        return attempt(lambda: self._solve(rows, treatment, matrix @ _EFFECTS))
 
-    def _solve(self, rows: Ints, treatment: Ints) -> Refit | None:
+    def _solve(self, rows: Ints, treatment: Ints, matrix: Floats) -> Refit | None:
         selection = self.selection.fit(rows, treatment * 1.0, self.selection.exog)
+        params = self.start.copy()
+        if self.uses_selection:
+            if not converged(selection):
+                return None
+            params[-len(selection.params) :] = selection.params
+        conditions = self._conditions(rows, treatment[rows], selection)
+        # Newton's method. With linear outcome models its first step is exact.
+        for _ in range(20):
+            influence = _influence(conditions, params)
+            step = influence.sum(axis=1)
+            params += step
+            if (np.abs(step) <= 1e-6 * np.linalg.norm(influence, axis=1)).all():
+                return Refit(matrix @ params[:2], matrix @ influence[:2], None)
+        return None
+
+    def _conditions(self, rows: Ints, treatment: Ints, selection: Any) -> Any:
         pooled = self.outcome_class(self.endog[rows], self.exog[rows])
-        effect = TreatmentEffect(pooled, treatment[rows], results_select=selection)
         target = None
         if self.effect_group != "all":
-            target = 1.0 * (np.sort(treatment[rows]) == self.effect_group)
-        conditions = self.conditions_class(
+            target = 1.0 * (np.sort(treatment) == self.effect_group)
+        return self.conditions_class(
             pooled.endog,
             selection,
             None,
-            teff=effect,
+            teff=TreatmentEffect(pooled, treatment, results_select=selection),
             effect_group=self.effect_group,
             probt=target,
-        )
-        root = optimize.root(conditions.momcond_mean, self.start, tol=1e-9)
-        if not (root.success and converged(selection)):
-            return None
-        return Refit(
-            _EFFECTS @ root.x[:2], _influence(conditions, root.x, self.grouped), None
         )

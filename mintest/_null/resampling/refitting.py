@@ -47,14 +47,9 @@ class Refitted:
             refit = block.refit(rows, None if arms is None else arms[entries])
             if refit is None or not np.isfinite(refit.influence).all():
                 continue
-            n_rows, n_units = np.float64(len(rows)), counts[np.unique(entries)].sum()
-            factor = scale_factor(
-                block.kind,
-                n_rows,
-                n_units,
-                np.float64(block.n_columns),
-                block.n_columns,
-            )  # type: ignore[arg-type]
+            n_units, width = counts[np.unique(entries)].sum(), block.n_columns
+            sizes = np.array([len(rows), n_units, width], dtype=float)
+            factor = scale_factor(block.kind, sizes[0], sizes[1], sizes[2], width)
             effects[number] = refit.estimates - centre
             # The copies of a unit have equal scores; keep one copy's.
             totals = sum_by(refit.influence, entries[rows], len(counts))
