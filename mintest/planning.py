@@ -60,7 +60,7 @@ def power(effects: Any, cov: Any, nobs: float = 1, **options: Any) -> pd.DataFra
     -----
     The Wald test's power is the noncentral chi-square value. The rest is integrated
     over fixed quasi-random points, so the same call always gives the same answer.
-    Expect errors of about 0.001 in `power`; "Power and sample size" in the manual has
+    Expect errors up to 0.002 in `power`; "Power and sample size" in the manual has
     more. A one-sided hypothesis counts as true if its effect points the other way.
 
     Examples
