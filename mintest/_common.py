@@ -49,6 +49,16 @@ def suggest(name: object, known: Iterable[object]) -> str:
     return f"Choose from {listing(names, 12)}."
 
 
+def check_room(n_series: int, n_rows: int, what: str) -> None:
+    """Refuse, before allocating it, an array that would exhaust most machines."""
+    if n_series * n_rows > 3e8:
+        raise ValueError(
+            f"{what} would take {n_series:,} series of {n_rows:,} rows at once, and "
+            "the limit is 300 million numbers. Test fewer subgroups or comparisons, or "
+            "use method='asymptotic' with a robust covariance."
+        )
+
+
 def check_choice(option: str, value: object, choices: Iterable[str | None]) -> None:
     """Refuse a value that is not among an option's choices."""
     allowed = list(choices)

@@ -136,7 +136,7 @@ def treatment_effects(
     ...     "any_spending + doctor_visits ~ age", data, "coinsurance", strata="site"
     ... )
     >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
-    {'25 vs 0': -0.05, '50 vs 0': -0.07, '95 vs 0': -0.16}
+    {'25 vs 0': -0.08, '50 vs 0': -0.1, '95 vs 0': -0.19}
     """
     chosen = _without_permute(
         read_options(options, small_sample=True), "treatment_effects"

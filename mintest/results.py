@@ -465,7 +465,7 @@ def _reference(family: Family, method: str) -> str:
         for df in (finite.min(), finite.max())
     )
     df = f"{low} df" if low == high else f"{low} to {high} df"
-    if family.wald.hotelling:
+    if family.wald.hotelling and family.covariance != "nonrobust":
         return f"Bell-McCaffrey t ({df})"
     if np.isfinite(family.joint_df) and len(family) > 1 and method == "asymptotic":
         return f"multivariate t ({df})"

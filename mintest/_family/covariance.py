@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mintest._common import Floats, Ints
+from mintest._common import Floats, Ints, check_room
 from mintest._family.algebra import crossed, diagonal, divide, sum_by, transposed
 from mintest._family.leverage import scale_factor
 from mintest._family.sample import LinearBlock, Sample, ScoreBlock
+
+_SLICE_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,13 @@ def join(parts: Sequence[Estimates], counts: Floats | None, with_cov: bool) -> J
 
     stacked = [part.scores for part in parts if part.scores is not None]
     scores = np.concatenate(stacked, axis=1) if len(parts) > 1 else stacked[0]
-    sandwich = _outer_products(scores, counts)
-    variances = diagonal(sandwich).copy()
+    cov = _outer_products(scores, counts)
+    variances = diagonal(cov).copy()
     ends = np.cumsum([part.effects.shape[1] for part in parts])
     for end, part in zip(ends, parts, strict=True):
         if part.homoskedastic or part.own_cov is not None:
             variances[:, end - part.effects.shape[1] : end] = variances_of(part, counts)
-    return Joint(effects, variances, sandwich)
+    return Joint(effects, variances, cov)
 
 
 def _outer_products(scores: Floats, counts: Floats | None) -> Floats:
@@ -140,16 +142,20 @@ def joint_covariance(sample: Sample) -> Floats:
     if len(blocks) == len(sample.blocks) and all(b.kind == "classical" for b in blocks):
         return homoskedastic_covariance(sample)
     if sample.clusters is None:
-        return _sandwich(sample, None)
-    cov = _sandwich(sample, sample.clusters)
+        return sandwich(sample, None)
+    cov = sandwich(sample, sample.clusters)
     if sample.second_clusters is not None:
         both = crossed(sample.clusters + 1, sample.second_clusters + 1)
-        cov += _sandwich(sample, sample.second_clusters) - _sandwich(sample, both)
+        cov += sandwich(sample, sample.second_clusters) - sandwich(sample, both)
     return cov
 
 
 def homoskedastic_covariance(sample: Sample) -> Floats:
     """The classical covariance of a family of least-squares regressions."""
+    series = sum(
+        len(b.residuals) + len(b.design.contrasts) + 1 for b in sample.linear_blocks
+    )
+    check_room(series, sample.n_rows, "The covariance across outcomes")
     parts = [
         Homoskedastic(
             sum_by(block.design.weights, block.rows, sample.n_rows)[None],
@@ -163,23 +169,54 @@ def homoskedastic_covariance(sample: Sample) -> Floats:
     return classical_cov(parts, None)[0][np.ix_(order, order)]
 
 
-def unit_scores(sample: Sample, clusters: Ints | None) -> Floats:
-    """Each hypothesis's scaled influence function, summed by cluster or row."""
-    size = sample.n_rows if clusters is None else int(clusters.max()) + 1
-    scores = np.zeros((sample.n_hypotheses, size))
-    for block in sample.blocks:
-        units = block.rows if clusters is None else clusters[block.rows]
-        everyone = np.array_equal(units, np.arange(size))
-        root = np.sqrt(block_factor(block, units))
-        for regression, positions in enumerate(block.positions):
-            if isinstance(block, LinearBlock):
-                influence = block.score_weights * (root * block.residuals[regression])
-            else:
-                influence = block.influence * root
+def sandwich(sample: Sample, clusters: Ints | None) -> Floats:
+    """The outer products of the influence functions, summed by cluster or row."""
+    k = sample.n_hypotheses
+    n_units = sample.n_rows if clusters is None else int(clusters.max()) + 1
+    scorers = [_Scorer(block, clusters) for block in sample.blocks]
+    # A slice of the units at a time bounds the memory; lags need them all at once.
+    step = n_units if sample.lag_weights is not None else max(_SLICE_NUMBERS // k, 1)
+    cov = np.zeros((k, k))
+    for start in range(0, n_units, step):
+        scores = np.zeros((k, min(step, n_units - start)))
+        for scorer in scorers:
+            scorer.fill(scores, start)
+        cov += scores @ scores.T
+    if sample.lag_weights is not None:
+        # statsmodels closes the gaps that dropped rows leave.
+        scores = scores[:, sample.used_rows]
+        for lag, weight in enumerate(sample.lag_weights, start=1):
+            lagged = scores[:, lag:] @ scores[:, :-lag].T
+            cov += weight * (lagged + lagged.T)
+    return cov
+
+
+class _Scorer:
+    """One block's scaled influence functions, for any slice of the units."""
+
+    def __init__(self, block: LinearBlock | ScoreBlock, clusters: Ints | None) -> None:
+        self.block = block
+        self.units = block.rows if clusters is None else clusters[block.rows]
+        self.root = np.sqrt(block_factor(block, self.units))
+
+    def fill(self, scores: Floats, start: int) -> None:
+        block, size = self.block, scores.shape[1]
+        inside = np.flatnonzero((self.units >= start) & (self.units < start + size))
+        if not len(inside):
+            return
+        unbroken = inside[-1] - inside[0] + 1 == len(inside)
+        rows = slice(inside[0], inside[-1] + 1) if unbroken else inside
+        units = self.units[rows] - start
+        one_each = np.array_equal(units, np.arange(size))
+        if isinstance(block, LinearBlock):
+            weights = block.score_weights[:, rows] * self.root
+            influences = (weights * residuals[rows] for residuals in block.residuals)
+        else:
+            influences = (block.influence[:, rows] * self.root for _ in block.positions)
+        for positions, influence in zip(block.positions, influences, strict=True):
             scores[positions] = (
-                influence if everyone else sum_by(influence, units, size)
+                influence if one_each else sum_by(influence, units, size)
             )
-    return scores
 
 
 def block_factor(block: LinearBlock | ScoreBlock, units: Ints) -> Floats:
@@ -190,15 +227,3 @@ def block_factor(block: LinearBlock | ScoreBlock, units: Ints) -> Floats:
         rank = n_columns = block.n_columns
     sizes = np.array([len(units), np.count_nonzero(np.bincount(units)), rank], float)
     return scale_factor(block.kind, sizes[0], sizes[1], sizes[2], n_columns)
-
-
-def _sandwich(sample: Sample, clusters: Ints | None) -> Floats:
-    scores = unit_scores(sample, clusters)
-    cov = scores @ scores.T
-    if sample.lag_weights is not None:
-        # statsmodels closes the gaps that dropped rows leave.
-        scores = scores[:, sample.used_rows]
-        for lag, weight in enumerate(sample.lag_weights, start=1):
-            lagged = scores[:, lag:] @ scores[:, :-lag].T
-            cov += weight * (lagged + lagged.T)
-    return cov

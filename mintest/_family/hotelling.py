@@ -165,7 +165,7 @@ def _whitener(block: LinearBlock) -> Floats:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / np.sqrt(diagonal(cov))
 
 
-def lower_bound(sample: Sample, shares: Floats, corrected: bool = True) -> float:
+def lower_bound(sample: Sample, shares: Floats) -> float:
     """A lower bound on eta that leaves out the terms in b.
 
     It falls short by about the leverage of a unit, and by up to half if one outcome's
@@ -174,7 +174,7 @@ def lower_bound(sample: Sample, shares: Floats, corrected: bool = True) -> float
     variance, traces = 0.0, np.zeros(sample.n_units)
     for block in sample.linear_blocks:
         root = _whitener(block)
-        weights = root @ (block.unbiased_weights if corrected else block.design.weights)
+        weights = root @ block.unbiased_weights
         by_row = np.einsum("mn,mn->n", weights, weights)
         trace = sum_by(by_row, block.units, sample.n_units)
         weight = shares[block.positions].sum() / len(root)

@@ -10,7 +10,7 @@ import numpy as np
 from mintest._common import Floats
 from mintest._family import hotelling
 from mintest._family.algebra import RANK_TOLERANCE, correlation, rank, spectrum
-from mintest._family.covariance import homoskedastic_covariance, unit_scores
+from mintest._family.covariance import homoskedastic_covariance, sandwich
 from mintest._family.family import (
     MOST_TO_CLOSE,
     Family,
@@ -139,8 +139,7 @@ def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
         return False
     blocks = sample.linear_blocks
     if len(blocks) < len(sample.blocks):
-        scores = unit_scores(sample, None)
-        unclustered = rank(scores @ scores.T)
+        unclustered = rank(sandwich(sample, None))
         return unclustered > family.rank or unclustered >= len(sample.used_rows) - 1
     # With errors of equal variance, the rank falls only if the hypotheses repeat each
     # other or the outcomes outnumber the residual degrees of freedom.

@@ -128,5 +128,10 @@ class Sample:
         return "row" if self.clusters is None else "cluster"
 
     @property
+    def is_one_way(self) -> bool:
+        """Whether its units are independent: no HAC, and no second clustering."""
+        return self.second_clusters is None and self.lag_weights is None
+
+    @property
     def linear_blocks(self) -> list[LinearBlock]:
         return [block for block in self.blocks if isinstance(block, LinearBlock)]

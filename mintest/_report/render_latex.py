@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -10,6 +11,7 @@ from mintest._common import listing
 from mintest._report import page
 from mintest._report.escape import latex, unsupported
 from mintest._report.model import Cell, Grid, Number, Sheet
+from mintest._report.phrases import Phrase
 
 _FULL_WIDTH = r"@{\extracolsep{\fill}}"
 _ROWS_A_PIECE = 30
@@ -26,8 +28,16 @@ def render_latex(sheet: Sheet, environment: str, label: str | None) -> str:
         caption = rf"\caption{{{latex(sheet.title)}}}" if sheet.title else ""
         caption += rf"\label{{{label}}}" if label else ""
         lines = (_float if environment == "table" else _long)(sheet, caption)
-    comments = ["% " + " ".join(latex(remark).split()) for remark in sheet.remarks]
+    comments = [
+        f"% {line}"
+        for text in sheet.remarks
+        for line in textwrap.wrap(_comment(text), 78)
+    ]
     return "\n".join(line for line in [*comments, *lines] if line) + "\n"
+
+
+def _comment(remark: Phrase) -> str:
+    return latex(remark).replace(r"\textquotesingle{}", "'")
 
 
 def latex_problems(source: str, sheet: Sheet, environment: str) -> list[str]:

@@ -74,11 +74,8 @@ def _restrict(
             if several:
                 raise ValueError(f"In the fit of {name!r}: {error}") from None
             raise
-        if several:
-            labels = tuple(
-                replace(label, outcome=name) for label in restrictions.labels
-            )
-            restrictions = replace(restrictions, labels=labels)
+        labels = tuple(replace(label, outcome=name) for label in restrictions.labels)
+        restrictions = replace(restrictions, labels=labels)
         end = start + len(restrictions.labels)
         check_size(end)
         fit = _only_tested(fits[name], restrictions.matrix)

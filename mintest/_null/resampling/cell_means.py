@@ -78,7 +78,7 @@ class CellMeans:
     @property
     def size(self) -> int:
         """Numbers held for each draw."""
-        return len(self.cells) // 4 + (self.n_outcomes * len(self.loadings)) ** 2
+        return len(self.cells) // 8 + (self.n_outcomes * len(self.loadings)) ** 2
 
     def reweighted(self, counts: Floats, with_cov: bool) -> Joint:
         n_cells = self.loadings.shape[1]

@@ -18,7 +18,7 @@ from mintest._null.resampling.regressions import Reassigned, Reweighted
 from mintest._null.resampling.units import Units
 
 # A batch holds about this many numbers in each array, which keeps it in the cache.
-BATCH_NUMBERS = 2**19
+BATCH_NUMBERS = 2**18
 # A refit counts as this many numbers: few go in a chunk, so that progress shows.
 _REFIT_SIZE = 2**17
 

@@ -71,26 +71,21 @@ def permutation(
     groups = _exchangeable(sample, units)
     n_assignments = draws.count_assignments(arms, groups)
     enumerated = n_assignments <= options.n_resamples
-    pairs = _own_arms(sample, len(family))
-    jobs = [_job(job, arms, groups, enumerated, options.n_resamples)]
-    for pair in pairs:
+    jobs, members = [_job(job, arms, groups, enumerated, options.n_resamples)], []
+    pair_job = replace(job, evaluate=evaluate_alone)
+    for pair, columns in _own_arms(sample, len(family)).items():
         among = np.where(np.isin(arms, pair), groups, -1)
-        jobs.append(
-            _job(
-                replace(job, evaluate=evaluate_alone),
-                arms,
-                among,
-                enumerated,
-                options.n_resamples,
-            )
-        )
+        # Two arms that share no stratum are compared only through a third.
+        if draws.count_assignments(arms, among) > 1:
+            jobs.append(_job(pair_job, arms, among, enumerated, options.n_resamples))
+            members.append(columns)
     return replace(
         scheme,
         name=name + (" within strata" if sample.strata is not None else ""),
         jobs=jobs,
         random=scheme.random or not enumerated,
         enumerated=enumerated,
-        merge=partial(_merge, list(pairs.values()), scheme.observed, enumerated),
+        merge=partial(_merge, members, scheme.observed, enumerated),
     )
 
 

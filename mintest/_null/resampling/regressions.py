@@ -77,17 +77,11 @@ class Reassigned:
             stacked = np.array([pack(table) for table in tables])
             stacked = stacked.reshape(n_arms, -1, len(units)).transpose(1, 0, 2)
             self._table: Floats | None = stacked.reshape(len(stacked), -1)
-            del (
-                self._columns,
-                self._entries,
-            )  # as large as the data, and not needed again
+            del self._columns, self._entries  # as large as the data
         else:
-            doses = np.linspace(0, n_arms - 1, 12).astype(int)
-            span = [
-                self._moved(np.full(len(block.rows), arm))
-                for arm in doses
-                if block.clusters is not None
-            ]
+            # A few assignments show every direction that a cluster's columns can take.
+            shifts = range(1, 25) if block.clusters is not None else ()
+            span = [self._moved(np.roll(arms, s)[self._entries]) for s in shifts]
             pack = Packing(
                 block, units, np.vstack([moving, *span, treated.controls, *level])
             )

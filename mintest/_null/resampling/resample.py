@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mintest._common import check_room
 from mintest._family.family import Family
 from mintest._family.sample import Sample
 from mintest._null.plan import Plan
@@ -44,7 +45,7 @@ def check_can_resample(
             f"method={method!r} resamples the data, and estimates alone have none. Use "
             "method='asymptotic', or pass the fits to combined_test."
         )
-    if sample.lag_weights is not None or sample.second_clusters is not None:
+    if not sample.is_one_way:
         kind = "two-way clustered" if sample.lag_weights is None else "HAC"
         raise ValueError(
             f"method={method!r} treats rows or clusters as independent, which a {kind} "
@@ -65,6 +66,8 @@ def check_can_resample(
                     f"{name}. Leave it out."
                 )
     k = len(family)
+    widths = sum(len(block.design.basis) + 2 for block in sample.linear_blocks)
+    check_room(3 * k + widths, len(sample.used_units), f"method={method!r}")
     numbers = options.n_resamples * (k + (k * k // 2 if k <= MOST_TO_KEEP else 0))
     if options.resamples is None and numbers > _MOST_KEPT_NUMBERS:
         most = int(options.n_resamples * _MOST_KEPT_NUMBERS / numbers)

@@ -85,6 +85,9 @@ def _chunks(job: Job, seed: np.random.SeedSequence) -> Iterator[_Chunk]:
 
 
 def _task(job: Job, chunks: list[_Chunk]) -> Arrays:
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
+    # each batch's arrays come fresh from the kernel, which doubles the time.
+    np.empty(30 * 2**20, dtype=np.uint8)
     results = []
     for chunk in chunks:
         if isinstance(chunk, tuple):

@@ -27,7 +27,7 @@ from mintest._null.resampling.models import batches
 from mintest._null.resampling.runner import Arrays, Job
 from mintest._null.resampling.scheme import Scheme
 from mintest._null.resampling.summaries import Summariser
-from mintest._null.resampling.units import Units, units_of
+from mintest._null.resampling.units import Units, units_of, value_by_unit
 from mintest._options import Options
 
 _FEWEST_FOR_RADEMACHER = 10
@@ -40,31 +40,46 @@ def wild(
 ) -> Scheme:
     """Also the permutation test of means, whose permutations flip signs."""
     units = units_of(sample, within_strata=False)
+    owners = _small_strata(sample, units)
+    n_weights = len(units) if owners is None else int(owners.max()) + 1
     flips = options.method == "permutation"
-    webb = len(units) < _FEWEST_FOR_RADEMACHER and not flips
+    webb = n_weights < _FEWEST_FOR_RADEMACHER and not flips
     model, size = _model(sample, units, signs_only=not webb)
-    job = Job(partial(_evaluate, model, summarise, size), size, len(units))
+    job = Job(partial(_evaluate, model, summarise, size, owners), size, len(units))
     points = draws.WEBB if webb else draws.RADEMACHER
-    enumerated = len(units) < 40 and len(points) ** len(units) <= options.n_resamples
+    enumerated = n_weights < 40 and len(points) ** n_weights <= options.n_resamples
     if enumerated:
-        patterns = draws.all_wild_weights(points, len(units))[1:]
+        patterns = draws.all_wild_weights(points, n_weights)[1:]
         job = replace(job, given=patterns, n_draws=len(patterns))
     else:
-        draw = partial(draws.wild_weights, points, len(units))
+        draw = partial(draws.wild_weights, points, n_weights)
         job = replace(job, draw=draw, n_draws=options.n_resamples)
 
-    ones = np.ones((1, len(units)))
     scored = len(sample.linear_blocks) < len(sample.blocks)
     name = "score bootstrap" if scored else "wild bootstrap"
     name += " (Webb)" if webb else " (Rademacher)"
+    name += "" if owners is None else " by stratum"
     return Scheme(
         "sign flips" if flips else name,
         [job],
-        job.evaluate(ones),
-        model(ones, False)[0].variances[0],
+        job.evaluate(np.ones((1, n_weights))),
+        model(np.ones((1, len(units))), False)[0].variances[0],
         random=not enumerated,
         enumerated=enumerated,
     )
+
+
+def _small_strata(sample: Sample, units: Units) -> Ints | None:
+    """Each unit's stratum, if strata are so small that each must have one weight.
+
+    The two residuals of a matched pair mirror each other. Separate weights would
+    cancel half of the pairs in each draw, and the test would reject too often.
+    """
+    by_unit = None if sample.strata is None else value_by_unit(sample, sample.strata)
+    if by_unit is None:
+        return None
+    present, owners = np.unique(by_unit[units.first], return_inverse=True)
+    return owners if len(units) / 4 <= len(present) >= 4 else None
 
 
 def _model(sample: Sample, units: Units, signs_only: bool) -> tuple[_Model, int]:
@@ -87,8 +102,14 @@ def _model(sample: Sample, units: Units, signs_only: bool) -> tuple[_Model, int]
 
 
 def _evaluate(
-    model: _Model, summarise: Summariser, size: int, weights: Floats
+    model: _Model,
+    summarise: Summariser,
+    size: int,
+    owners: Ints | None,
+    weights: Floats,
 ) -> Arrays:
+    if owners is not None:
+        weights = weights[:, owners]
     parts = [model(batch, summarise.needs_cov) for batch in batches(weights, size)]
     joint, own = (Joint.of_batches(part) for part in zip(*parts, strict=True))
     return summarise(joint, own)
