@@ -12,14 +12,15 @@ result = mintest.treatment_effects(
 )
 print(result.summary())
 
+labels = {
+    "spending": "Spending ($)",
+    "doctor_visits": "Doctor visits",
+    "admissions": "Admissions",
+}
 result.to_latex(
     "rand_hie.tex",
     caption="Effects of coinsurance in the RAND Health Insurance Experiment",
-    labels={
-        "spending": "Spending ($)",
-        "doctor_visits": "Doctor visits",
-        "admissions": "Admissions",
-    },
+    labels=labels,
     notes="The data do not identify families, so people are treated as independent.",
 )
 print("\nThe table is in rand_hie.tex.")

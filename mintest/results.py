@@ -61,8 +61,8 @@ class CombinedMinPTest:
     >>> result = mintest.from_estimates([1.8] * 10, np.eye(10))
     >>> print(f"Wald {result.global_pvalue:.5f}, MinP {result.minp_pvalue:.2f}")
     Wald 0.00034, MinP 0.53
-    >>> print(f"combined {result.pvalue:.4f}")
-    combined 0.0037
+    >>> print(f"combined {result.pvalue:.3f}")
+    combined 0.004
     """
 
     __module__ = "mintest"

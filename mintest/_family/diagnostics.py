@@ -14,7 +14,10 @@ from mintest._family.skewness import Skewness, measure_skewness
 from mintest._options import RESAMPLING, Options
 
 _MOST_GAMMA, _MOST_GAMMA_RESAMPLED = 0.24, 0.2
-_MOST_UNEQUAL_GAMMA, _MOST_SPREAD_SCORE = 0.12, 3.3
+# Spreads are compared where an estimate's skewness passes the first of these, and
+# matter if it passes the second anywhere.
+_SOME_UNEQUAL_GAMMA, _MOST_UNEQUAL_GAMMA = 0.12, 0.18
+_MOST_SPREAD_SCORE = 3.3
 # For CR2 the prediction overshoots: where it says 7%, the test rejects under 6%.
 _MOST_SIZE, _MOST_CR2_SIZE = 0.065, 0.08
 _FEWEST_DF = 4
@@ -56,13 +59,16 @@ def _skewed(family: Family, sample: Sample, skewness: Skewness) -> str:
 
 
 def _skewed_with_unequal_spreads(family: Family, skewness: Skewness) -> str | None:
-    scores = skewness.spread_score * (skewness.unequal_gamma > _MOST_UNEQUAL_GAMMA)
+    gamma = skewness.unequal_gamma
+    scores = skewness.spread_score * (gamma > _SOME_UNEQUAL_GAMMA)
     pooled = abs(scores.sum()) / np.sqrt(max(np.count_nonzero(scores), 1))
-    if max(np.abs(scores).max(), pooled) <= _MOST_SPREAD_SCORE:
+    clearest = np.abs(scores).argmax()
+    differ = max(abs(scores[clearest]), pooled) > _MOST_SPREAD_SCORE
+    if not differ or gamma.max() <= _MOST_UNEQUAL_GAMMA:
         return None
     return (
         "The outcome is skewed and its spread differs between the arms (most clearly "
-        f"in {describe(family.labels[np.abs(scores).argmax()])}). As tests of average "
+        f"in {describe(family.labels[clearest])}). As tests of average "
         f"effects, {_DOUBT} under every method. method='permutation' stays exact for "
         "'no effect on anyone'; a less skewed outcome, such as a logarithm, also helps."
     )
@@ -81,7 +87,8 @@ def _too_small_for_reference(
 ) -> str | None:
     clustered = sample.clusters is not None
     most = _MOST_CR2_SIZE if options.small_sample and clustered else _MOST_SIZE
-    enough_df = precision.fewest_df >= _FEWEST_DF
+    # Student's t for a mean is exact, however few its degrees of freedom.
+    enough_df = sample.symmetric or precision.fewest_df >= _FEWEST_DF
     if enough_df and predicted_size(family, sample, precision, wald) <= most:
         return None
     if not sample.is_one_way:
