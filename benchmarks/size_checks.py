@@ -11,6 +11,7 @@ import pandas as pd
 from designs import normal
 from error_rates import ALPHA, simulate
 from harness import print_header, print_row
+from scipy import stats
 
 import mintest
 
@@ -64,6 +65,30 @@ def one_large_effect():
     return "the same, with one effect of 1.3: how often it is named", found
 
 
+def normal_scores_under_t():
+    """The sum and the squares of normal scores, when the statistics share a scale."""
+    rng, rows = np.random.default_rng(0), []
+    for test, k, rho, df in (
+        ("sum", 4, -0.3, 4),
+        ("sum", 4, -0.3, 30),
+        ("squares", 12, 0, 7),
+    ):
+        corr = np.full((k, k), rho) + (1 - rho) * np.eye(k)
+        t = stats.multivariate_t(shape=corr, df=df).rvs(100_000, random_state=rng)
+        scores = stats.norm.isf(stats.t.sf(t, df))
+        if test == "squares":
+            case = f"squares alone, were it referred to chi-square: k={k}, {df} df"
+            rows.append((case, stats.chi2.sf((scores**2).sum(axis=1), k) <= ALPHA))
+            continue
+        result = mintest.from_estimates(np.zeros(k), corr, df, alternative="greater")
+        level = stats.t.sf(-result.conf_int(ALPHA).lower.iloc[0], df)
+        overall = stats.norm.sf(scores.sum(axis=1) / np.sqrt(corr.sum()))
+        smallest = np.minimum(stats.t.sf(t.max(axis=1), df), overall)
+        case = f"combined with the sum: k={k}, correlation {rho}, t on {df} df"
+        rows.append((case, smallest <= level))
+    return rows
+
+
 if __name__ == "__main__":
     small = ["normal, 50 of 100, k=20", "normal, 10 of 20, k=5", "normal, 8 of 30, k=5"]
     tasks = [
@@ -71,5 +96,5 @@ if __name__ == "__main__":
     ]
     tasks += [joblib.delayed(default_size)(design) for design in small]
     print_header("Case", "Replications", "Rejected")
-    for case, rejected in joblib.Parallel(2)(tasks):
+    for case, rejected in joblib.Parallel(2)(tasks) + normal_scores_under_t():
         print_row(case, f"{len(rejected):,}", f"{np.mean(rejected):.1%}")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, optimize, signal, special, stats
 
 import mintest
 from mintest._null.quadratic import weighted_chi2_sf
@@ -140,7 +140,13 @@ def test_many_small_effects_reject_the_global_null_but_name_nothing():
     result = mintest.from_estimates([1.8] * 10, np.eye(10))
     assert_allclose(result.global_pvalue, stats.chi2.sf(32.4, 10))
     assert_within_bound(result.minp_pvalue, 1 - (1 - 2 * stats.norm.sf(1.8)) ** 10)
-    assert result.pvalue == pytest.approx(0.0037, abs=1.5e-4)
+    # Nothing rejects if each square is below its cut and their sum is below 32.4.
+    cut, step = stats.chi2.isf(result.global_pvalue, 1), 1e-3
+    square = np.diff(stats.chi2.cdf(np.clip(np.arange(-0.5, 32_401) * step, 0, cut), 1))
+    total = square
+    for _ in range(9):
+        total = signal.fftconvolve(total, square)[: len(square)]
+    assert_within_bound(result.pvalue, 1 - total.sum() + total[-1] / 2)  # 0.00361
     assert not result.summary_frame().reject.any()
     assert "no single effect can be named" in " ".join(str(result.summary()).split())
 
