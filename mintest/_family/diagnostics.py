@@ -61,7 +61,7 @@ def _skewed(family: Family, sample: Sample, skewness: Skewness) -> str:
 def _skewed_with_unequal_spreads(family: Family, skewness: Skewness) -> str | None:
     gamma = skewness.unequal_gamma
     scores = skewness.spread_score * (gamma > _SOME_UNEQUAL_GAMMA)
-    pooled = abs(scores.sum()) / np.sqrt(max(np.count_nonzero(scores), 1))
+    pooled = abs(scores.sum()) / np.sqrt(np.count_nonzero(scores) or 1)
     clearest = np.abs(scores).argmax()
     differ = max(abs(scores[clearest]), pooled) > _MOST_SPREAD_SCORE
     if not differ or gamma.max() <= _MOST_UNEQUAL_GAMMA:
