@@ -16,7 +16,7 @@ CLUSTERED, STRATIFIED = {"cluster": "cluster"}, {"strata": "stratum"}
 USUAL = {"n_rows": 100_000, "n_outcomes": 10, "n_controls": 3}
 
 
-def draws(method, n_resamples=99):
+def draws(method, n_resamples=29):
     return {"method": method, "n_resamples": n_resamples, "rng": 0}
 
 
@@ -24,10 +24,10 @@ def draws(method, n_resamples=99):
 CASES = [
     ("n_rows", "default", USUAL, {}),
     ("n_rows", "CR2, 20 clusters", USUAL | {"n_clusters": 20}, CLUSTERED),
-    ("n_rows", "bootstrap, 99 draws", USUAL, draws("bootstrap")),
-    ("n_rows", "wild, 99 draws", USUAL, draws("wild")),
-    ("n_rows", "permutation, 99 draws", USUAL, draws("permutation")),
-    ("n_rows", "subsample, 99 draws", USUAL, draws("subsample")),
+    ("n_rows", "bootstrap, 29 draws", USUAL, draws("bootstrap")),
+    ("n_rows", "wild, 29 draws", USUAL, draws("wild")),
+    ("n_rows", "permutation, 29 draws", USUAL, draws("permutation")),
+    ("n_rows", "subsample, 29 draws", USUAL, draws("subsample")),
     ("n_outcomes", "default", USUAL | {"n_outcomes": 20}, {}),
     ("n_clusters", "CR2", USUAL | {"n_clusters": 1000}, CLUSTERED),
     (
@@ -39,7 +39,7 @@ CASES = [
     ("n_strata", "default", USUAL | {"n_strata": 500}, STRATIFIED),
     (
         "n_strata",
-        "permutation, 99 draws",
+        "permutation, 29 draws",
         USUAL | {"n_strata": 500},
         STRATIFIED | draws("permutation"),
     ),
