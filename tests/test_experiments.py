@@ -87,7 +87,7 @@ def test_a_stratum_without_weight_costs_no_degree_of_freedom(data):
     result = treatment_effects(
         "y1 ~ 1", data, "treat", strata="site", weights="w", cov_type="HC1"
     )
-    assert_allclose(result.summary_frame()["std_err"], fit.bse["treat[T.True]"])
+    assert_allclose(result.summary_frame()["std_err"], fit.bse.filter(like="treat"))
 
 
 @pytest.mark.parametrize("kind", ["HC1", "nonrobust"])

@@ -296,7 +296,10 @@ def test_formulas_agree_with_statsmodels(gappy, formula):
 
     gappy = gappy.astype({"region": object}).dropna(subset="arm")[::-1]
     outside, scale = np.sin(gappy["village"]), 10  # noqa: F841
-    fit = smf.ols(f"{formula} + arm".replace("\n", ""), gappy).fit(cov_type="HC2")
+    # formulaic cannot read a chain of attributes, so the reference gets columns.
+    plain = f"{formula} + arm".replace("\n", "").replace("day.dt.", "day_")
+    dates = {"day_year": gappy["day"].dt.year, "day_quarter": gappy["day"].dt.quarter}
+    fit = smf.ols(plain, gappy.assign(**dates)).fit(cov_type="HC2")
     row = mintest.treatment_effects(formula, gappy, "arm").summary_frame().iloc[0]
     assert row["nobs"] == fit.nobs
     assert row["estimate"] == pytest.approx(fit.params["arm"])
