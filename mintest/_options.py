@@ -48,6 +48,11 @@ class Options:
     n_jobs: int | None = None
     progress: bool | None = None
 
+    @property
+    def global_function(self) -> GlobalFunction | None:
+        """The user's own global statistic, if `global_test` is one."""
+        return self.global_test if callable(self.global_test) else None
+
 
 def read_options(given: Mapping[str, Any], *, small_sample: bool) -> Options:
     """Check the keyword arguments; `small_sample` is the entry point's default."""

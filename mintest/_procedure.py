@@ -44,8 +44,8 @@ def run_test(family: Family, sample: Sample | None, options: Options) -> Record:
         law, drawn, notes = resample(family, sample, plan, options)
     else:
         plan = make_plan(family, options)
-        function = options.global_test if callable(options.global_test) else None
-        law = asymptotic_law(family, plan, options.method == "bonferroni", function)
+        bonferroni = options.method == "bonferroni"
+        law = asymptotic_law(family, plan, bonferroni, options.global_function)
         drawn, notes = None, []
     if sample is not None:
         notes += diagnose(family, sample, options, plan.global_test == "wald")

@@ -98,8 +98,8 @@ def why_draws_are_thin(family: Family, sample: Sample, options: Options) -> str 
 def resample(
     family: Family, sample: Sample, plan: Plan, options: Options
 ) -> tuple[SimulatedLaw, Drawn, list[str]]:
-    function = options.global_test if callable(options.global_test) else None
-    summarise, seed = Summariser.of(family, plan, function), _seed(options.rng)
+    summarise = Summariser.of(family, plan, options.global_function)
+    seed = _seed(options.rng)
     with np.errstate(all="ignore"):
         if options.method == "permutation" and not sample.symmetric:
             scheme = permutation(family, sample, summarise, options, seed)
