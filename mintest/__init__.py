@@ -5,9 +5,9 @@ Importing mintest gives statsmodels results the method ``combined_test``. The na
 """
 
 from mintest import datasets
-from mintest._common import MintestWarning
-from mintest._family.fits.adapters import attach as _attach
-from mintest._report import Latex
+from mintest._core.messages import MintestWarning
+from mintest._inputs.fits.adapters.dispatch import attach as _attach
+from mintest._report.phrases import Latex
 from mintest.api import (
     combined_test,
     from_estimates,

@@ -1,51 +1,84 @@
 """What a pickled result holds: plain values under a format number.
 
 Class and module names stay out of the pickle, so the code may be rearranged freely.
-A change to the fields of a stored class needs a new format and a migration here.
+A change to the fields of a stored class needs a migration, which makes a new format.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-FORMAT = 1
+from mintest._adjust.stepdown import Adjusted
+from mintest._core.drawn import Drawn
+from mintest._core.experiment import Experiment
+from mintest._core.family import Family, WaldReference
+from mintest._core.labels import Label
+from mintest._core.moments import Hotelling
+from mintest._null.asymptotic.integrated import AsymptoticLaw
+from mintest._null.plan import Plan
+from mintest._null.simulated import JointDraws, SimulatedLaw
+from mintest._procedure import Record
+
+# The names under which a pickle holds the parts of a result.
+_KINDS = {
+    "record": Record,
+    "family": Family,
+    "label": Label,
+    "wald": WaldReference,
+    "hotelling": Hotelling,
+    "experiment": Experiment,
+    "plan": Plan,
+    "asymptotic": AsymptoticLaw,
+    "simulated": SimulatedLaw,
+    "joint": JointDraws,
+    "adjusted": Adjusted,
+    "drawn": Drawn,
+}
+_NAMES = {cls: name for name, cls in _KINDS.items()}
+
+# For each kind that changed: its fields in one format -> its fields in the next.
+_Migration = Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]
+# The first leads from format 1 to format 2, and so on.
+MIGRATIONS: list[_Migration] = []
 
 
-def pack(value: Any, kinds: Mapping[str, type]) -> Any:
-    if is_dataclass(value) and type(value) in kinds.values():
-        kind = next(name for name, cls in kinds.items() if cls is type(value))
-        packed = {f.name: pack(getattr(value, f.name), kinds) for f in fields(value)}
-        return {"kind": kind, **packed}
+def store(record: Record) -> dict[str, Any]:
+    return {"format": len(MIGRATIONS) + 1, "record": _pack(record)}
+
+
+def restore(state: Mapping[str, Any]) -> Record:
+    if state["format"] > len(MIGRATIONS) + 1:
+        raise ValueError(
+            f"This result was stored in format {state['format']}, by a newer mintest; "
+            f"this one reads up to format {len(MIGRATIONS) + 1}. Upgrade mintest."
+        )
+    return _unpack(state["record"], MIGRATIONS[state["format"] - 1 :])
+
+
+def _pack(value: Any) -> Any:
+    if type(value) in _NAMES:
+        packed = {f.name: _pack(getattr(value, f.name)) for f in fields(value)}
+        return {"kind": _NAMES[type(value)], **packed}
     if isinstance(value, np.ndarray):
         # NumPy's own pickles do not open under an older NumPy.
         content = (value.dtype.str, value.shape, value.tobytes())
         return {"kind": "array", "content": content}
     if type(value) is tuple:
-        return tuple(pack(item, kinds) for item in value)
+        return tuple(map(_pack, value))
     return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
 
 
-def unpack(value: Any, kinds: Mapping[str, type]) -> Any:
+def _unpack(value: Any, migrations: list[_Migration]) -> Any:
     if type(value) is tuple:
-        return tuple(unpack(item, kinds) for item in value)
+        return tuple(_unpack(item, migrations) for item in value)
     if not isinstance(value, dict):
         return value
-    if value["kind"] == "array":
+    if (kind := value["kind"]) == "array":
         dtype, shape, content = value["content"]
         return np.frombuffer(content, dtype).reshape(shape)
-    named = {
-        name: unpack(item, kinds) for name, item in value.items() if name != "kind"
-    }
-    return kinds[value["kind"]](**named)
-
-
-def check_format(number: int) -> None:
-    if number > FORMAT:
-        raise ValueError(
-            f"This result was stored in format {number}, by a newer mintest; this one "
-            f"reads up to format {FORMAT}. Upgrade mintest."
-        )
+    named = {n: _unpack(item, migrations) for n, item in value.items() if n != "kind"}
+    for migration in migrations:
+        named = migration.get(kind, dict)(named)
+    return _KINDS[kind](**named)

@@ -1,29 +1,56 @@
 """The entry points. Each builds a family and hands it to Algorithm 1."""
 
-from __future__ import annotations
-
 import sys
-import warnings
 from collections import ChainMap
-from collections.abc import Mapping, Sequence, Sized
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from typing import Any, Literal
 
-from mintest import _report
-from mintest._common import MintestWarning
-from mintest._family.columns import Table
-from mintest._family.estimates import family_of_estimates
-from mintest._family.experiment import read_layout
-from mintest._family.fits.joint import family_of_fits
-from mintest._family.formula import read_formulas
-from mintest._family.means import family_of_means
-from mintest._family.regressions import family_of_experiment
-from mintest._options import Options, read_options
+import numpy as np
+
+from mintest._core.messages import warn
+from mintest._core.options import (
+    Alternative,
+    GlobalFunction,
+    GlobalTest,
+    MethodName,
+    Options,
+    Split,
+)
+from mintest._inputs.estimates import family_of_estimates
+from mintest._inputs.experiment.layout import read_layout
+from mintest._inputs.experiment.regressions import family_of_experiment
+from mintest._inputs.fits.joint import family_of_fits
+from mintest._inputs.formula.outcomes import read_formulas
+from mintest._inputs.frames import Frame
+from mintest._inputs.means import family_of_means
+from mintest._keywords import read_options, suggesting
 from mintest._procedure import Record, run_test
+from mintest._report.contents.journal import journal_table
+from mintest._report.contents.table_options import TableOptions
+from mintest._report.documents import Table
 from mintest.results import CombinedMinPTest
 
 
+@suggesting
 def combined_test(
-    fit_or_fits: Any, hypotheses: Any = None, **options: Any
+    fit_or_fits: Any,
+    hypotheses: Any = None,
+    *,
+    method: MethodName | None = "asymptotic",
+    alternative: Alternative | None = "two-sided",
+    alpha: float | None = 0.05,
+    global_test: GlobalTest | GlobalFunction | None = "auto",
+    split: Split | None = "hypotheses",
+    small_sample: bool | None = False,
+    n_resamples: int | None = None,
+    rng: int | np.random.Generator | None = None,
+    resamples: Iterable[Any] | None = None,
+    add_one: bool | None = None,
+    permute: str | None = None,
+    prepivot: int | None = None,
+    subsample_size: int | Callable[[int], float] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> CombinedMinPTest:
     """Test hypotheses about one fit or several, jointly and one by one.
 
@@ -40,9 +67,14 @@ def combined_test(
         coefficient's name, a term (``"C(arm)"`` or ``"arm"``), a constraint
         (``"x1 = x2, x3 = 0.5"``), a list of these, a matrix R, or a pair (R, q). With
         a dict of fits, a dict gives each its own.
-    **options
-        `method`, `alternative`, `alpha`, `global_test`, `split`, `small_sample` (False
-        by default), and those of the resampling methods: see "Options" in the manual.
+    method : str
+        How the null distribution is obtained: see "Choosing a method" in the manual.
+    alternative, alpha, global_test, split, small_sample : optional
+        What is tested, and how: see "Options" in the manual.
+    n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
+        For the methods that resample; 9,999 draws by default.
+    n_jobs, progress : optional
+        joblib workers for the draws, and whether to show a bar.
 
     Returns
     -------
@@ -69,25 +101,40 @@ def combined_test(
     >>> fit.combined_test("coinsurance").summary_frame()["reject"].tolist()
     [True, True, True]
     """
-    chosen = read_options(options, small_sample=False)
-    family, sample = family_of_fits(fit_or_fits, hypotheses, chosen)
-    return _finish(run_test(family, sample, chosen))
+    options = read_options(locals(), small_sample=False)
+    family, sample = family_of_fits(fit_or_fits, hypotheses, options)
+    return _finish(run_test(family, sample, options))
 
 
+@suggesting
 def treatment_effects(
     formula: str | Sequence[str],
     data: Any,
     treatment: str,
     *,
     control: Any = None,
-    comparisons: str = "control",
+    comparisons: Literal["control", "pairs"] = "control",
     value: Any = 0,
     by: str | Sequence[str] | None = None,
     cluster: str | None = None,
     strata: str | Sequence[str] | None = None,
     weights: str | None = None,
     cov_type: str | None = None,
-    **options: Any,
+    method: MethodName | None = "asymptotic",
+    alternative: Alternative | None = "two-sided",
+    alpha: float | None = 0.05,
+    global_test: GlobalTest | GlobalFunction | None = "auto",
+    split: Split | None = "hypotheses",
+    small_sample: bool | None = True,
+    n_resamples: int | None = None,
+    rng: int | np.random.Generator | None = None,
+    resamples: Iterable[Any] | None = None,
+    add_one: bool | None = None,
+    permute: str | None = None,
+    prepivot: int | None = None,
+    subsample_size: int | Callable[[int], float] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> CombinedMinPTest:
     """Estimate and test the effects of an experiment's arms on many outcomes.
 
@@ -121,8 +168,8 @@ def treatment_effects(
     cov_type : str, optional
         By default HC2, or CR2 with clusters. "HC1" and "cluster" match Stata; "HC0",
         "HC3" and "nonrobust" also work.
-    **options
-        As for `combined_test`, but `small_sample` is True by default.
+    method, small_sample : optional
+        These and the other options are as for `combined_test`.
 
     Returns
     -------
@@ -138,13 +185,13 @@ def treatment_effects(
     >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
     {'25 vs 0': -0.08, '50 vs 0': -0.1, '95 vs 0': -0.19}
     """
-    chosen = _without_permute(
-        read_options(options, small_sample=True), "treatment_effects"
+    options = _without_permute(
+        read_options(locals(), small_sample=True), "treatment_effects"
     )
-    caller = sys._getframe(1)
-    table = Table(data)
+    caller = sys._getframe(2)  # beyond `suggesting`
+    frame = Frame(data)
     layout = read_layout(
-        table,
+        frame,
         treatment,
         control=control,
         comparisons=comparisons,
@@ -155,16 +202,36 @@ def treatment_effects(
     )
     scope = ChainMap(caller.f_locals, caller.f_globals)
     family, sample = family_of_experiment(
-        read_formulas(formula, table, layout.treatment, scope),
+        read_formulas(formula, frame, layout.treatment, scope),
         layout,
         value,
         cov_type,
-        chosen.small_sample,
+        options.small_sample,
     )
-    return _finish(run_test(family, sample, chosen))
+    return _finish(run_test(family, sample, options))
 
 
-def mean_test(data: Any, value: Any = 0, **options: Any) -> CombinedMinPTest:
+@suggesting
+def mean_test(
+    data: Any,
+    value: Any = 0,
+    *,
+    method: MethodName | None = "asymptotic",
+    alternative: Alternative | None = "two-sided",
+    alpha: float | None = 0.05,
+    global_test: GlobalTest | GlobalFunction | None = "auto",
+    split: Split | None = "hypotheses",
+    small_sample: bool | None = True,
+    n_resamples: int | None = None,
+    rng: int | np.random.Generator | None = None,
+    resamples: Iterable[Any] | None = None,
+    add_one: bool | None = None,
+    permute: str | None = None,
+    prepivot: int | None = None,
+    subsample_size: int | Callable[[int], float] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> CombinedMinPTest:
     """Test the means of several columns: Student's t for each, Hotelling's for all.
 
     Parameters
@@ -173,9 +240,9 @@ def mean_test(data: Any, value: Any = 0, **options: Any) -> CombinedMinPTest:
         One column for each variable. Each uses the rows in which it is not missing.
     value : float, array_like or dict
         The mean under the null: one number, or one for each column.
-    **options
-        As for `combined_test`, but `small_sample` is True by default; False gives
-        normal and chi-square references. ``method="permutation"`` flips signs.
+    method, small_sample : optional
+        As for `combined_test`, with its other options. ``method="permutation"`` flips
+        signs, and ``small_sample=False`` gives normal and chi-square references.
 
     Returns
     -------
@@ -188,13 +255,32 @@ def mean_test(data: Any, value: Any = 0, **options: Any) -> CombinedMinPTest:
     >>> result.summary_frame()["pvalue"].round(4).tolist()
     [0.0132, 1.0]
     """
-    chosen = _without_permute(read_options(options, small_sample=True), "mean_test")
-    family, sample = family_of_means(data, value, chosen.small_sample)
-    return _finish(run_test(family, sample, chosen))
+    options = _without_permute(read_options(locals(), small_sample=True), "mean_test")
+    family, sample = family_of_means(data, value, options.small_sample)
+    return _finish(run_test(family, sample, options))
 
 
+@suggesting
 def from_estimates(
-    params: Any, cov: Any, df: float | None = None, **options: Any
+    params: Any,
+    cov: Any,
+    df: float | None = None,
+    *,
+    method: MethodName | None = "asymptotic",
+    alternative: Alternative | None = "two-sided",
+    alpha: float | None = 0.05,
+    global_test: GlobalTest | GlobalFunction | None = "auto",
+    split: Split | None = "hypotheses",
+    small_sample: bool | None = False,
+    n_resamples: int | None = None,
+    rng: int | np.random.Generator | None = None,
+    resamples: Iterable[Any] | None = None,
+    add_one: bool | None = None,
+    permute: str | None = None,
+    prepivot: int | None = None,
+    subsample_size: int | Callable[[int], float] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> CombinedMinPTest:
     """Test that estimates from anywhere are zero, given their covariance.
 
@@ -206,8 +292,8 @@ def from_estimates(
         Their covariance. If both have labels, they are matched by label.
     df : float, optional
         Degrees of freedom for a multivariate t law. By default, the normal.
-    **options
-        As for `combined_test`; `method` can be "asymptotic" or "bonferroni".
+    method : {"asymptotic", "bonferroni"}
+        This and the other options are as for `combined_test`.
 
     Returns
     -------
@@ -221,18 +307,31 @@ def from_estimates(
     >>> print(f"Wald {result.global_pvalue:.2f}, combined {result.pvalue:.3f}")
     Wald 0.42, combined 0.014
     """
-    chosen = read_options(options, small_sample=False)
-    if chosen.small_sample:
+    options = read_options(locals(), small_sample=False)
+    if options.small_sample:
         raise ValueError(
             "small_sample=True needs the data, and estimates alone have none. Pass "
             "df=, or pass the fits to combined_test."
         )
-    return _finish(run_test(family_of_estimates(params, cov, df), None, chosen))
+    return _finish(run_test(family_of_estimates(params, cov, df), None, options))
 
 
+@suggesting
 def summary_table(
-    results: Mapping[Any, CombinedMinPTest], **options: Any
-) -> _report.Table:
+    results: Mapping[Any, CombinedMinPTest],
+    *,
+    caption: str | None = None,
+    label: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    columns: Sequence[str] | Mapping[str, str | None] | None = None,
+    digits: int | Mapping[Any, int] | None = None,
+    p_digits: int | None = 3,
+    stars: bool | Sequence[float] | None = False,
+    notes: str | Sequence[str] | None = None,
+    default_note: bool | None = True,
+    layout: Literal["list", "wide"] | None = "list",
+    environment: Literal["table", "longtable", "tabular"] | None = "table",
+) -> Table:
     """Several families as the panels of one table.
 
     Each family keeps its own adjustment: nothing is adjusted across panels.
@@ -241,8 +340,8 @@ def summary_table(
     ----------
     results : dict
         Panel headings, and the result to show under each.
-    **options
-        As for `CombinedMinPTest.to_latex`.
+    caption, columns : optional
+        These and the other options are as for `CombinedMinPTest.to_latex`.
 
     Returns
     -------
@@ -273,8 +372,8 @@ def summary_table(
                 f"The panel {heading!r} {fault}. Give it the result of combined_test, "
                 "treatment_effects or their like."
             )
-    panels = {heading: result._findings() for heading, result in results.items()}
-    return _report.journal_table(panels, **options)
+    panels = {heading: result._view() for heading, result in results.items()}
+    return journal_table(panels, TableOptions.of(locals()))
 
 
 def _without_permute(options: Options, entry_point: str) -> Options:
@@ -287,5 +386,5 @@ def _without_permute(options: Options, entry_point: str) -> Options:
 
 def _finish(record: Record) -> CombinedMinPTest:
     for message in record.warnings:
-        warnings.warn(message, MintestWarning, stacklevel=3)
+        warn(message)
     return CombinedMinPTest(record)

@@ -1,16 +1,15 @@
 """Power and sample size, for a study that has no data yet."""
 
-from __future__ import annotations
-
-import warnings
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
-from mintest._common import MintestWarning
-from mintest._planning.closure import MOST_TO_PLAN_CLOSED
+from mintest._core.messages import warn
+from mintest._core.options import Alternative, GlobalFunction, GlobalTest, Split
+from mintest._keywords import read_options, suggesting
+from mintest._planning.closed_test import MOST_TO_PLAN_CLOSED
 from mintest._planning.rates import rates
 from mintest._planning.search import smallest_size
 from mintest._planning.study import read_study
@@ -18,7 +17,18 @@ from mintest._planning.study import read_study
 __all__ = ["power", "sample_size"]
 
 
-def power(effects: Any, cov: Any, nobs: float = 1, **options: Any) -> pd.DataFrame:
+@suggesting
+def power(
+    effects: Any,
+    cov: Any,
+    nobs: float = 1,
+    *,
+    method: Literal["asymptotic", "bonferroni"] | None = "asymptotic",
+    alternative: Alternative | None = "two-sided",
+    alpha: float | None = 0.05,
+    global_test: GlobalTest | GlobalFunction | None = "auto",
+    split: Split | None = "hypotheses",
+) -> pd.DataFrame:
     """How often the combined, MinP and Wald tests would reject.
 
     The estimates are taken to be normal, with mean `effects` and the known covariance
@@ -33,9 +43,8 @@ def power(effects: Any, cov: Any, nobs: float = 1, **options: Any) -> pd.DataFra
         have labels, they are matched by label.
     nobs : float
         The sample size. Leave it at 1 if `cov` is the estimates' own covariance.
-    **options
-        `alpha`, `alternative`, `global_test`, `split` and `method` ("asymptotic" or
-        "bonferroni"), as for `from_estimates`.
+    method, alternative, alpha, global_test, split : optional
+        As for `from_estimates`.
 
     Returns
     -------
@@ -78,22 +87,31 @@ def power(effects: Any, cov: Any, nobs: float = 1, **options: Any) -> pd.DataFra
             f"nobs must be one positive, finite number; got {nobs!r}. For several "
             "sample sizes, call power once for each."
         )
-    study = read_study(effects, cov, options)
+    study = read_study(effects, cov, read_options(locals(), small_sample=False))
     table = rates(study, float(nobs))
     if "wald" in table and len(study.family) > MOST_TO_PLAN_CLOSED:
-        warnings.warn(
+        warn(
             f"The closed Wald test of {len(study.family)} hypotheses has too many "
             f"subsets (the limit is {MOST_TO_PLAN_CLOSED} hypotheses), so fwer and "
-            "ancr are NaN in the row 'wald'. The rest of the table is complete.",
-            MintestWarning,
-            stacklevel=2,
+            "ancr are NaN in the row 'wald'. The rest of the table is complete."
         )
     return pd.DataFrame.from_dict(
         table, orient="index", columns=["power", "fwer", "ancr"]
     )
 
 
-def sample_size(effects: Any, cov: Any, power: float = 0.8, **options: Any) -> int:
+@suggesting
+def sample_size(
+    effects: Any,
+    cov: Any,
+    power: float = 0.8,
+    *,
+    method: Literal["asymptotic", "bonferroni"] | None = "asymptotic",
+    alternative: Alternative | None = "two-sided",
+    alpha: float | None = 0.05,
+    global_test: GlobalTest | GlobalFunction | None = "auto",
+    split: Split | None = "hypotheses",
+) -> int:
     """The smallest sample in which the combined test reaches a power.
 
     Parameters
@@ -104,7 +122,7 @@ def sample_size(effects: Any, cov: Any, power: float = 0.8, **options: Any) -> i
         The covariance of their estimates, times the sample size.
     power : float
         The chance wanted of rejecting the global null, that every hypothesis is true.
-    **options
+    method, alternative, alpha, global_test, split : optional
         As for `power`.
 
     Returns
@@ -132,4 +150,5 @@ def sample_size(effects: Any, cov: Any, power: float = 0.8, **options: Any) -> i
             "power must lie strictly between 0 and 1, such as 0.8, since no sample "
             f"size can reach a power of 1 or more; got {power!r}."
         )
-    return smallest_size(read_study(effects, cov, options), float(power))
+    study = read_study(effects, cov, read_options(locals(), small_sample=False))
+    return smallest_size(study, float(power))

@@ -2,50 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, NoReturn
+from typing import IO, TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from mintest import _report, _storage
+from mintest import _storage
 from mintest._adjust.closure import closed_combined, closed_wald
 from mintest._adjust.intervals import intervals
 from mintest._adjust.qvalues import qvalues
-from mintest._adjust.stepdown import Adjusted
-from mintest._common import check_choice
-from mintest._family.family import MOST_TO_CLOSE, Experiment, Family, WaldReference
-from mintest._family.hotelling import Hotelling
-from mintest._labels import Label
-from mintest._null.asymptotic import AsymptoticLaw
-from mintest._null.plan import Plan, why_no_wald
-from mintest._null.resampling.resample import Drawn
-from mintest._null.resampling.summaries import MOST_TO_KEEP
-from mintest._null.simulated import JointDraws, SimulatedLaw
-from mintest._options import check_alpha
+from mintest._core.family import MOST_TO_CLOSE, Family
+from mintest._core.messages import check_alpha, check_choice
+from mintest._keywords import suggesting
+from mintest._methods import METHODS
+from mintest._null.plan import why_no_wald
 from mintest._procedure import Record
-from mintest._report.findings import Findings, Resampling
+from mintest._report.contents.journal import journal_table
+from mintest._report.contents.summary import summarise
+from mintest._report.contents.table_options import TableOptions
+from mintest._report.documents import Summary
+from mintest._report.maketables import (
+    coefficient_table,
+    dependent_variable,
+    table_statistic,
+)
+from mintest._report.plot import forest_plot
+from mintest._report.view import ResultView
+from mintest._resampling.summaries import MOST_TO_KEEP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# The names under which a pickle holds the parts of a result.
-_STORED = {
-    "record": Record,
-    "family": Family,
-    "label": Label,
-    "wald": WaldReference,
-    "hotelling": Hotelling,
-    "experiment": Experiment,
-    "plan": Plan,
-    "asymptotic": AsymptoticLaw,
-    "simulated": SimulatedLaw,
-    "joint": JointDraws,
-    "adjusted": Adjusted,
-    "drawn": Drawn,
-}
 
 
 class CombinedMinPTest:
@@ -65,7 +53,6 @@ class CombinedMinPTest:
     combined 0.004
     """
 
-    __module__ = "mintest"
     __slots__ = ("_record",)
     _record: Record
 
@@ -81,14 +68,10 @@ class CombinedMinPTest:
         raise AttributeError("A result cannot be changed.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "format": _storage.FORMAT,
-            "record": _storage.pack(self._record, _STORED),
-        }
+        return _storage.store(self._record)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _storage.check_format(state["format"])
-        object.__setattr__(self, "_record", _storage.unpack(state["record"], _STORED))
+        object.__setattr__(self, "_record", _storage.restore(state))
 
     @property
     def pvalue(self) -> float:
@@ -192,9 +175,8 @@ class CombinedMinPTest:
         >>> print(result.cov_params().loc["x1", "x2"])
         1.0
         """
-        return pd.DataFrame(
-            self._record.family.cov, self._index(), self._index(), copy=True
-        )
+        index = self._index()
+        return pd.DataFrame(self._record.family.cov, index, index, copy=True)
 
     def conf_int(
         self, alpha: float | None = None, adjust: str | None = "first_step"
@@ -291,11 +273,10 @@ class CombinedMinPTest:
         >>> result.qvalues().round(4).tolist()
         [0.0054, 0.6171]
         """
-        return pd.Series(
-            qvalues(self._record.law.pvalues, method), self._index(), name="qvalue"
-        )
+        values = qvalues(self._record.law.pvalues, method)
+        return pd.Series(values, self._index(), name="qvalue")
 
-    def summary(self) -> _report.Summary:
+    def summary(self) -> Summary:
         """A report to print or to show in a notebook, which ends with the decision.
 
         Returns
@@ -310,10 +291,24 @@ class CombinedMinPTest:
         >>> "Wald" in result.summary().as_text()
         True
         """
-        return _report.summarise(self._findings())
+        return summarise(self._view())
 
+    @suggesting
     def to_latex(
-        self, buf: str | PathLike[str] | IO[str] | None = None, **options: Any
+        self,
+        buf: str | PathLike[str] | IO[str] | None = None,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        columns: Sequence[str] | Mapping[str, str | None] | None = None,
+        digits: int | Mapping[Any, int] | None = None,
+        p_digits: int | None = 3,
+        stars: bool | Sequence[float] | None = False,
+        notes: str | Sequence[str] | None = None,
+        default_note: bool | None = True,
+        layout: Literal["list", "wide"] | None = "list",
+        environment: Literal["table", "longtable", "tabular"] | None = "table",
     ) -> str | None:
         """A table for a journal, set with booktabs.
 
@@ -321,9 +316,30 @@ class CombinedMinPTest:
         ----------
         buf : path or open file, optional
             Where to write it. By default it is returned.
-        **options
-            `caption`, `label`, `labels`, `columns`, `digits`, `stars`, `notes` and the
-            layouts: see "Tables and plots" in the manual.
+        caption : str, optional
+            The table's title.
+        label : str, optional
+            The key for LaTeX's references.
+        labels : dict, optional
+            Display names for outcomes, coefficients, arms, subgroups and variables.
+        columns : list or dict, optional
+            What to show, in order; a dict also gives the headings.
+        digits : int or dict, optional
+            Decimals of the estimates, or a dict of them by outcome or coefficient. By
+            default they suit each standard error.
+        p_digits : int, default 3
+            Decimals of the p-values; fewer where the draws allow no more.
+        stars : bool or sequence of float, default False
+            Star the estimates by their step-down p-values, at 0.1, 0.05 and 0.01 or at
+            the cut-offs given.
+        notes : str or list of str, optional
+            Paragraphs to put under the default note.
+        default_note : bool, default True
+            Whether to state the covariance, the method, the draws and the seed.
+        layout : {"list", "wide"}, default "list"
+            One row a hypothesis, or outcomes down and arms across.
+        environment : {"table", "longtable", "tabular"}, default "table"
+            A float, a table that breaks across pages, or a bare tabular.
 
         Returns
         -------
@@ -336,7 +352,8 @@ class CombinedMinPTest:
         >>> "toprule" in result.to_latex(caption="Effects")
         True
         """
-        return _report.journal_table({None: self._findings()}, **options).to_latex(buf)
+        options = TableOptions.of(locals())
+        return journal_table({None: self._view()}, options).to_latex(buf)
 
     def plot(
         self, ax: Axes | None = None, *, labels: Mapping[Any, str] | None = None
@@ -359,7 +376,7 @@ class CombinedMinPTest:
         >>> import mintest
         >>> axes = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]]).plot()
         """
-        return _report.forest_plot(self._findings(), ax, labels=labels)
+        return forest_plot(self._view(), ax, labels=labels)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -369,14 +386,14 @@ class CombinedMinPTest:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return _report.coefficient_table(self._findings())
+        return coefficient_table(self._view())
 
     @property
     def __maketables_depvar__(self) -> str:
-        return _report.dependent_variable(self._findings())
+        return dependent_variable(self._view())
 
     def __maketables_stat__(self, key: str) -> Any:
-        return _report.table_statistic(self._findings(), key)
+        return table_statistic(self._view(), key)
 
     def _index(self) -> pd.Index:
         family = self._record.family
@@ -420,16 +437,17 @@ class CombinedMinPTest:
                 "closed('minp')."
             )
 
-    def _findings(self) -> Findings:
+    def _view(self) -> ResultView:
         record = self._record
         family, experiment = record.family, record.family.experiment
-        return Findings(
+        return ResultView(
             frame=self.summary_frame(),
             labels=family.labels,
             null_values=family.null_values,
             alternatives=record.plan.alternatives,
             alpha=self.alpha,
             method=self.method,
+            method_title=METHODS[self.method].title,
             split=record.split,
             pvalue=self.pvalue,
             minp_pvalue=self.minp_pvalue,
@@ -440,16 +458,10 @@ class CombinedMinPTest:
             global_first_step=self.global_first_step,
             covariance=family.covariance,
             reference="resampling" if record.drawn else _reference(family, self.method),
-            resampling=None
-            if record.drawn is None
-            else Resampling(**asdict(record.drawn)),
+            resampling=record.drawn,
             warnings=record.warnings,
             n_dropped=family.n_dropped,
-            treatment=None if experiment is None else experiment.treatment,
-            control=None if experiment is None else experiment.control,
-            by=None if experiment is None else experiment.by,
-            control_mean=None if experiment is None else experiment.control_mean,
-            arm_sizes=None if experiment is None else experiment.arm_sizes,
+            **(vars(experiment) if experiment else {}),
             conf_int=self.conf_int,
             closed=self.closed,
             qvalues=self.qvalues,
@@ -467,6 +479,6 @@ def _reference(family: Family, method: str) -> str:
     df = f"{low} df" if low == high else f"{low} to {high} df"
     if family.wald.hotelling and family.covariance != "nonrobust":
         return f"Bell-McCaffrey t ({df})"
-    if np.isfinite(family.joint_df) and len(family) > 1 and method == "asymptotic":
+    if np.isfinite(family.joint_df) and len(family) > 1 and METHODS[method].joint:
         return f"multivariate t ({df})"
     return f"t ({df})" if len(finite) == len(family) else f"normal and t ({df})"

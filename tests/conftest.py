@@ -20,6 +20,8 @@ import statsmodels.formula
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+# xdist's workers inherit this; with a thread pool each, they would fight over cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile(
     "mintest",

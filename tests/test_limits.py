@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import mintest
-from mintest._family import covariance
 
 CAPPED = """
 import resource, numpy as np, pandas as pd, mintest
@@ -77,5 +76,5 @@ def test_slices_of_the_units_add_up_to_the_whole_sandwich(monkeypatch):
         ]
 
     whole = covariances()
-    monkeypatch.setattr(covariance, "_SLICE_NUMBERS", 100)
+    monkeypatch.setattr("mintest._covariance.sandwich._SLICE_NUMBERS", 100)
     assert_allclose(covariances(), whole, atol=1e-15)

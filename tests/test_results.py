@@ -1,11 +1,9 @@
 """The result object: invariants, closures, intervals, options and storage."""
 
-import copy
 import itertools
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-import mintest
 from mintest import from_estimates, mean_test, treatment_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
@@ -280,50 +277,6 @@ def test_a_result_cannot_be_changed():
     assert_frame_equal(result.summary_frame(), before)
     assert result.cov_params().iloc[0, 0] == 1
     assert not hasattr(result, "pvalues")
-
-
-def stored_examples():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["a", "b"])
-    data = data.assign(arm=np.arange(60) % 2, half=np.repeat(["x", "y"], 30))
-    resampled = {"method": "permutation", "n_resamples": 39, "rng": 0}
-    return [
-        treatment_effects("a + b ~ 1", data, "arm", by="half"),
-        treatment_effects("a + b ~ 1", data, "arm", **resampled),
-        pair(method="bonferroni", alternative="less"),
-    ]
-
-
-def contents(result):
-    table = result.summary_frame().join(result.conf_int())
-    table = table.assign(closed=result.closed("combined"), overall=result.pvalue)
-    return table.astype(float).to_numpy()
-
-
-def test_results_pickle_whole_and_hold_no_data():
-    for result in stored_examples():
-        for twin in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
-            assert_array_equal(contents(twin), contents(result))
-            assert twin.to_latex() == result.to_latex()
-    small, large = (np.random.default_rng(0).normal(size=(n, 3)) for n in (50, 50_000))
-    assert (
-        len(pickle.dumps(mean_test(large))) < len(pickle.dumps(mean_test(small))) + 100
-    )
-
-
-def test_results_stored_in_format_1_still_open():
-    stored = pickle.loads(
-        (Path(__file__).parent / "stored" / "format1.pickle").read_bytes()
-    )
-    for result, table, label in stored:
-        assert_allclose(contents(result), table, rtol=0.01)
-        assert label in result.summary().as_text()
-
-
-def test_a_result_from_a_newer_release_says_so():
-    state = pair().__getstate__() | {"format": 99}
-    with pytest.raises(ValueError, match="Upgrade mintest"):
-        mintest.CombinedMinPTest.__new__(mintest.CombinedMinPTest).__setstate__(state)
 
 
 def test_importing_adds_one_method_to_statsmodels_and_loads_no_extra():

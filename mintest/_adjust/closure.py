@@ -1,11 +1,9 @@
 """Closed testing: a hypothesis's p-value is the largest of any subset that holds it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mintest._adjust.stepdown import combined_pvalue
-from mintest._common import Bools, Floats
+from mintest._core.arrays import Bools, Floats
 from mintest._null.law import NullLaw
 
 _BATCH = 4096
@@ -31,9 +29,8 @@ def closed_combined(law: NullLaw, split: str, combined: float) -> Floats:
     # No local p-value exceeds Bonferroni's. Starting from the largest bound, most
     # subsets turn out to be unable to raise any of their members' values.
     smallest = np.where(subsets, law.pvalues, 1).min(axis=1)
-    bounds = np.minimum(
-        smallest * (sizes + 1 if split == "hypotheses" else 2 * sizes), 1
-    )
+    multiples = sizes + 1 if split == "hypotheses" else 2 * sizes
+    bounds = np.minimum(smallest * multiples, 1)
     for number in np.lexsort((-sizes, -bounds)):
         members = subsets[number]
         if 1 < sizes[number] < len(closed) and bounds[number] > closed[members].min():

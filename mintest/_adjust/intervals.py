@@ -1,12 +1,11 @@
 """Confidence intervals that agree with the tests."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mintest._adjust.stepdown import Adjusted, first_step, single_step
-from mintest._common import Bools, Floats
-from mintest._family.family import Family
+from mintest._core.arrays import Bools, Floats
+from mintest._core.family import Family
+from mintest._core.tolerances import ROUNDING, TIED
 from mintest._null.law import NullLaw
 from mintest._null.plan import Plan
 
@@ -39,29 +38,19 @@ def intervals(
         rejected = law.levels <= level
         rejected[law.order[0]] = adjusted.minp.min() <= alpha
     else:
-        level, rejected = (
-            critical_level(law, split, alpha),
-            adjusted.first_step <= alpha,
-        )
-    margin = _agreeing(
-        law.critical_values(level) * family.std_err, family, plan, rejected
-    )
-    lower = np.where(
-        plan.two_sided | (plan.signs > 0), family.estimates - margin, -np.inf
-    )
-    upper = np.where(
-        plan.two_sided | (plan.signs < 0), family.estimates + margin, np.inf
-    )
-    return lower, upper
+        level = critical_level(law, split, alpha)
+        rejected = adjusted.first_step <= alpha
+    margin: Floats = law.critical_values(level) * family.std_err
+    margin = _agreeing(margin, family, plan, rejected)
+    lower = np.where(plan.two_sided | (plan.signs > 0), -margin, -np.inf)
+    upper = np.where(plan.two_sided | (plan.signs < 0), margin, np.inf)
+    return family.estimates + lower, family.estimates + upper
 
 
 def _agreeing(margin: Floats, family: Family, plan: Plan, rejected: Bools) -> Floats:
     """Within integration error of the cut-off, let the p-value decide."""
     distance = plan.oriented(family.effects)
-    rounding = 1e-15 * (np.abs(family.estimates) + np.abs(family.null_values))
-    nudge = 1e-9 * family.std_err + 4 * rounding
-    return np.where(
-        rejected,
-        np.minimum(margin, distance - nudge),
-        np.maximum(margin, distance + nudge),
-    )
+    rounding = ROUNDING * (np.abs(family.estimates) + np.abs(family.null_values))
+    nudge = TIED * family.std_err + 4 * rounding
+    inside, outside = distance - nudge, distance + nudge
+    return np.where(rejected, np.minimum(margin, inside), np.maximum(margin, outside))

@@ -1,19 +1,17 @@
 """q-values: the smallest false discovery rate at which each hypothesis is rejected."""
 
-from __future__ import annotations
-
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from mintest._common import Floats, check_choice
+from mintest._core.arrays import Floats
+from mintest._core.messages import check_choice
 
 
 def qvalues(pvalues: Floats, method: str) -> Floats:
     """Benjamini-Hochberg, Benjamini-Yekutieli or sharpened q-values, in input order."""
     check_choice("method", method, ["bh", "by", "sharpened"])
-    adjusted = multipletests(pvalues, method="fdr_by" if method == "by" else "fdr_bh")[
-        1
-    ]
+    rule = "fdr_by" if method == "by" else "fdr_bh"
+    adjusted = multipletests(pvalues, method=rule)[1]
     return _sharpen(adjusted) if method == "sharpened" else adjusted
 
 

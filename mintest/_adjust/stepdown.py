@@ -1,12 +1,10 @@
 """The first step and the step-down of Lu's Algorithm 1."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from mintest._common import Floats
+from mintest._core.arrays import Floats
 from mintest._null.law import NullLaw, tie_starts
 
 

@@ -7,10 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from mintest._common import Bools, Floats, Ints
-
-# Levels that differ by less than this share are equal but for rounding.
-_TIED = 1e-9
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.tolerances import TIED
 
 
 class NullLaw(Protocol):
@@ -55,5 +53,5 @@ class NullLaw(Protocol):
 
 def tie_starts(sorted_levels: Floats) -> Ints:
     """For each of some ascending levels, the place of the first that ties with it."""
-    new = np.append(True, sorted_levels[1:] > sorted_levels[:-1] * (1 + _TIED))
+    new = np.append(True, sorted_levels[1:] > sorted_levels[:-1] * (1 + TIED))
     return np.flatnonzero(new)[np.cumsum(new) - 1]

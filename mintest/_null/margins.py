@@ -1,11 +1,11 @@
 """Tails of t laws; infinite degrees of freedom give the normal."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
-from mintest._common import Bools, Floats
+from mintest._core.arrays import Bools, Floats
+
+_LEAST_DOUBLE = 1e-308
 
 
 def upper_tail(statistics: Floats | float, df: Floats | float) -> Floats:
@@ -24,9 +24,8 @@ def upper_quantile(mass: Floats | float, df: Floats | float) -> Floats:
     inner = special.betaincinv(nu / 2, 0.5, 2 * small)
     with np.errstate(divide="ignore"):
         size = np.sqrt(nu * (1 - inner) / inner)
-    return np.where(
-        np.greater(df, 1e8), -special.ndtri(mass), np.copysign(size, 0.5 - mass)
-    )
+    student = np.copysign(size, 0.5 - mass)
+    return np.where(np.greater(df, 1e8), -special.ndtri(mass), student)
 
 
 def pvalues_of(
@@ -44,7 +43,7 @@ def critical_values_at(
 def normal_scores(statistics: Floats, df: Floats | float) -> Floats:
     """The normal deviates with the same tail areas."""
     tails = upper_tail(np.abs(statistics), df)
-    scores = np.copysign(-special.ndtri(np.maximum(tails, 1e-308)), statistics)
+    scores = np.copysign(-special.ndtri(np.maximum(tails, _LEAST_DOUBLE)), statistics)
     return np.where(np.isinf(df), statistics, scores)
 
 
@@ -53,6 +52,5 @@ def change_margin(values: Floats, source: float, target: float) -> Floats:
     if source == target:
         return values
     masses = special.ndtr(-np.linspace(-6.5, 6.5, 1301))
-    return np.interp(
-        values, upper_quantile(masses, source), upper_quantile(masses, target)
-    )
+    known, wanted = upper_quantile(masses, source), upper_quantile(masses, target)
+    return np.interp(values, known, wanted)

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mintest._common import Bools, Floats, check_choice, listing
-from mintest._family.family import Family
-from mintest._options import RESAMPLING, Options
+from mintest._core.arrays import Bools, Floats
+from mintest._core.family import Family
+from mintest._core.messages import check_choice, listing
+from mintest._core.options import Options
+from mintest._core.tolerances import AS_PRINTED, CANCELLED, ITERATED
 
 _ALTERNATIVES = {
     "two-sided": "two-sided",
@@ -68,7 +70,7 @@ def make_plan(family: Family, options: Options, thin_draws: str | None = None) -
     if chosen != "wald":
         return plan
 
-    resampled = options.method in RESAMPLING
+    resampled = options.method.resamples
     weak = thin_draws if resampled else family.wald.weak
     reason = why_no_wald(family, resampled)
     if reason is None and weak is None:
@@ -92,7 +94,7 @@ def make_plan(family: Family, options: Options, thin_draws: str | None = None) -
 def why_no_wald(family: Family, resampled: bool) -> str | None:
     """Resampling needs the statistic to exist; the other methods its F law too."""
     wald = family.wald
-    no_df_left = wald.hotelling and wald.df - family.rank + 1 < 1e-6
+    no_df_left = wald.hotelling and wald.df - family.rank + 1 < ITERATED
     return wald.missing or (wald.weak if no_df_left and not resampled else None)
 
 
@@ -135,7 +137,7 @@ def _check_sum(family: Family, plan: Plan) -> None:
             "global_test='sum' needs hypotheses that are all one-sided or all "
             "two-sided. Use global_test=None, or a function of your own."
         )
-    if plan.signs @ family.corr @ plan.signs < 1e-8:
+    if plan.signs @ family.corr @ plan.signs < CANCELLED:
         raise ValueError(
             "The statistics, signed toward their alternatives, always sum to zero, so "
             "the sum test does not exist. Use global_test=None."
@@ -147,7 +149,7 @@ def _check_null_is_possible(family: Family) -> None:
     values, vectors = family.spectrum
     scores = family.statistics @ vectors[:, values == 0]
     size = max(1.0, float(np.abs(family.statistics).max()))
-    if len(scores) and np.abs(scores).max() > 1e-2 * size:
+    if len(scores) and np.abs(scores).max() > 10 * AS_PRINTED * size:
         misfit = np.abs(vectors[:, values == 0] @ scores)
         names = [family.keys[i] for i in np.flatnonzero(misfit > 0.01 * misfit.max())]
         raise ValueError(

@@ -9,16 +9,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mintest._common import Bools, Floats, Ints
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.tolerances import EXACT, RANK, RECOMPUTED, TIED, TINY
 from mintest._null import margins
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms
 
-# Statistics this close, relative to their size, are equal but for rounding.
-_ROUNDING = 1e-9
 # Ties in rank are broken among this many top ranks, and at the observed ranks: in
 # the others they change no p-value.
 _TOP_RANKS = 64
+_NEAR_ZERO = 1e-3  # a smaller statistic carries the rounding error of one this large
 
 
 @dataclass(frozen=True)
@@ -55,21 +55,16 @@ class SimulatedLaw:
 
     @cached_property
     def _global_ranks(self) -> Ints | None:
-        return (
-            None
-            if self.global_statistics is None
-            else self._rank(self.global_statistics)
-        )
+        values = self.global_statistics
+        return None if values is None else self._rank(values)
 
     @cached_property
     def _levels(self) -> tuple[Floats, Floats | None]:
         """Every value's level, for the hypotheses and for the global test."""
         ranks, overall = self._ranks, self._global_ranks
         if not self.break_ties:
-            return (
-                ranks / self.n_counted,
-                None if overall is None else overall / self.n_counted,
-            )
+            n = self.n_counted
+            return ranks / n, None if overall is None else overall / n
         decisive = np.arange(self.n_counted + 1) <= _TOP_RANKS
         decisive[ranks[:, 0]] = True
         if overall is not None:
@@ -104,9 +99,8 @@ class SimulatedLaw:
 
     @property
     def global_statistic(self) -> float | None:
-        return (
-            None if self.global_statistics is None else float(self.global_statistics[0])
-        )
+        values = self.global_statistics
+        return None if values is None else float(values[0])
 
     @property
     def global_pvalue(self) -> float | None:
@@ -121,9 +115,9 @@ class SimulatedLaw:
         overall = self._levels[1]
         counts = np.empty(len(levels))
         for i, (level, start) in enumerate(zip(levels, starts, strict=True)):
-            rejected = self._smallest[start] <= level * (1 + 1e-11)
+            rejected = self._smallest[start] <= level * (1 + RANK)
             if overall is not None and global_levels[i]:
-                rejected |= overall[self._counted] <= global_levels[i] * (1 + 1e-11)
+                rejected |= overall[self._counted] <= global_levels[i] * (1 + RANK)
             counts[i] = np.count_nonzero(rejected)
         return counts / self.n_counted
 
@@ -140,10 +134,10 @@ class SimulatedLaw:
                 low = middle + 1
             else:
                 high = middle
-        return 1.0 if low == len(jumps) else float(jumps[low] * (1 - 1e-10))
+        return 1.0 if low == len(jumps) else float(jumps[low] * (1 - EXACT))
 
     def critical_values(self, level: float) -> Floats:
-        whole, part = divmod(level * self.n_counted * (1 + 1e-12), 1)
+        whole, part = divmod(level * self.n_counted * (1 + RECOMPUTED), 1)
         draws = -np.sort(-self.statistics[1:], axis=0)
         edge = np.full((1, draws.shape[1]), np.inf)
         bounds = np.vstack([edge, draws, -edge, -edge])
@@ -151,13 +145,12 @@ class SimulatedLaw:
         place = int(whole) + 1 - self.pooled
         critical = bounds[place]
         if self.break_ties and part > 0.25:
+            # `_level_of`, solved for the p-value at the rank `whole + 1`.
             pvalue = np.exp(min(1 - 0.5 / (part - 0.25), 0))
             by_tie = margins.critical_values_at(pvalue, self.plan.two_sided, self.df)
             critical = np.minimum(critical, np.maximum(bounds[place + 1], by_tie))
-        return (
-            np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
-            * self.error_ratio
-        )
+        critical = np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
+        return critical * self.error_ratio
 
     def restricted(self, members: Bools) -> SimulatedLaw:
         plan = self.plan.subset(members)
@@ -172,9 +165,7 @@ class SimulatedLaw:
             error_ratio=self.error_ratio[members],
             joint=None,
         )
-        local.__dict__["_ranks"] = self._ranks[
-            members
-        ]  # ranking again is the main cost
+        local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost
         return local
 
     def local_wald_pvalues(self, subsets: Bools) -> Floats:
@@ -182,7 +173,7 @@ class SimulatedLaw:
         for members in subsets:
             plan = replace(self.plan.subset(members), global_test="wald")
             values = self._local_statistics(members, plan)[0]
-            reached = values[self._counted] >= values[0] - _ROUNDING * (1 + values[0])
+            reached = values[self._counted] >= values[0] - TIED * (1 + values[0])
             pvalues.append(reached.mean())
         return np.array(pvalues)
 
@@ -202,15 +193,18 @@ class SimulatedLaw:
         """The one place that says what a tie is, and whether the sample counts."""
         order = np.argsort(values)
         ascending = np.clip(values[order], -1e300, 1e300)
-        apart = np.diff(ascending) > _ROUNDING * (np.abs(ascending[1:]) + 1e-3)
+        apart = np.diff(ascending) > TIED * (np.abs(ascending[1:]) + _NEAR_ZERO)
         new = np.append(True, apart)
         ranks = np.empty(len(values), dtype=np.intp)
         ranks[order] = len(values) - np.flatnonzero(new)[np.cumsum(new) - 1]
         return ranks if self.pooled else ranks - (ranks >= ranks[0])
 
     def _level_of(self, ranks: Ints, pvalues: Floats) -> Floats:
-        """Between a rank and the one before, ordered by the asymptotic p-values."""
-        log_pvalues = np.log(np.maximum(pvalues, 1e-300))
+        """Between a rank and the one before, ordered by the asymptotic p-values.
+
+        1 / (1 - log p) rises from 0 to 1, and still parts the tiniest p-values.
+        """
+        log_pvalues = np.log(np.maximum(pvalues, TINY))
         return (ranks - 0.75 + 0.5 / (1 - log_pvalues)) / self.n_counted
 
     def _global_tail(self, draws: Bools) -> Floats:
@@ -220,18 +214,15 @@ class SimulatedLaw:
             return margins.pvalues_of(values, self.plan.two_sided[0], np.inf)
         if self.plan.global_test == "custom":
             return np.ones(len(values))  # no reference is known, so it loses its ties
-        scale = (
-            len(self.df) / self.global_df if self.plan.global_test == "squares" else 1
-        )
+        squares = self.plan.global_test == "squares"
+        scale = len(self.df) / self.global_df if squares else 1
         return special.chdtrc(self.global_df, values / scale)
 
     def _local_statistics(self, members: Bools, plan: Plan) -> tuple[Floats, int]:
         assert self.joint is not None
         picked = np.flatnonzero(members)
-        effects, variances = (
-            self.joint.effects[:, picked],
-            self.joint.variances[:, picked],
-        )
+        effects = self.joint.effects[:, picked]
+        variances = self.joint.variances[:, picked]
         cov = np.moveaxis(self._cov_by_entry[picked[:, None], picked], -1, 0)
         rank = int(quadratic_forms(effects[:1], cov[:1])[1][0])
         with np.errstate(all="ignore"):

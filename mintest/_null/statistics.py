@@ -1,16 +1,12 @@
 """Global statistics, for a batch of estimates with their covariances."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from mintest._common import Floats, Ints
-from mintest._family.algebra import diagonal
+from mintest._core.algebra import diagonal
+from mintest._core.arrays import Floats, Ints
+from mintest._core.options import GlobalFunction
+from mintest._core.tolerances import REDUNDANT
 from mintest._null.plan import Plan
-from mintest._options import GlobalFunction
-
-# A hypothesis with less than this share of its variance left repeats earlier ones.
-_REDUNDANT = 1e-9
 
 
 def quadratic_forms(effects: Floats, cov: Floats) -> tuple[Floats, Ints]:
@@ -19,7 +15,7 @@ def quadratic_forms(effects: Floats, cov: Floats) -> tuple[Floats, Ints]:
     if k > 96:  # LAPACK overtakes the sweep, but cannot cope with a singular matrix
         try:
             lower = np.linalg.cholesky(cov)
-            if (diagonal(lower) ** 2 > _REDUNDANT * diagonal(cov)).all():
+            if (diagonal(lower) ** 2 > REDUNDANT * diagonal(cov)).all():
                 solved = np.linalg.solve(lower, effects[..., None])[..., 0]
                 return (solved**2).sum(axis=1), np.full(n_draws, k)
         except np.linalg.LinAlgError:
@@ -29,7 +25,7 @@ def quadratic_forms(effects: Floats, cov: Floats) -> tuple[Floats, Ints]:
     factor[:, :k], factor[:, k] = np.moveaxis(cov, 0, -1), effects.T
     rank = np.zeros(n_draws, dtype=np.intp)
     for j in range(k):
-        column, floor = factor[j, j:], _REDUNDANT * factor[j, j]
+        column, floor = factor[j, j:], REDUNDANT * factor[j, j]
         if j:
             column -= np.einsum("pib,pb->ib", factor[:j, j:], factor[:j, j])
         new = column[0] > floor

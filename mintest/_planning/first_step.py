@@ -5,8 +5,6 @@ So that direction is integrated exactly and only the others are drawn: the power
 precise and smooth in the sample size, and one set of intervals serves every size.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -15,10 +13,11 @@ from scipy import optimize, special, stats
 
 from mintest._adjust.intervals import critical_level
 from mintest._adjust.stepdown import single_step
-from mintest._common import Floats
+from mintest._core.arrays import Floats
+from mintest._core.tolerances import RECOMPUTED
 from mintest._null import margins
-from mintest._null.asymptotic import AsymptoticLaw, asymptotic_law
-from mintest._null.quadratic import weighted_chi2_sf
+from mintest._null.asymptotic.quadratic import weighted_chi2_sf
+from mintest._null.law import NullLaw
 from mintest._null.statistics import call_safely
 from mintest._planning.study import BATCH, Study
 
@@ -53,7 +52,7 @@ def wald_power(study: Study, nobs: float) -> float:
     rank, alpha = study.family.rank, study.options.alpha
     # SciPy's series fails for huge noncentralities, long after the power is 1.
     noncentrality = min(nobs * float(study.shift @ study.shift), 1e6)
-    if noncentrality < 1e-12:
+    if noncentrality < RECOMPUTED:
         return float(alpha)
     return float(stats.ncx2.sf(special.chdtri(rank, alpha), rank, noncentrality))
 
@@ -87,17 +86,14 @@ def power_curve(study: Study, level: float, global_level: float = 0) -> PowerCur
     return curve
 
 
-def _null_law(study: Study, nobs: float) -> AsymptoticLaw:
-    family, test = study.family, study.options.global_test
-    function = test if callable(test) else None
-    family = replace(family, estimates=np.zeros(len(family)))
-    if function is not None:
+def _null_law(study: Study, nobs: float) -> NullLaw:
+    family = replace(study.family, estimates=np.zeros(len(study.family)))
+    if study.options.global_function is not None:
         # The law tries the function on the estimates, and zeros might give it 0 / 0.
         family = replace(family, cov=family.cov / nobs)
         draw = study.loadings @ next(study.noise(BATCH))[:, 0]
         family = replace(family, estimates=draw * family.std_err)
-    bonferroni = study.options.method == "bonferroni"
-    return asymptotic_law(family, study.plan, bonferroni, function)
+    return study.options.method.law(family, None, study.plan, study.options)[0]
 
 
 @dataclass(frozen=True)
@@ -114,10 +110,8 @@ class _Slabs:
         with np.errstate(divide="ignore"):  # a parallel line is all in or all out
             first = (self.low[:, None] - start) / slope
             second = (self.high[:, None] - start) / slope
-        return (
-            np.minimum(first, second).max(axis=0),
-            np.maximum(first, second).min(axis=0),
-        )
+        entries, exits = np.minimum(first, second), np.maximum(first, second)
+        return entries.max(axis=0), exits.min(axis=0)
 
 
 @dataclass(frozen=True)

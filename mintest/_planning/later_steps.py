@@ -4,16 +4,14 @@ Between them the draws leave thousands of different subsets standing, too many t
 to the null law one by one. One importance sample gives all their critical levels.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from mintest._common import Bools, Floats
-from mintest._family.algebra import divide
+from mintest._core.algebra import divide
+from mintest._core.arrays import Bools, Floats
 from mintest._null import margins
 from mintest._planning.study import BATCH, Study, uniforms
 
@@ -30,7 +28,7 @@ def step_down(study: Study, pvalues: Floats, first_level: float) -> Bools:
         going = going[((pvalues[:, going] <= alpha) & ~rejected[:, going]).any(axis=0)]
         standing = ~rejected[:, going]
         levels = alpha / standing.sum(axis=0)  # Holm's
-        if study.options.method != "bonferroni":
+        if study.options.method.joint:
             levels = np.maximum(levels, subsets.levels(standing.T))
         new = standing & (pvalues[:, going] <= levels)
         rejected[:, going] |= new

@@ -1,12 +1,10 @@
 """The power, familywise error and correct rejections of each test."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
-from mintest._common import Bools, Floats
-from mintest._planning.closure import MOST_TO_PLAN_CLOSED, closed_wald
+from mintest._core.arrays import Bools, Floats
+from mintest._planning.closed_test import MOST_TO_PLAN_CLOSED, closed_wald_rejections
 from mintest._planning.first_step import first_levels, power_curve, wald_power
 from mintest._planning.later_steps import step_down
 from mintest._planning.study import BATCH, Study
@@ -45,7 +43,7 @@ def _wald_rates(study: Study, nobs: float, noise: Floats, smallest: Floats) -> R
     overall = (normals**2).sum(axis=0) >= special.chdtri(len(normals), alpha)
     # The other draws fail the test of all the hypotheses, or of every single one.
     statistics = study.statistics(noise[:, overall & (smallest <= alpha)], nobs)
-    rejected = closed_wald(statistics, study.family.corr, alpha)
+    rejected = closed_wald_rejections(statistics, study.family.corr, alpha)
     return power, *_counts(study, rejected, overall, power)
 
 

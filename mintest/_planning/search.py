@@ -1,7 +1,5 @@
 """The smallest sample size that reaches a power."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mintest._planning.first_step import PowerCurve, first_levels, power_curve

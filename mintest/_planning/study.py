@@ -1,8 +1,6 @@
 """A planned study: its effects, their covariance and the test to be run."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,14 +9,16 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from mintest._common import Bools, Floats, listing, suggest
-from mintest._family.estimates import family_of_estimates, read_estimates
-from mintest._family.family import Family
-from mintest._null import margins, sphere
+from mintest._core.arrays import Bools, Floats
+from mintest._core.family import Family
+from mintest._core.messages import listing
+from mintest._core.options import Options
+from mintest._core.tolerances import AS_PRINTED
+from mintest._inputs.estimates import family_of_estimates, read_estimates
+from mintest._null import margins
+from mintest._null.asymptotic import sphere
 from mintest._null.plan import Plan, make_plan
-from mintest._options import RESAMPLING, Options, read_options
 
-_OPTIONS = ("alpha", "alternative", "global_test", "method", "split")
 BATCH = 8192
 
 
@@ -64,12 +64,15 @@ def uniforms(dimension: int, count: int) -> Iterator[Floats]:
         yield np.ascontiguousarray(engine.random(BATCH).T) + 2.0**-31  # never 0
 
 
-def read_study(effects: Any, cov: Any, given: Mapping[str, Any]) -> Study:
-    options = _read_options(given)
+def read_study(effects: Any, cov: Any, options: Options) -> Study:
+    if options.method.resamples:
+        raise ValueError(
+            f"method={options.method.name!r} needs data, and a planned study has none. "
+            "Use method='asymptotic', its limit in large samples, or 'bonferroni'."
+        )
     labels, values, matrix = read_estimates(effects, cov, "effects")
-    null = replace(
-        family_of_estimates(np.zeros(len(labels)), matrix, None), labels=labels
-    )
+    unlabelled = family_of_estimates(np.zeros(len(labels)), matrix, None)
+    null = replace(unlabelled, labels=labels)
     plan = make_plan(null, options)
     family = replace(null, estimates=values)
     _check_effects_are_possible(family)
@@ -77,9 +80,8 @@ def read_study(effects: Any, cov: Any, given: Mapping[str, Any]) -> Study:
     # The integration's small error depends on the order, so the user's is dropped.
     scores = family.statistics
     signature = family.corr @ (2 + np.arctan(scores))
-    order = np.lexsort(
-        (signature.round(9), plan.signs + plan.two_sided, scores.round(12))
-    )
+    sides = plan.signs + plan.two_sided
+    order = np.lexsort((signature.round(9), sides, scores.round(12)))
     return Study(
         family_of_estimates(values[order], matrix[np.ix_(order, order)], None),
         replace(plan, alternatives=tuple(plan.alternatives[i] for i in order)),
@@ -87,27 +89,12 @@ def read_study(effects: Any, cov: Any, given: Mapping[str, Any]) -> Study:
     )
 
 
-def _read_options(given: Mapping[str, Any]) -> Options:
-    for name in given:
-        if name not in _OPTIONS:
-            raise TypeError(
-                f"Power analysis has no option {name!r}. {suggest(name, _OPTIONS)}"
-            )
-    options = read_options(given, small_sample=False)
-    if options.method in RESAMPLING:
-        raise ValueError(
-            f"method={options.method!r} needs data, and a planned study has none. Use "
-            "method='asymptotic', its limit in large samples, or 'bonferroni'."
-        )
-    return options
-
-
 def _check_effects_are_possible(family: Family) -> None:
     """Where some estimates determine the rest, their means must obey the same rule."""
     values, vectors = family.spectrum
     ruled_out = vectors[:, values == 0]
     misfit = np.abs(ruled_out @ (family.statistics @ ruled_out))
-    if misfit.max() > 1e-3 * np.abs(family.statistics).max():
+    if misfit.max() > AS_PRINTED * np.abs(family.statistics).max():
         names = [family.keys[i] for i in np.flatnonzero(misfit > 0.01 * misfit.max())]
         raise ValueError(
             f"The effects of {listing(names)} contradict cov: it is singular, so some "

@@ -1,20 +1,16 @@
 """What the user holds: a summary or a table, ready in three formats."""
 
-from __future__ import annotations
-
-import inspect
 import os
 import shutil
 import uuid
-import warnings
 from pathlib import Path
 from typing import IO, overload
 
-from mintest._common import MintestWarning
+from mintest._core.messages import warn
+from mintest._report.html import render_html
+from mintest._report.latex.source import latex_problems, render_latex
 from mintest._report.model import Sheet
-from mintest._report.render_html import render_html
-from mintest._report.render_latex import latex_problems, render_latex
-from mintest._report.render_text import render_text
+from mintest._report.text import render_text
 
 Destination = str | os.PathLike[str] | IO[str]
 
@@ -39,7 +35,7 @@ class _Document:
         """Return LaTeX source, for a document that loads booktabs."""
         source = self._repr_latex_()
         for problem in latex_problems(source, self._sheet, self._environment):
-            warnings.warn(problem, MintestWarning, stacklevel=_user_level())
+            warn(problem)
         return source
 
     def __repr__(self) -> str:
@@ -93,14 +89,6 @@ class Table(_Document):
         else:
             raise TypeError(f"buf must be a path or an open text file, not {buf!r}.")
         return None
-
-
-def _user_level() -> int:
-    """The `stacklevel` of the user's call, however many wrappers lie between."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("mintest."):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _replace_file(path: Path, text: str) -> None:

@@ -44,7 +44,6 @@ class Latex(str):
     ...
     """
 
-    __module__ = "mintest"
     text: str | None
 
     def __new__(cls, source: str, text: str | None = None) -> Latex:

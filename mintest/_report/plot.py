@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mintest._common import Floats
-from mintest._report import formats
-from mintest._report.findings import Findings
-from mintest._report.names import Namer, Outline
+from mintest._core.arrays import Floats
+from mintest._report import rounding
+from mintest._report.contents.names import Namer, Outline
 from mintest._report.phrases import Latex, Phrase, join, phrase, plain
+from mintest._report.view import ResultView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,33 +23,33 @@ _TALLEST = 200  # inches; matplotlib cannot save much more
 
 
 def forest_plot(
-    findings: Findings,
+    result: ResultView,
     ax: Axes | None = None,
     *,
     labels: Mapping[Any, str] | None = None,
 ) -> Axes:
     """Draw each estimate with its pointwise and simultaneous intervals."""
-    outline = Namer([findings], labels).outline(findings)
-    simultaneous = findings.conf_int().to_numpy(dtype=float)
-    pointwise = findings.conf_int(adjust=None).to_numpy(dtype=float)
-    estimates = findings.frame["estimate"].to_numpy(dtype=float)
+    outline = Namer([result], labels).outline(result)
+    simultaneous = result.conf_int().to_numpy(dtype=float)
+    pointwise = result.conf_int(adjust=None).to_numpy(dtype=float)
+    estimates = result.frame["estimate"].to_numpy(dtype=float)
     y = np.cumsum([1 + outline.opens_group(i) for i in range(len(estimates))]) - 1.0
     ax = _axes(ax, outline, n_lines=y[-1] + 1)
 
-    origin, scale, axis_label = _scale(findings)
-    columns = [estimates, findings.null_values, simultaneous, pointwise]
+    origin, scale, axis_label = _scale(result)
+    columns = [estimates, result.null_values, simultaneous, pointwise]
     x = (np.column_stack(columns) - origin[:, None]) / scale[:, None]
     finite = x[np.isfinite(x)]
     margin = 0.06 * (np.ptp(finite) or 1.0)
     limits = (finite.min() - margin, finite.max() + margin)
 
-    level = formats.percent(1 - findings.alpha)
+    level = rounding.percent(1 - result.alpha)
     _draw_nulls(ax, x[:, 1], y)
     _draw_intervals(ax, x[:, 4:6], y, limits, f"{level} pointwise", 4.5, "0.72")
     _draw_intervals(ax, x[:, 2:4], y, limits, f"{level} simultaneous", 1.2, "0.15")
-    _draw_estimates(ax, x[:, 0], y, findings)
+    _draw_estimates(ax, x[:, 0], y, result)
     _write_names(ax, outline, y)
-    _write_numbers(ax, findings, estimates, simultaneous, y)
+    _write_numbers(ax, result, estimates, simultaneous, y)
 
     ax.set(xlim=limits, ylim=(y[-1] + 0.7, y[0] - 1.6))
     title, style = _literal(_axis_title(axis_label, outline))
@@ -86,24 +86,20 @@ def _axes(ax: Axes | None, outline: Outline, n_lines: float) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def _scale(findings: Findings) -> tuple[Floats, Floats, str]:
+def _scale(result: ResultView) -> tuple[Floats, Floats, str]:
     """Each row's origin and unit: the data's own, unless some would be specks."""
-    errors = findings.frame["std_err"].to_numpy(dtype=float)
+    errors = result.frame["std_err"].to_numpy(dtype=float)
     if errors.max() <= _WIDEST_RATIO * errors.min():
         return np.zeros_like(errors), np.ones_like(errors), "Estimate"
-    what = "Estimate less null value" if findings.null_values.any() else "Estimate"
-    outcomes = [str(label.outcome) for label in findings.labels]
-    typical = (
-        pd.Series(errors).groupby(np.array(outcomes)).transform("median").to_numpy()
-    )
+    what = "Estimate less null value" if result.null_values.any() else "Estimate"
+    outcomes = [str(label.outcome) for label in result.labels]
+    by_outcome = pd.Series(errors).groupby(np.array(outcomes))
+    typical = by_outcome.transform("median").to_numpy()
     ratios = errors / typical
     if ratios.max() > _WIDEST_RATIO * ratios.min() or len(set(outcomes)) == len(errors):
-        return findings.null_values, errors, f"{what}, in standard errors"
-    return (
-        findings.null_values,
-        typical,
-        f"{what}, in median standard errors of its outcome",
-    )
+        return result.null_values, errors, f"{what}, in standard errors"
+    title = f"{what}, in median standard errors of its outcome"
+    return result.null_values, typical, title
 
 
 def _axis_title(measure: str, outline: Outline) -> Phrase:
@@ -138,9 +134,9 @@ def _draw_intervals(
             ax.plot(x, rows, linestyle="", marker=marker, color=color, clip_on=False)
 
 
-def _draw_estimates(ax: Axes, x: Floats, y: Floats, findings: Findings) -> None:
-    reject = findings.frame["reject"].to_numpy(dtype=bool)
-    rejected = f"Rejected at {formats.percent(findings.alpha)} (step-down)"
+def _draw_estimates(ax: Axes, x: Floats, y: Floats, result: ResultView) -> None:
+    reject = result.frame["reject"].to_numpy(dtype=bool)
+    rejected = f"Rejected at {rounding.percent(result.alpha)} (step-down)"
     kinds = [(reject, rejected, "C3", "C3"), (~reject, "Not rejected", "white", "0.15")]
     for rows, label, face, edge in kinds:
         if rows.any():
@@ -162,12 +158,12 @@ def _write_names(ax: Axes, outline: Outline, y: Floats) -> None:
 
 
 def _write_numbers(
-    ax: Axes, findings: Findings, estimates: Floats, ends: Floats, y: Floats
+    ax: Axes, result: ResultView, estimates: Floats, ends: Floats, y: Floats
 ) -> None:
     """The numbers in their own units, whatever the axis shows."""
     lines = {y[0] - 1: "Estimate  [simultaneous]"}
-    for i, decimals in enumerate(formats.row_decimals(findings)):
-        b, low, high = (formats.number(x, decimals) for x in (estimates[i], *ends[i]))
+    for i, decimals in enumerate(rounding.row_decimals(result)):
+        b, low, high = (rounding.number(x, decimals) for x in (estimates[i], *ends[i]))
         text = f"{b}  [{low}, {high}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
         lines[y[i]] = text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
     for at, text in lines.items():

@@ -1,7 +1,5 @@
 """Data that ships with mintest."""
 
-from __future__ import annotations
-
 from importlib.resources import files
 
 import pandas as pd

@@ -1,0 +1,128 @@
+"""A family of hypotheses: estimates, their covariance and their references."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mintest._core.algebra import correlation, diagonal, divide, spectrum
+from mintest._core.arrays import Bools, Floats
+from mintest._core.experiment import Experiment
+from mintest._core.labels import Label
+from mintest._core.moments import Hotelling
+from mintest._core.tolerances import TIED
+
+# The largest family whose subsets are ever all tested.
+MOST_TO_CLOSE = 18
+
+
+@dataclass(frozen=True)
+class WaldReference:
+    """The law of the Wald statistic: F with `df`, or Hotelling's with `df` as eta."""
+
+    df: float  # infinite for chi-square
+    hotelling: bool = False
+    by_subset: Hotelling | None = None
+    missing: str | None = None  # why the statistic does not exist
+    weak: str | None = None  # why it exists, but has little power
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """What is tested. It holds no data."""
+
+    labels: tuple[Label, ...]
+    levels: tuple[str, ...]  # the names of the levels of the result's index
+    estimates: Floats
+    null_values: Floats
+    cov: Floats
+    wald_variances: Floats  # the diagonal of `cov`, unless a fit's own replaced it
+    nobs: Floats
+    df: Floats  # of each t; infinite for a normal
+    joint_df: float  # of the joint law; if infinite, p-values join through the normal
+    wald: WaldReference
+    covariance: str  # in words
+    n_dropped: int = 0
+    experiment: Experiment | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """Each hypothesis as the result's index has it."""
+        if len(self.levels) == 1:
+            return [label.name for label in self.labels]
+        if len(self.levels) == 2:
+            return [(label.outcome, label.name) for label in self.labels]
+        return [(label.outcome, label.subgroup, label.name) for label in self.labels]
+
+    @property
+    def effects(self) -> Floats:
+        return self.estimates - self.null_values
+
+    @property
+    def std_err(self) -> Floats:
+        return np.sqrt(diagonal(self.cov))
+
+    @property
+    def statistics(self) -> Floats:
+        return self.effects / self.std_err
+
+    @cached_property
+    def corr(self) -> Floats:
+        return correlation(self.cov)
+
+    @property
+    def wald_cov(self) -> Floats:
+        scale = np.sqrt(self.wald_variances)
+        return self.corr * np.outer(scale, scale)
+
+    @cached_property
+    def spectrum(self) -> tuple[Floats, Floats]:
+        return spectrum(self.corr)
+
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.spectrum[0]))
+
+    @cached_property
+    def wald_test(self) -> tuple[float, float]:
+        """The chi-square form of the Wald statistic, and its p-value."""
+        values, vectors = self.spectrum
+        scores = self.effects / np.sqrt(self.wald_variances) @ vectors
+        statistic = divide(scores**2, values).sum()
+        pvalue = self._wald_sf(statistic, self.rank, self.wald.df)
+        return float(statistic), float(pvalue)
+
+    def _wald_sf(
+        self, statistic: Floats, rank: Floats | int, df: Floats | float
+    ) -> Floats:
+        if np.isinf(self.wald.df):
+            return special.chdtrc(rank, statistic)
+        if not self.wald.hotelling:
+            return special.fdtrc(rank, df, statistic / rank)
+        left = np.maximum(df - rank + 1, TIED)
+        return special.fdtrc(rank, left, statistic * left / (df * rank))
+
+    def local_wald_pvalues(self, subsets: Bools) -> Floats:
+        """The Wald p-values of subsets, all of the same size."""
+        members = np.nonzero(subsets)[1].reshape(len(subsets), -1)
+        values, vectors = spectrum(self.corr[members[:, :, None], members[:, None, :]])
+        standardised = (self.effects / np.sqrt(self.wald_variances))[members]
+        scores = np.einsum("sk,skj->sj", standardised, vectors)
+        statistics = divide(scores**2, values).sum(axis=1)
+        df: Floats | float = self.wald.df
+        if self.wald.by_subset is not None:
+            shares = np.zeros(subsets.shape)
+            shares[subsets] = rank_shares(values, vectors).ravel()
+            df = self.wald.by_subset.degrees_of_freedom(subsets, shares)
+        return self._wald_sf(statistics, np.count_nonzero(values, axis=1), df)
+
+
+def rank_shares(values: Floats, vectors: Floats) -> Floats:
+    """Each hypothesis's share of the rank: 1, unless the others determine it."""
+    return np.einsum("...kj,...j->...k", vectors**2, (values > 0) * 1.0)

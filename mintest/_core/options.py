@@ -1,0 +1,67 @@
+"""The user's options, and what is known of the method that they name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from mintest._core.arrays import Floats
+from mintest._core.drawn import Drawn
+from mintest._core.sample import Sample
+
+GlobalFunction = Callable[[Floats, Floats], float]
+MethodName = Literal[
+    "asymptotic", "bonferroni", "bootstrap", "wild", "permutation", "subsample"
+]
+Side = Literal["two-sided", "greater", "larger", "less", "smaller"]
+Alternative = Side | Sequence[Side] | Mapping[Any, Side]
+GlobalTest = Literal["auto", "wald", "sum", "squares"]
+Split = Literal["hypotheses", "tests"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A row of the table in `_methods`."""
+
+    name: MethodName
+    title: str  # in a table's note
+    # (family, sample, plan, options) -> the null law, how it was drawn, and warnings
+    law: Callable[..., tuple[Any, Drawn | None, list[str]]]
+    doubt: Callable[..., str | None]  # findings -> why its error rate may not hold
+    uses: tuple[str, ...] = ()  # the options that not every method has a use for
+    joint: bool = True  # it uses the correlations, where a bound would not
+    resamples: bool = False  # it needs the rows, in independent units
+    refits: bool = False  # and a way to fit each model to a draw
+    permutes: bool = False  # and the treatment column
+    leverages: bool = False  # and any fixed effects that a fit has swept out
+    # If its draws leave units out: how many distinct ones a typical draw holds.
+    distinct_units: Callable[[Sample, Options], int] | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's options, with the defaults filled in."""
+
+    method: Method
+    small_sample: bool
+    alternative: Any = "two-sided"
+    alpha: float = 0.05
+    global_test: str | GlobalFunction | None = "auto"
+    split: str = "hypotheses"
+    n_resamples: int = 9999
+    rng: int | np.random.Generator | None = None
+    resamples: Iterable[Any] | None = None
+    add_one: bool = True
+    permute: str | None = None
+    prepivot: int | None = None
+    subsample_size: int | Callable[[int], float] | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    @property
+    def global_function(self) -> GlobalFunction | None:
+        """The user's own global statistic, if `global_test` is one."""
+        return self.global_test if callable(self.global_test) else None

@@ -1,0 +1,1 @@
+"""Sandwiches, their corrections for leverage, and degrees of freedom."""

@@ -1,0 +1,191 @@
+"""Check a covariance, and decide what its t and Wald statistics are referred to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mintest._core.algebra import correlation, rank, spectrum
+from mintest._core.arrays import Floats
+from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference, rank_shares
+from mintest._core.labels import Label, describe
+from mintest._core.sample import LinearBlock, Sample
+from mintest._core.tolerances import CANCELLED, ITERATED, VANISHED
+from mintest._covariance import hotelling
+from mintest._covariance.classical import homoskedastic_covariance
+from mintest._covariance.leverage import unbiased_weights
+from mintest._covariance.sandwich import sandwich
+
+# Past this, the joint covariance and its factors take gigabytes.
+MOST_HYPOTHESES = 5000
+# With this many degrees of freedom for each t, subsets can share the family's eta.
+_AMPLE_DF = 2000
+
+
+def check_size(n_hypotheses: int) -> None:
+    if n_hypotheses > MOST_HYPOTHESES:
+        raise ValueError(
+            f"The family has {n_hypotheses:,} hypotheses and the limit is "
+            f"{MOST_HYPOTHESES:,}. Split it into smaller families, or use "
+            "statsmodels' multipletests on the raw p-values."
+        )
+
+
+def check_estimates(labels: Sequence[Label], estimates: Floats, cov: Floats) -> None:
+    """Refuse what would put a NaN or an infinity in the table."""
+    for label, estimate, variance in zip(labels, estimates, np.diag(cov), strict=True):
+        if not np.isfinite(estimate):
+            raise ValueError(
+                f"The estimate of {describe(label)} is {estimate}. Check that the "
+                "model converged, or leave this hypothesis out."
+            )
+        if not 0 < variance < np.inf:
+            raise ValueError(
+                f"The variance of {describe(label)} is {variance}, so it cannot be "
+                "tested. Check for a constant outcome, a fixed parameter or too few "
+                "clusters, or leave this hypothesis out."
+            )
+    if not np.isfinite(cov).all():
+        first, second = np.argwhere(~np.isfinite(cov))[0]
+        raise ValueError(
+            f"The covariance of {describe(labels[first])} and "
+            f"{describe(labels[second])} is {cov[first, second]}. It must be finite."
+        )
+
+
+def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
+    """Finish a family: repair its covariance if need be, and judge its Wald test."""
+    check_estimates(family.labels, family.estimates, family.cov)
+    family = _repaired(family)
+    if sample is None:
+        return family
+    _check_not_rounding_error(family, sample)
+    if small_sample:
+        family = _with_matched_moments(family, sample)
+    if family.wald.missing is None and _rank_is_short_of_units(family, sample):
+        family = without_wald(
+            family,
+            f"the {len(sample.used_units)} {sample.unit}s are too few for "
+            f"{len(family)} hypotheses (their covariance has rank {family.rank})",
+        )
+    return family
+
+
+def without_wald(family: Family, reason: str) -> Family:
+    return replace(family, wald=replace(family.wald, missing=reason))
+
+
+def with_pooled_hotelling(family: Family) -> Family:
+    """For classical errors on several outcomes: exact for two arms on the same rows."""
+    return replace(family, wald=_hotelling(family, float(family.df.min()), False))
+
+
+def _hotelling(family: Family, eta: float, exact: bool) -> WaldReference:
+    shortage = (
+        f"its covariance has {eta:.1f} degrees of freedom, too few for a rank of "
+        f"{family.rank}"
+    )
+    weak = eta < 2 * family.rank and family.rank > 1 and not exact
+    return replace(family.wald, df=eta, hotelling=True, weak=shortage if weak else None)
+
+
+def _check_not_rounding_error(family: Family, sample: Sample) -> None:
+    """A robust variance can vanish although the outcome varies elsewhere."""
+    for block in sample.linear_blocks:
+        residuals = block.residuals
+        noise = np.einsum("on,on->o", residuals, residuals) / len(block.rows)
+        usual = np.outer(noise, (block.design.contrasts**2).sum(axis=1))
+        own = np.diag(family.cov)[block.positions]
+        vanished = block.positions[own < VANISHED * usual]
+        if len(vanished):
+            raise ValueError(
+                f"The variance of {describe(family.labels[vanished[0]])} is zero but "
+                "for rounding: the outcome is constant in the arms compared, or they "
+                "have too few clusters. Leave this hypothesis out."
+            )
+
+
+def _repaired(family: Family) -> Family:
+    """Keep the standard errors of an indefinite covariance, and mend the rest."""
+    if family.rank == len(family):
+        return family
+    values, vectors = np.linalg.eigh(family.corr)
+    if values[0] > -CANCELLED * values[-1]:
+        return family
+    corr = correlation(vectors * np.maximum(values, 0) @ vectors.T)
+    warning = (
+        "The covariance is not positive semi-definite (the smallest eigenvalue of its "
+        f"correlations is {values[0]:.2g}). The standard errors were kept and the "
+        "correlations repaired."
+    )
+    cov = corr * np.outer(family.std_err, family.std_err)
+    repaired = replace(family, cov=cov, warnings=(*family.warnings, warning))
+    return without_wald(repaired, "the covariance is indefinite")
+
+
+def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
+    """Whether a low rank is owed to few units, not to hypotheses that repeat others."""
+    # Scores sum to zero, so a rank this high can only come from rounding or CR2.
+    if family.rank >= len(sample.used_units):
+        return True
+    if family.rank == len(family):
+        return False
+    blocks = sample.linear_blocks
+    if len(blocks) < len(sample.blocks):
+        unclustered = rank(sandwich(sample, None))
+        return unclustered > family.rank or unclustered >= len(sample.used_rows) - 1
+    # With errors of equal variance, the rank falls only if the hypotheses repeat each
+    # other or the outcomes outnumber the residual degrees of freedom.
+    for block in blocks:
+        df_resid = block.design.n_rows - block.design.rank
+        outcomes = block.residuals
+        if len(outcomes) > df_resid == rank(outcomes @ outcomes.T):
+            return True
+    values = spectrum(correlation(homoskedastic_covariance(sample)))[0]
+    # Outcomes that are collinear but for rounding may fall on either side of zero.
+    clearly_positive = np.count_nonzero(values > CANCELLED * values[-1])
+    return bool(clearly_positive > family.rank)
+
+
+def _check_in_view(
+    family: Family, block: LinearBlock, means: Floats, unit: str
+) -> None:
+    """Refuse a contrast that rests on a unit whose residual is always zero."""
+    plain = (block.design.contrasts**2).sum(axis=1)
+    corrected = np.einsum("mn,mn->m", unbiased_weights(block), unbiased_weights(block))
+    # With next to no residual, the correction is so large that the moments lose all
+    # their digits.
+    hidden = (means < (1 - ITERATED) * plain) | (corrected * ITERATED > plain)
+    if hidden.any():
+        label = family.labels[block.positions[0, hidden.argmax()]]
+        raise ValueError(
+            f"{describe(label)} rests on a single {unit} that the model fits exactly, "
+            "so its variance cannot be estimated. Merge the sparse arm or category "
+            "with another, or drop the control that singles it out."
+        )
+
+
+def _with_matched_moments(family: Family, sample: Sample) -> Family:
+    """Bell-McCaffrey degrees of freedom for each t, and HTZ for the Wald test."""
+    moments = hotelling.match_moments(sample) if len(family) <= MOST_TO_CLOSE else None
+    df = np.empty(len(family))
+    for number, block in enumerate(sample.linear_blocks):
+        df[block.positions], means = (
+            moments.satterthwaite(number) if moments else hotelling.satterthwaite(block)
+        )
+        _check_in_view(family, block, means, sample.unit)
+
+    shares = rank_shares(*family.spectrum)
+    if moments is None and len(family) <= MOST_TO_CLOSE and df.min() < _AMPLE_DF:
+        moments = hotelling.bounding_moments(sample)
+    if len(family) == 1:
+        eta = float(df[0])
+    elif moments is None:
+        eta = hotelling.degrees_of_freedom(sample, shares)
+    else:
+        everything = np.ones((1, len(family)), dtype=bool)
+        eta = float(moments.degrees_of_freedom(everything, shares[None])[0])
+    # For plain means Hotelling's law is exact, however few the degrees of freedom.
+    wald = _hotelling(family, eta, sample.symmetric and len(sample.blocks) == 1)
+    wald = replace(wald, by_subset=moments)
+    return replace(family, df=df, joint_df=np.inf, wald=wald)

@@ -1,0 +1,136 @@
+"""How precisely the variances are estimated, and what that does to a 5% test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mintest._core.algebra import divide, sum_by
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.family import Family, rank_shares
+from mintest._core.sample import LinearBlock, Sample
+from mintest._covariance import hotelling
+from mintest._covariance.leverage import unbiased_weights
+from mintest._diagnostics.skewness import arms_compared
+
+# An estimate that rests on this many equally weighted units needs no closer look.
+_AMPLE = 2000
+
+
+@dataclass(frozen=True)
+class Precision:
+    """For each hypothesis."""
+
+    df: Floats  # of its variance, were the errors independent and of equal spread
+    share: Floats  # how much of that is left, given the spreads and clustering seen
+    bias: Floats  # its variance, over the unbiased one
+    unequal: Bools  # the arms' spreads clearly differ
+
+    @property
+    def fewest_df(self) -> float:
+        return float((self.df * self.share).min())
+
+
+def measure_precision(family: Family, sample: Sample) -> Precision:
+    df, share, bias = np.full(len(family), np.inf), *np.ones((2, len(family)))
+    unequal = np.zeros(len(family), dtype=bool)
+    for block in sample.blocks:
+        place, units = block.positions, np.unique(block.units, return_inverse=True)[1]
+        if block.kind == "classical":
+            continue
+        if not isinstance(block, LinearBlock):
+            df[place] = np.inf if block.clusters is None else units.max()
+            continue
+        weights = block.design.weights
+        if _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE:
+            continue
+        share[place], unequal[place] = _share_left(block, units)
+        if family.wald.hotelling:
+            df[place] = family.df[place]
+        else:
+            df[place] = hotelling.satterthwaite(block)[0]
+        if block.kind not in ("HC2", "CR2") and sample.is_one_way:
+            scores = block.residuals[:, None] * unbiased_weights(block)
+            unbiased = (sum_by(scores, units, units.max() + 1) ** 2).sum(axis=-1)
+            bias[place] = np.minimum(family.std_err[place] ** 2 / unbiased, 1)
+    if sample.second_clusters is not None:
+        n_second = len(np.unique(sample.second_clusters[sample.used_rows]))
+        df = np.minimum(df, n_second - 1)
+    return Precision(np.maximum(df, 1), share, bias, unequal)
+
+
+def predicted_size(
+    family: Family, sample: Sample, precision: Precision, wald: bool
+) -> float:
+    """Roughly how often the combined 5% test rejects: each of its parts gets an equal
+    share of the level, and exceeds it as far as its true law is wider than assumed."""
+    level = 0.05 / (len(family) + wald)
+    own = precision.df
+    assumed = np.minimum(family.df, 1e8)
+    true = np.where(np.isinf(own), assumed, own * precision.share)
+    cuts = -special.stdtrit(assumed, level / 2) * np.sqrt(precision.bias)
+    size = 2 * special.stdtr(true, -cuts).sum()
+    if wald and np.isfinite(own).any() and family.rank > 1:
+        return float(size + _wald_size(family, sample, precision, level))
+    return float(size * (len(family) + wald) / len(family))
+
+
+def _wald_size(
+    family: Family, sample: Sample, precision: Precision, level: float
+) -> float:
+    rank, assumed = family.rank, min(family.wald.df, 1e8)
+    if family.wald.hotelling:
+        eta, left = assumed, assumed - rank + 1
+        cut = special.fdtri(rank, left, 1 - level) * eta * rank / left
+    else:
+        eta = 1 / np.mean(1 / precision.df)
+        if sample.is_one_way and len(sample.linear_blocks) == len(sample.blocks):
+            eta = max(eta, hotelling.lower_bound(sample, rank_shares(*family.spectrum)))
+        cut = special.fdtri(rank, assumed, 1 - level) * rank
+    eta /= np.mean(1 / precision.share)
+    left = max(eta - rank + 1, 1)
+    as_f = cut * precision.bias.mean() * left / (eta * rank)
+    return float(special.fdtrc(rank, left, as_f))
+
+
+def _count(variances: Floats) -> Floats:
+    """How many equal units would estimate a variance as well as these unequal ones."""
+    return divide(variances.sum(axis=-1) ** 2, (variances**2).sum(axis=-1))
+
+
+def _share_left(block: LinearBlock, units: Ints) -> tuple[Floats, Bools]:
+    weights, n_units = block.design.weights, int(units.max()) + 1
+    sides = arms_compared(weights)
+    counts = sides.sum(axis=-1) * 1.0
+    together = _intraclass_correlation(block.residuals, units)
+    sizes = np.bincount(units)
+    # Kish's design effect.
+    independent = counts / (1 + together * (sizes @ sizes / len(units) - 1))
+    # Allow for unequal spreads only where they are three standard errors apart.
+    noise = np.exp(3 * np.sqrt((2 / np.maximum(independent - 1, 0.1)).sum(axis=0)))
+    plain = _count(sum_by(weights**2, units, n_units))
+    shares, differ = [], []
+    for residuals in block.residuals:
+        variances = divide(sides @ residuals**2, counts)
+        unequal = variances.max(axis=0) > noise * variances.min(axis=0)
+        unequal &= (counts > 1).all(axis=0)
+        spreads = (sides * np.sqrt(variances)[..., None]).sum(axis=0)
+        scaled = np.where(unequal[:, None], weights * spreads, weights)
+        apart = sum_by(scaled**2, units, n_units)
+        if together:
+            as_one = sum_by(scaled, units, n_units) ** 2
+            apart = (1 - together) * apart + together * as_one
+        shares.append(_count(apart) / plain)
+        differ.append(unequal)
+    return np.clip(shares, 0.05, 1), np.array(differ)
+
+
+def _intraclass_correlation(residuals: Floats, units: Ints) -> float:
+    """The mean correlation of two rows of a cluster, over all the outcomes."""
+    sizes = np.bincount(units)
+    n_pairs = float(sizes @ (sizes - 1))
+    if not n_pairs:
+        return 0.0
+    squares = np.einsum("on,on->o", residuals, residuals)
+    products = (sum_by(residuals, units, len(sizes)) ** 2).sum(axis=1) - squares
+    return float(np.clip(np.mean(products / squares) * len(units) / n_pairs, 0, 1))

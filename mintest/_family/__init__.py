@@ -1,1 +1,0 @@
-"""What is tested: hypotheses, adapters for each kind of input, covariances."""

@@ -1,1 +1,0 @@
-"""Fitted models: one adapter for each kind, and the family across several."""

@@ -1,0 +1,1 @@
+"""From an experiment's columns to its regressions."""

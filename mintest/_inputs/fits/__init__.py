@@ -1,0 +1,1 @@
+"""From fitted models and hypotheses about them to one family."""

@@ -1,0 +1,1 @@
+"""Each library's results, read as a `Fit`."""

@@ -1,0 +1,83 @@
+"""Choose the adapter for each fit that the user passes."""
+
+from collections.abc import Callable, Mapping, ValuesView
+from typing import Any
+
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.treatment.treatment_effects import TreatmentEffectResults
+
+from mintest._core.labels import unique_names
+from mintest._inputs.fits.adapters.linearmodels import read_iv, read_panel
+from mintest._inputs.fits.adapters.pyfixest import read_fixest, read_fixest_multi
+from mintest._inputs.fits.adapters.statsmodels import read_statsmodels
+from mintest._inputs.fits.adapters.treatment_effect import read_treatment_effect
+from mintest._inputs.fits.interface import Fit
+
+
+def attach(name: str, method: Callable[..., Any]) -> None:
+    """Give every statsmodels result a method."""
+    for base in (LikelihoodModelResults, TreatmentEffectResults):
+        setattr(base, name, method)
+
+
+def read_fits(given: Any) -> tuple[dict[Any, Fit], bool]:
+    """The fits by label, and whether the user passed a collection of them."""
+    if isinstance(given, Mapping):
+        fits = {label: _read_fit(result) for label, result in given.items()}
+    elif isinstance(given, list | tuple | ValuesView):
+        fits = _by_name([pair for result in given for pair in _named_fits(result)])
+    else:
+        return _by_name(_named_fits(given)), _is_multi(given)
+    if not fits:
+        raise ValueError("The family is empty: pass at least one fit.")
+    return fits, True
+
+
+def _by_name(named: list[tuple[str, Fit]]) -> dict[Any, Fit]:
+    names = unique_names([name for name, _ in named])
+    return {name: fit for name, (_, fit) in zip(names, named, strict=True)}
+
+
+def _named_fits(result: Any) -> list[tuple[str, Fit]]:
+    if _is_multi(result):
+        return read_fixest_multi(result)
+    fit = _read_fit(result)
+    return [(fit.outcome, fit)]
+
+
+def _is(result: Any, library: str, name: str) -> bool:
+    """`isinstance`, without importing a library that may be absent or slow to load."""
+    return any(
+        base.__name__ == name and base.__module__.partition(".")[0] == library
+        for base in type(result).__mro__
+    )
+
+
+def _is_multi(result: Any) -> bool:
+    return _is(result, "pyfixest", "FixestMulti")
+
+
+def _read_fit(result: Any) -> Fit:
+    if isinstance(result, TreatmentEffectResults):
+        return read_treatment_effect(result)
+    unwrapped = getattr(result, "_results", result)
+    if isinstance(unwrapped, LikelihoodModelResults):
+        return read_statsmodels(unwrapped)
+    if _is(result, "pyfixest", "Feols"):
+        return read_fixest(result)
+    if _is(result, "linearmodels", "PanelResults"):
+        return read_panel(result)
+    if _is(result, "linearmodels", "OLSResults"):
+        return read_iv(result)
+    if _is_multi(result):
+        advice = "It holds several: pass it alone, or in a list."
+    elif hasattr(result, "fit"):
+        advice = "Call .fit() on it first."
+    else:
+        advice = (
+            "Pass a fit that has a covariance, a list or dict of them, or use "
+            "mintest.from_estimates(params, cov)."
+        )
+    raise TypeError(
+        f"A {type(result).__name__} is not a fit that can be tested. {advice}"
+    )

@@ -1,0 +1,182 @@
+"""The adapter for pyfixest, which keeps what it needs in private attributes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mintest._core.arrays import Floats, Ints
+from mintest._inputs.fits.adapters.levels import arm_labels
+from mintest._inputs.fits.adapters.terms import terms_of
+from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.interface import (
+    INTERCEPTS,
+    Fit,
+    LeastSquares,
+    Observations,
+    Rows,
+    Scores,
+    check_not_exact,
+    count_clusters,
+    not_converged,
+    with_clusters,
+)
+
+_KINDS = {
+    "iid": "classical",
+    "hetero": "HC1",
+    "HC1": "HC1",
+    "HC2": "HC2",
+    "HC3": "HC3",
+    "CRV1": "CR1",
+}
+
+
+def read_fixest_multi(multi: Any) -> list[tuple[str, Fit]]:
+    """Each fit under its outcome or, if outcomes repeat, pyfixest's name for it."""
+    results = multi.all_fitted_models
+    fits = [read_fixest(r, getattr(multi, "_data", None)) for r in results.values()]
+    outcomes = [fit.outcome for fit in fits]
+    names = outcomes if len(set(outcomes)) == len(fits) else results
+    return list(zip(names, fits, strict=True))
+
+
+def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
+    """`unsplit` is the whole data of a fit that was made with `split`."""
+    outcome = str(result._depvar)
+    if result._lean:
+        raise ValueError(
+            f"The fit of {outcome!r} was made with lean=True, which deletes its scores "
+            "and rows. Fit it again with lean=False."
+        )
+    names = [str(name) for name in result._coefnames]
+    spec = result._model_spec["second_stage"].rhs
+    default = [i for i, name in enumerate(names) if name not in INTERCEPTS]
+    clusters = ()
+    if result._is_clustered:  # a third column holds the intersection of two
+        clusters = tuple(v.to_numpy() for _, v in result._cluster_df.items())[:2]
+    n_clusters = count_clusters(clusters)
+    likelihood = result._method.startswith(("fepois", "feglm"))
+    converged = not likelihood or result.convergence
+    return Fit(
+        outcome=outcome,
+        coefficients=Coefficients(
+            names, default, terms_of(spec, names), arm_labels(spec)
+        ),
+        params=np.asarray(result._beta_hat, dtype=float).ravel(),
+        cov=np.asarray(result._vcov, dtype=float),
+        df=np.inf if likelihood else float(getattr(result, "_df_t", np.inf)),
+        nobs=float(result._N),
+        covariance=with_clusters(result._vcov_type_detail, n_clusters, len(clusters)),
+        observations=_observations(result, clusters, spec, unsplit),
+        n_clusters=n_clusters,
+        n_dropped=_count_dropped(result),
+        warnings=() if converged else (not_converged(outcome),),
+    )
+
+
+def _count_dropped(result: Any) -> int:
+    """Missing rows and singletons, and the rows dropped for separation."""
+    return len(result._na_index) + int(result.n_separation_na)
+
+
+def _observations(
+    result: Any, clusters: tuple[Any, ...], spec: Any, unsplit: pd.DataFrame | None
+) -> Observations | str:
+    plain = type(result).__name__ in ("Feols", "Feiv", "Fepois")
+    # did2s gives a Feols whose covariance also allows for its first stage.
+    if not (plain and result._method in ("feols", "fepois")):
+        return (
+            "of pyfixest's models only feols and fepois, without compression, give "
+            "their influence row by row"
+        )
+    if not result._coefnames:
+        return "it has no coefficients"
+    kind = _KINDS.get(result._vcov_type_detail)
+    if kind is None:
+        return (
+            f"vcov={result._vcov_type_detail!r} is not supported; use iid, hetero, "
+            "HC2, HC3 or CRV1"
+        )
+    if len(clusters) == 2 and np.ptp(np.abs(result._ssc)) == 0:
+        kind = "CR0"  # all three terms have one factor, which the correlations ignore
+    model = _model(result, clustered=bool(clusters))
+    why_not_refit = None
+    if isinstance(model, Scores):
+        why_not_refit = "it is a pyfixest fit other than plain least squares"
+    elif model.fixed_effects:
+        why_not_refit = "pyfixest has swept out its fixed effects"
+    return Observations(
+        model=model,
+        rows=_rows(result, spec, unsplit),
+        kind=kind,
+        clusters=clusters,
+        why_not_refit=why_not_refit,
+    )
+
+
+def _model(result: Any, clustered: bool) -> LeastSquares | Scores:
+    repeats = None
+    if result._has_weights and result._weights_type == "fweights" and not clustered:
+        repeats = np.ravel(result._weights_df).astype(float)
+    if result._method == "feols":
+        root_weights = np.sqrt(np.ravel(result._weights).astype(float))
+        values = np.ravel(result._Y_untransformed) * root_weights
+        check_not_exact(result._depvar, result._u_hat, values)
+        if not result._is_iv and repeats is None:
+            effects = tuple(pd.factorize(codes)[0] for codes in _fixed_effects(result))
+            regressors = np.asarray(result._X, dtype=float).T
+            return LeastSquares(regressors, result._u_hat, root_weights, effects)
+    scores = result._scores.T
+    if result._is_iv:
+        scores = result._tXZ @ result._tZZinv @ scores
+    # Fixed effects shrink the scores, and the score bootstrap cannot fit them again.
+    shrinkage = 1 - float(result._df_k - result._k) / float(result._N)
+    return Scores(result._bread @ scores / np.sqrt(shrinkage), repeats=repeats)
+
+
+def _fixed_effects(result: Any) -> list[Ints]:
+    return list(np.asarray(result._fe).T) if result._has_fixef else []
+
+
+def _rows(result: Any, spec: Any, unsplit: pd.DataFrame | None) -> Rows:
+    """pyfixest resets the index, so its labels are positions in the data."""
+    positions = np.setdiff1d(result._Y_untransformed.index, result.na_index)
+    n_given = len(positions) + _count_dropped(result)
+    rows = Rows(positions, n_given, None, _witnesses(result, spec))
+    if result._sample_split_var is None:
+        return rows
+    if unsplit is not None:
+        groups, value = unsplit[result._sample_split_var], result._sample_split_value
+        # fsplit adds a fit to all rows, whose value is a sentinel.
+        whole = not pd.api.types.is_scalar(value)
+        members = groups.notna() if whole else groups.isin([value])
+        within = np.flatnonzero(members)
+        if len(within) == n_given:
+            return replace(rows, positions=within[positions], n_given=len(groups))
+    return replace(
+        rows,
+        why_not_align="it was made with split or fsplit, and counts its rows within "
+        "the subgroup. Pass the whole FixestMulti, not its fits one by one",
+    )
+
+
+def _witnesses(result: Any, spec: Any) -> dict[str, Floats]:
+    """Columns that must agree wherever two fits share a row; swept ones need not."""
+    if not result._has_fixef and result._method == "feols":
+        return {str(name): v.to_numpy(float) for name, v in result._Xd.items()}
+    data = getattr(result, "_data", None)
+    if data is None:  # store_data=False
+        names = [
+            f"fixed effect {name.strip()}" for name in (result._fixef or "").split("+")
+        ]
+        return dict(zip(names, np.array(_fixed_effects(result), float), strict=False))
+    variables = {str(variable) for variable in spec.variables}
+    return {str(name): _as_numbers(v) for name, v in data.items() if name in variables}
+
+
+def _as_numbers(values: pd.Series) -> Floats:
+    if pd.api.types.is_numeric_dtype(np.asarray(values[:1])):
+        return values.to_numpy(float, na_value=np.nan)
+    return pd.util.hash_array(values.to_numpy(object)).astype(float)

@@ -1,0 +1,80 @@
+"""A column of a statsmodels fit's data, and its regressors under new values."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mintest._core.arrays import Floats, Ints
+from mintest._core.messages import suggest
+from mintest._core.tolerances import EXACT
+from mintest._inputs.fits.adapters.terms import specification
+from mintest._inputs.fits.interface import Variable
+
+
+def variable_of(model: Any, positions: Ints, regressor_of: Ints, name: str) -> Variable:
+    """A column of the model's data, and the regressors as a function of it."""
+    spec = specification(model)
+    if spec is None:
+        variable = _regressor(model, regressor_of, name)
+    else:
+        variable = _formula_variable(model, spec, positions, regressor_of, name)
+    inflation = pd.DataFrame(getattr(model, "exog_infl", None))
+    if len(inflation):
+        by_arm = inflation.groupby(pd.factorize(variable.used)[0]).nunique()
+        if ((by_arm == 1).all() & (inflation.nunique() > 1)).any():
+            raise ValueError(
+                f"The inflation part of the model depends on {name!r}, and cannot be "
+                "rebuilt for a permutation. Use method='bootstrap' or 'wild'."
+            )
+    return variable
+
+
+def _regressor(model: Any, regressor_of: Ints, name: str) -> Variable:
+    names = [str(name) for name in model.exog_names]
+    names = names[getattr(model, "k_inflate", 0) :][: model.exog.shape[1]]
+    if name not in names:
+        raise ValueError(f"permute={name!r} is no regressor. {suggest(name, names)}")
+    column = names.index(name)
+    rebuild = partial(_with_column, np.asarray(model.exog.T, dtype=float), column)
+    return Variable(None, pd.Series(model.exog[:, column]), rebuild, regressor_of)
+
+
+def _formula_variable(
+    model: Any, spec: Any, positions: Ints, regressor_of: Ints, name: str
+) -> Variable:
+    frame = pd.DataFrame(model.data.frame).reset_index(drop=True)
+    if name not in frame.columns:
+        raise ValueError(
+            f"permute={name!r} is no column of the data. {suggest(name, frame.columns)}"
+        )
+    try:
+        rows = frame.iloc[positions].reset_index(drop=True)
+        rebuild = partial(_rebuilt, spec, rows, name)
+        if np.allclose(rebuild(rows[name]), model.exog.T, rtol=EXACT, atol=0):
+            return Variable(frame[name], rows[name], rebuild, regressor_of)
+        reason = "which has changed since"
+    except Exception as error:  # a formula can run any code
+        reason = f"where the formula now fails ({str(error).splitlines()[0]})"
+    raise ValueError(
+        f"The regressors cannot be rebuilt from the fit's data frame, {reason}. Fit "
+        "the model again, from columns of the frame."
+    )
+
+
+def _with_column(regressors: Floats, column: int, values: pd.Series) -> Floats:
+    regressors = regressors.copy()
+    regressors[column] = values
+    return regressors
+
+
+def _rebuilt(spec: Any, rows: pd.DataFrame, name: str, values: pd.Series) -> Floats:
+    frame = rows.copy(deep=False)
+    frame[name] = values.array
+    if isinstance(spec, patsy.DesignInfo):
+        (matrix,) = patsy.build_design_matrices([spec], frame, NA_action="raise")
+    else:
+        matrix = spec.get_model_matrix(frame, na_action="raise")
+    return np.asarray(matrix, dtype=float).T

@@ -1,0 +1,200 @@
+"""From fits and their restrictions to one sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mintest._core.algebra import orthonormalise
+from mintest._core.arrays import Floats, Ints
+from mintest._core.options import Options
+from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
+from mintest._inputs.fits import alignment
+from mintest._inputs.fits.absorption import design_of
+from mintest._inputs.fits.hypotheses import Restrictions
+from mintest._inputs.fits.interface import (
+    Fit,
+    LeastSquares,
+    Observations,
+    RefitFunction,
+    Scores,
+)
+from mintest._inputs.fits.reassignment import Regressors, read_treatment
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A fit and what is asked of it."""
+
+    fit: Fit
+    restrictions: Restrictions
+    positions: Ints  # in the family
+
+    @property
+    def estimates(self) -> Floats:
+        return self.restrictions.matrix @ self.fit.params
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A tested fit, in the common sample."""
+
+    name: str
+    item: Tested
+    data: Observations
+    rows: Ints
+    follow: Regressors | None  # under a permutation
+
+
+def sample_of_fits(
+    tested: Mapping[str, Tested], observed: Mapping[str, Observations], options: Options
+) -> Sample:
+    if options.small_sample:
+        observed = {n: _with_small_sample_kind(n, data) for n, data in observed.items()}
+    lag_weights = alignment.common_lag_weights(observed)
+    places, size = alignment.align_rows(
+        {name: data.rows for name, data in observed.items()}, lag_weights is not None
+    )
+    alignment.check_repeats_agree(observed, places, size)
+    clusters = [*alignment.align_clusters(observed, places, size), None, None]
+    arms: Ints | None = None
+    follows: dict[str, Regressors] = {}
+    if options.permute is not None:
+        arms, follows = read_treatment(observed, places, size, options.permute)
+    placed = [
+        _Placed(name, tested[name], data, rows, follows.get(name))
+        for (name, data), rows in zip(observed.items(), places, strict=True)
+    ]
+    for fit in placed:
+        _check_permutation_moves(fit)
+    in_full = options.small_sample or options.method.leverages
+    return Sample(
+        tuple(_block(group, clusters[0], in_full) for group in _by_design(placed)),
+        n_rows=size,
+        clusters=clusters[0],
+        second_clusters=clusters[1],
+        lag_weights=lag_weights,
+        arms=arms,
+        treatment=options.permute,
+        portable=not any(follow.rebuild for follow in follows.values()),
+    )
+
+
+def _with_small_sample_kind(name: str, data: Observations) -> Observations:
+    if not isinstance(data.model, LeastSquares):
+        fault = "is not a plain least-squares fit"
+    elif len(data.clusters) > 1 or data.lag_weights is not None:
+        fault = "has a HAC or two-way covariance"
+    else:
+        return replace(data, kind="CR2" if data.clusters else "HC2")
+    raise ValueError(
+        f"small_sample=True means HC2 or CR2, but the fit of {name!r} {fault}. Leave "
+        "small_sample out; with rows or one-way clusters, method='wild' also helps."
+    )
+
+
+def _check_permutation_moves(fit: _Placed) -> None:
+    if fit.follow is None:
+        return
+    restrictions = fit.item.restrictions
+    if isinstance(fit.data.model, Scores) and restrictions.values.any():
+        raise ValueError(
+            f"A permutation can test only zero effects in the fit of {fit.name!r}, "
+            "which is not least squares. Use method='bootstrap' or 'wild'."
+        )
+    fixed = restrictions.matrix[:, ~fit.follow.onto_moving.any(axis=1)].any(axis=1)
+    if fixed.any():
+        raise ValueError(
+            f"{restrictions.labels[fixed.argmax()].name!r} in the fit of {fit.name!r} "
+            "does not depend on the permuted column, so a permutation cannot test it. "
+            "Name only the treatment's terms in hypotheses, or use method='wild'."
+        )
+
+
+def _by_design(placed: list[_Placed]) -> list[list[_Placed]]:
+    """Group the least-squares fits that differ only in their outcomes."""
+    groups: list[list[_Placed]] = []
+    for fit in placed:
+        group = next((group for group in groups if _are_twins(group[0], fit)), None)
+        if group is None:
+            groups.append([fit])
+        else:
+            group.append(fit)
+    return groups
+
+
+def _are_twins(first: _Placed, second: _Placed) -> bool:
+    one, other = first.data, second.data
+    return (
+        isinstance(one.model, LeastSquares)
+        and isinstance(other.model, LeastSquares)
+        and (one.kind, one.why_not_refit) == (other.kind, other.why_not_refit)
+        and np.array_equal(
+            first.item.restrictions.matrix, second.item.restrictions.matrix
+        )
+        and np.array_equal(first.rows, second.rows)
+        and np.array_equal(one.model.regressors, other.model.regressors)
+        and np.array_equal(one.model.fixed_effects, other.model.fixed_effects)
+    )
+
+
+def _block(
+    group: list[_Placed], clusters: Ints | None, in_full: bool
+) -> LinearBlock | ScoreBlock:
+    first, model = group[0], group[0].data.model
+    matrix, follow = first.item.restrictions.matrix, first.follow
+    reason = first.data.why_not_refit
+    common: dict[str, Any] = {
+        "rows": first.rows,
+        "clusters": None if clusters is None else clusters[first.rows],
+        "positions": np.array([fit.item.positions for fit in group]),
+        "estimates": np.array([fit.item.estimates for fit in group]),
+        "null_values": np.array([fit.item.restrictions.values for fit in group]),
+        "kind": first.data.kind,
+        "why_not_refit": reason and f"the fit of {first.name!r}: {reason}",
+        "compared": follow.compared(matrix) if follow else (),
+    }
+    if isinstance(model, Scores):
+        influence = matrix @ model.influence
+        if model.repeats is not None:  # w independent copies, not one w times as large
+            influence /= np.sqrt(np.where(model.repeats > 0, model.repeats, 1))
+        return ScoreBlock(
+            **common,
+            influence=influence,
+            n_columns=matrix.shape[1],
+            refit=model.refit and partial(_refit, model.refit, matrix, follow),
+        )
+    twins = [fit.data.model for fit in group]
+    return LinearBlock(
+        **common,
+        design=design_of(first.name, model, matrix, in_full),
+        residuals=np.array([m.residuals for m in twins if isinstance(m, LeastSquares)]),
+        treated=_treated(group, model, follow) if follow else None,
+    )
+
+
+def _treated(group: list[_Placed], model: LeastSquares, follow: Regressors) -> Treated:
+    return Treated(
+        columns=partial(_whitened, follow, model.root_weights),
+        rowwise=follow.tables is not None,
+        controls=orthonormalise(model.regressors[~follow.moving])[0],
+        restrictions=group[0].item.restrictions.matrix[:, follow.moving],
+        coefficients=np.array([fit.item.fit.params[follow.moving] for fit in group]),
+    )
+
+
+def _whitened(follow: Regressors, root_weights: Floats, arms: Ints) -> Floats:
+    return follow.moved(arms) * root_weights
+
+
+def _refit(
+    refit: RefitFunction,
+    matrix: Floats,
+    follow: Regressors | None,
+    rows: Ints,
+    arms: Ints | None,
+) -> Refit | None:
+    regressors = None if arms is None or follow is None else follow.whole(arms)
+    return refit(rows, regressors, matrix)

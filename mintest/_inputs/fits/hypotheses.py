@@ -1,0 +1,301 @@
+"""Every way to state hypotheses, turned into one restriction R b = q."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mintest._core.arrays import Floats
+from mintest._core.labels import Label, unique_names
+from mintest._core.messages import listing, suggest
+from mintest._inputs.null_values import check_consistent
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The names by which a model's parameters can be asked for."""
+
+    names: Sequence[str]
+    default: Sequence[int]  # what `hypotheses=None` tests
+    terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    labels: Mapping[str, Label] = field(default_factory=dict)  # where arms are known
+    n_leading: int | None = None  # a matrix may also cover just this many
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    matrix: Floats
+    values: Floats
+    labels: tuple[Label, ...]
+
+
+_Row = tuple[Floats, float, str | None]  # r, q, and the user's own words for it
+
+
+def read_hypotheses(hypotheses: Any, coefficients: Coefficients) -> Restrictions:
+    if not coefficients.names:
+        raise ValueError("The family is empty: the model has no coefficients.")
+    if hypotheses is None:
+        rows = _unit_rows(coefficients.default, coefficients)
+    else:
+        rows = _rows(hypotheses, coefficients)
+    if not rows:
+        raise ValueError(
+            "The family is empty: there is no hypothesis to test. Name at least one "
+            f"of {listing(coefficients.names)}."
+        )
+    matrix = np.array([row[0] for row in rows])
+    values = np.array([row[1] for row in rows], dtype=float)
+    if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
+        raise ValueError(
+            "The restrictions hold a NaN or an infinity; R and q must not."
+        )
+    if not matrix.any(axis=1).all():
+        raise ValueError(
+            f"Hypothesis {matrix.any(axis=1).argmin()} (counting from 0) is a row of "
+            "zeros: it involves no coefficient. Leave it out."
+        )
+    names = unique_names(
+        [row[2] or _spell(row[0], row[1], coefficients) for row in rows]
+    )
+    check_consistent(matrix, values, names)
+    labels = tuple(coefficients.labels.get(name, Label(name)) for name in names)
+    return Restrictions(matrix, values, labels)
+
+
+def _rows(hypotheses: Any, coefficients: Coefficients) -> list[_Row]:
+    if isinstance(hypotheses, str):
+        return _from_text(hypotheses, coefficients)
+    if isinstance(hypotheses, Mapping):
+        return _from_null_values(hypotheses, coefficients)
+    if hasattr(hypotheses, "coefs"):  # the LinearConstraint that patsy makes
+        frame = pd.DataFrame(hypotheses.coefs, columns=hypotheses.variable_names)
+        return _from_matrix(frame, hypotheses.constants, coefficients)
+    if isinstance(hypotheses, np.ndarray) and hypotheses.dtype.kind in "biuf":
+        return _from_matrix(hypotheses, 0.0, coefficients)
+    if isinstance(hypotheses, pd.DataFrame):
+        return _from_frame(hypotheses, coefficients)
+    if isinstance(hypotheses, pd.Series) and pd.api.types.is_numeric_dtype(hypotheses):
+        return _from_frame(hypotheses.to_frame().T, coefficients)
+    if isinstance(hypotheses, set | frozenset) or not np.iterable(hypotheses):
+        raise TypeError(
+            "hypotheses must be a name, a term, a constraint such as 'x1 = x2', a "
+            f"list of these, a matrix R or a pair (R, q); got {hypotheses!r}."
+        )
+    items = list(hypotheses)
+    if all(isinstance(item, Real) for item in items) and items:
+        return _from_matrix([items], 0.0, coefficients)
+    if isinstance(hypotheses, tuple) and len(items) == 2 and not _has_text(items):
+        return _from_matrix(items[0], items[1], coefficients)
+    return [row for item in items for row in _rows(item, coefficients)]
+
+
+def _from_null_values(
+    given: Mapping[Any, Any], coefficients: Coefficients
+) -> list[_Row]:
+    """t_test reads {name: value} as name = value."""
+    if not all(
+        isinstance(v, Real) and "=" not in _mask_names(str(name), coefficients.names)
+        for name, v in given.items()
+    ):
+        raise TypeError(
+            "A dict of hypotheses needs a dict of fits with the same keys; for one "
+            "fit, a dict must map coefficient names to null values."
+        )
+    return [
+        (row, offset + float(value), None)
+        for name, value in given.items()
+        for row, offset, _ in _from_text(str(name), coefficients)
+    ]
+
+
+def _has_text(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return any(map(_has_text, item))
+    return isinstance(item, str)
+
+
+def _unit_rows(columns: Sequence[int], coefficients: Coefficients) -> list[_Row]:
+    size = len(coefficients.names)
+    return [(np.eye(1, size, column)[0], 0.0, None) for column in columns]
+
+
+def _from_frame(frame: pd.DataFrame, coefficients: Coefficients) -> list[_Row]:
+    if isinstance(frame.columns, pd.RangeIndex):
+        return _from_matrix(frame.to_numpy(), 0.0, coefficients)
+    for name in frame.columns:
+        if name not in coefficients.names:
+            raise _unknown(name, coefficients)
+        _look_up(name, coefficients)  # which refuses a name that several share
+    matrix = frame.reindex(columns=coefficients.names, fill_value=0).to_numpy(float)
+    return [
+        (row, 0.0, name if isinstance(name, str) else None)
+        for name, row in zip(frame.index, matrix, strict=True)
+    ]
+
+
+def _from_matrix(matrix: Any, values: Any, coefficients: Coefficients) -> list[_Row]:
+    if isinstance(matrix, pd.DataFrame):
+        matrix = [row[0] for row in _from_frame(matrix, coefficients)]
+    size = len(coefficients.names)
+    try:
+        matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+        values = np.ravel(np.asarray(0.0 if values is None else values, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"R and q must be arrays of numbers: {error}") from None
+    if matrix.ndim != 2 or matrix.shape[1] not in (size, coefficients.n_leading):
+        raise ValueError(
+            f"The matrix R has shape {matrix.shape}, but needs {size} columns, one "
+            f"for each of {listing(coefficients.names)}."
+        )
+    if len(values) not in (1, len(matrix)):
+        raise ValueError(
+            f"q has {len(values)} values, but R has {len(matrix)} rows. Give one "
+            "value, or one for each row."
+        )
+    matrix = np.pad(matrix, [(0, 0), (0, size - matrix.shape[1])])
+    values = np.broadcast_to(values, len(matrix))
+    return [(row, float(q), None) for row, q in zip(matrix, values, strict=True)]
+
+
+def _from_text(text: str, coefficients: Coefficients) -> list[_Row]:
+    columns = _look_up(text, coefficients)
+    if columns is not None:
+        return _unit_rows(columns, coefficients)
+    pieces = _split_at_commas(text, coefficients.names)
+    if len(pieces) > 1:
+        return [row for piece in pieces for row in _from_text(piece, coefficients)]
+    return _from_constraint(text.strip(), coefficients) if text.strip() else []
+
+
+def _squeeze(text: str) -> str:
+    return "".join(text.split())
+
+
+def _look_up(text: str, coefficients: Coefficients) -> Sequence[int] | None:
+    """The columns of a coefficient, a term, or the one term that holds a variable."""
+    names, terms = coefficients.names, coefficients.terms
+    exact = [i for i, name in enumerate(names) if name == text.strip() or name == text]
+    if len(exact) > 1:
+        raise ValueError(
+            f"{len(exact)} coefficients are called {text!r}. Rename the columns, or "
+            "pass a matrix R."
+        )
+    if exact:
+        return exact
+    wanted = _squeeze(text)
+    for term, columns in terms.items():
+        if sorted(_squeeze(term).split(":")) == sorted(wanted.split(":")):
+            return columns
+    parts = text.split(":")
+    holders = [term for term in terms if _holds(term, parts)]
+    if len(holders) > 1:
+        raise ValueError(
+            f"{text!r} appears in the terms {listing(holders)}. Name the ones to test."
+        )
+    return terms[holders[0]] if holders else None
+
+
+def _holds(term: str, variables: Sequence[str]) -> bool:
+    """Whether each factor of a term is a variable or a function of it, as C(arm) is."""
+    factors = re.split(r":(?![^(]*\))", term)
+    patterns = [
+        rf"([\w.]+\(\s*)*['\"`]?{re.escape(name.strip())}['\"`]?\s*([,)].*)?"
+        for name in variables
+    ]
+    return len(factors) == len(patterns) and all(
+        any(re.fullmatch(pattern, factor) for factor in factors) for pattern in patterns
+    )
+
+
+def _mask_names(text: str, names: Sequence[str]) -> str:
+    for name in sorted(filter(None, names), key=len, reverse=True):
+        text = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", " " * len(name), text)
+    return text
+
+
+def _split_at_commas(text: str, names: Sequence[str]) -> list[str]:
+    depth, cuts = 0, [-1]
+    masked = _mask_names(text, names) if "," in text else ""
+    for position, character in enumerate(masked):
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth == 0:
+            cuts.append(position)
+    return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
+
+
+def _check_names_can_be_parsed(text: str, names: list[str]) -> None:
+    """patsy takes a column called "1" for that column, wherever it finds the digit."""
+    numeric = [name for name in names if re.fullmatch(r"[\d.]+", name)]
+    rest = _mask_names(text, [name for name in names if name not in numeric])
+    for name in numeric:
+        if name in rest:
+            raise ValueError(
+                f"In {text!r}, {name} could be a number or the coefficient of that "
+                "name. Rename the column, or pass a pair (R, q)."
+            )
+    if len(set(names)) < len(names):
+        raise ValueError(
+            "Some coefficients share a name, so a constraint cannot name them. "
+            "Rename the columns, or pass a pair (R, q)."
+        )
+
+
+def _respell(text: str, names: list[str]) -> str:
+    """patsy prints I(x**2) as I(x ** 2), and matches only its own spelling."""
+    counts = Counter(map(_squeeze, names))
+    for name in names:
+        if "(" in name and counts[_squeeze(name)] == 1:
+            loose = r"\s*".join(map(re.escape, _squeeze(name)))
+            text = name.join(re.split(loose, text))
+    return text
+
+
+def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
+    names = list(coefficients.names)
+    _check_names_can_be_parsed(text, names)
+    spelled = _respell(text, names)
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(spelled)
+    except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
+        words = re.findall(r"(?<![\w.])[^\W\d][^\s=+*/-]*", _mask_names(spelled, names))
+        if words:
+            whole = not re.search(r"[=+*/-]", text)
+            raise _unknown(text if whole else words[0], coefficients) from None
+        reason = getattr(error, "message", str(error))
+        raise ValueError(f"The constraint {text!r} cannot be read: {reason}.") from None
+    own_words = text if len(constraint.coefs) == 1 and "=" in text else None
+    return [
+        (row, float(value), own_words if value or np.count_nonzero(row) > 1 else None)
+        for row, value in zip(constraint.coefs, constraint.constants[:, 0], strict=True)
+    ]
+
+
+def _unknown(name: object, coefficients: Coefficients) -> ValueError:
+    if name in coefficients.terms or _look_up(str(name), coefficients) is not None:
+        return ValueError(
+            f"{name!r} is a term, not a coefficient: give it alone to test all its "
+            f"columns, or write the constraint in {listing(coefficients.names)}."
+        )
+    known = dict.fromkeys([*coefficients.names, *coefficients.terms])
+    variables = [m[1] for t in coefficients.terms if (m := re.match(r"C\((\w+)", t))]
+    return ValueError(
+        f"The model has no coefficient or term {name!r}. "
+        f"{suggest(name, [*known, *variables])}"
+    )
+
+
+def _spell(row: Floats, value: float, coefficients: Coefficients) -> str:
+    """A restriction in words: "x1", "x1 - x2" or "2 * x1 = 0.5"."""
+    text = ""
+    for column in sorted(np.flatnonzero(row).tolist(), key=lambda i: row[i] < 0):
+        size = "" if abs(row[column]) == 1 else f"{abs(row[column]):g} * "
+        text += f" {'-' if row[column] < 0 else '+'} {size}{coefficients.names[column]}"
+    text = text[3:] if text[1] == "+" else "-" + text[3:]
+    return f"{text} = {value:g}" if value else text

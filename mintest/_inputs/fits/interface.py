@@ -1,0 +1,116 @@
+"""A fitted model as every adapter presents it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mintest._core.arrays import Floats, Ints
+from mintest._core.sample import Refit
+from mintest._core.tolerances import SUMMED
+from mintest._inputs.fits.hypotheses import Coefficients
+
+INTERCEPTS = frozenset({"Intercept", "const"})
+
+# (rows, new regressors or None, R) -> R b in a fit to those rows; None on failure
+RefitFunction = Callable[[Ints, Floats | None, Floats], Refit | None]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Which rows of the user's data a fit used."""
+
+    positions: Ints  # in the data that the model was given
+    n_given: int  # the length of that data
+    labels: pd.Index | None  # None where rows are known only by position
+    regressors: Mapping[str, Any]  # by name, as a check on any alignment
+    named: bool = True  # False if the names are made up, as "x1" is for an array
+    why_not_align: str | None = None
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of the data that a permutation may reassign."""
+
+    given: pd.Series | None  # in every row that the model was given, if known
+    used: pd.Series  # in the rows that it used
+    regressors: Callable[[pd.Series], Floats]  # new values -> p by n, not whitened
+    regressor_of: Ints  # the regressor that each parameter belongs to, or -1
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """A linear regression, whitened by `root_weights`."""
+
+    regressors: Floats  # p by n
+    residuals: Floats
+    root_weights: Floats
+    fixed_effects: tuple[Ints, ...] = ()  # codes of those swept out of the regressors
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Any other model."""
+
+    influence: Floats  # p by n; its outer product is the HC0 covariance
+    refit: RefitFunction | None = None
+    repeats: Floats | None = None  # frequency weights, if the copies are independent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observations:
+    """A fit, row by row."""
+
+    model: LeastSquares | Scores
+    rows: Rows
+    kind: str  # as in `Block`
+    clusters: tuple[Any, ...] = ()  # labels, for each dimension of clustering
+    clusters_named: bool = True  # False if the library renumbered them for this fit
+    lag_weights: Floats | None = None
+    variable: Callable[[str], Variable] | None = None
+    why_not_refit: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """Estimates and covariance, as the model's own tests would use them."""
+
+    outcome: str
+    coefficients: Coefficients
+    params: Floats
+    cov: Floats
+    df: float  # infinite where the model's tests use the normal
+    nobs: float
+    covariance: str  # in words
+    observations: Observations | str  # or the reason why there are none
+    n_clusters: int | None = None
+    n_dropped: int = 0
+    # Rows that span the estimable combinations of the parameters, if some may not be.
+    span: Floats | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def count_clusters(clusters: tuple[Any, ...]) -> int | None:
+    """With two dimensions, the smaller count."""
+    return min((len(pd.unique(labels)) for labels in clusters), default=None)
+
+
+def with_clusters(covariance: str, n_clusters: int | None, dimensions: int) -> str:
+    """A covariance in words."""
+    if n_clusters is None:
+        return covariance
+    return f"{'two-way ' * (dimensions == 2)}{covariance}, {n_clusters:,} clusters"
+
+
+def not_converged(outcome: str) -> str:
+    return f"The fit of {outcome!r} did not converge; its p-values may be wrong."
+
+
+def check_not_exact(outcome: str, residuals: Floats, values: Floats) -> None:
+    if np.linalg.norm(residuals) <= SUMMED * np.linalg.norm(values):
+        raise ValueError(
+            f"The outcome {outcome!r} is constant or fitted exactly, so its variance "
+            "is zero but for rounding. Leave this fit out."
+        )

@@ -1,0 +1,209 @@
+"""The family of one fit, or of several."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mintest._core.algebra import orthonormalise
+from mintest._core.arrays import Floats
+from mintest._core.family import Family, WaldReference
+from mintest._core.labels import describe
+from mintest._core.messages import listing
+from mintest._core.options import Options
+from mintest._core.sample import Sample
+from mintest._covariance.references import check_size, settle, without_wald
+from mintest._covariance.sandwich import joint_covariance
+from mintest._inputs.fits.adapters.dispatch import read_fits
+from mintest._inputs.fits.blocks import Tested, sample_of_fits
+from mintest._inputs.fits.estimability import outside_span, unsettled
+from mintest._inputs.fits.hypotheses import read_hypotheses
+from mintest._inputs.fits.interface import Fit, Observations, Scores
+from mintest._inputs.fits.own_covariance import own_covariance
+from mintest._inputs.linear import covariance_in_words
+
+
+def family_of_fits(
+    given: Any, hypotheses: Any, options: Options
+) -> tuple[Family, Sample | None]:
+    fits, several = read_fits(given)
+    tested = _restrict(fits, hypotheses, several)
+    observed = _observed(tested, options)
+    sample = sample_of_fits(tested, observed, options) if observed else None
+    items = list(tested.values())
+    if sample is not None and options.small_sample:
+        cov = joint_covariance(sample)
+        wald_variances = np.diag(cov).copy()
+        covariance = covariance_in_words(sample)
+    else:
+        cov, wald_variances = own_covariance(items, list(observed.values()), sample)
+        covariance = "; ".join(dict.fromkeys(item.fit.covariance for item in items))
+    sizes = [len(item.positions) for item in items]
+    df = np.repeat([item.fit.df for item in items], sizes)
+    family = Family(
+        labels=tuple(label for item in items for label in item.restrictions.labels),
+        levels=("outcome", "hypothesis") if several else ("hypothesis",),
+        estimates=np.concatenate([item.estimates for item in items]),
+        null_values=np.concatenate([item.restrictions.values for item in items]),
+        cov=cov,
+        wald_variances=wald_variances,
+        nobs=np.repeat([item.fit.nobs for item in items], sizes),
+        df=df,
+        joint_df=df[0] if len(items) == 1 else np.inf,
+        wald=WaldReference(df.min()),
+        covariance=covariance,
+        n_dropped=_count_dropped(items, sample),
+        warnings=tuple(note for item in items for note in item.fit.warnings),
+    )
+    family = settle(family, sample, options.small_sample)
+    if len(items) == 1 and not options.small_sample:
+        family = _judged_by_restrictions(family, items[0], sample)
+    return family, sample
+
+
+def _restrict(
+    fits: dict[Any, Fit], hypotheses: Any, several: bool
+) -> dict[Any, Tested]:
+    tested, start = {}, 0
+    for name, asked in _for_each_fit(hypotheses, fits, several).items():
+        try:
+            restrictions = read_hypotheses(asked, fits[name].coefficients)
+        except ValueError as error:
+            if several:
+                raise ValueError(f"In the fit of {name!r}: {error}") from None
+            raise
+        labels = tuple(replace(label, outcome=name) for label in restrictions.labels)
+        restrictions = replace(restrictions, labels=labels)
+        end = start + len(restrictions.labels)
+        check_size(end)
+        fit = _only_tested(fits[name], restrictions.matrix)
+        item = Tested(fit, restrictions, np.arange(start, end))
+        _check_estimable(item)
+        tested[name], start = _unless_unsettled(item), end
+    return tested
+
+
+def _for_each_fit(
+    hypotheses: Any, fits: dict[Any, Fit], several: bool
+) -> dict[Any, Any]:
+    if isinstance(hypotheses, Iterator):
+        hypotheses = list(hypotheses)  # every fit must see all of them
+    # A dict of numbers holds null values, and applies to every fit.
+    if not (several and isinstance(hypotheses, Mapping)) or all(
+        isinstance(value, Real) for value in hypotheses.values()
+    ):
+        return dict.fromkeys(fits, hypotheses)
+    if strays := [k for k in (*hypotheses, *fits) if (k in hypotheses) != (k in fits)]:
+        raise ValueError(
+            f"The hypotheses and the fits differ in the keys {listing(strays)}. "
+            f"Give hypotheses for each of {listing(fits)}."
+        )
+    return {name: hypotheses[name] for name in fits}
+
+
+def _only_tested(fit: Fit, matrix: Floats) -> Fit:
+    """A NaN in a parameter that no hypothesis involves must not spread."""
+    involved = matrix.any(axis=0)
+    if np.isfinite(fit.cov).all() and np.isfinite(fit.params).all():
+        return fit
+    broken = involved & ~(np.isfinite(fit.params) & np.isfinite(np.diag(fit.cov)))
+    if broken.any():
+        raise ValueError(
+            f"In the fit of {fit.outcome!r}, the estimate or variance of "
+            f"{fit.coefficients.names[int(broken.argmax())]!r} is NaN or infinite. "
+            "Check for missing values, collinear regressors and rows with leverage 1."
+        )
+    cov = np.where(np.outer(involved, involved), fit.cov, 0)
+    return replace(fit, params=np.where(involved, fit.params, 0), cov=cov)
+
+
+def _check_estimable(item: Tested) -> None:
+    """statsmodels prints ordinary-looking numbers for collinear regressors."""
+    if item.fit.span is None or not np.isfinite(item.fit.span).all():
+        return
+    lost = outside_span(item.restrictions.matrix, item.fit.span)
+    if len(lost):
+        raise ValueError(
+            f"{describe(item.restrictions.labels[lost[0]])} is not estimable: its "
+            "regressor is collinear with others, or is all zero. Drop the redundant "
+            "regressor or unused category, or leave this hypothesis out."
+        )
+
+
+def _unless_unsettled(item: Tested) -> Tested:
+    """Where the scores do not sum to zero, they describe some other estimate."""
+    data = item.fit.observations
+    if isinstance(data, str) or not isinstance(data.model, Scores):
+        return item
+    moving = unsettled(item.restrictions.matrix @ data.model.influence)
+    if not moving.any():
+        return item
+    name = item.restrictions.labels[moving.argmax()].name
+    reason = (
+        f"the estimate of {name!r} has not converged. Check for an arm in which the "
+        "outcome never varies (separation), for regressors in very large units, and "
+        "for propensity scores near 0 or 1"
+    )
+    warning = f"The p-values for {item.fit.outcome!r} may be wrong: {reason}."
+    return replace(
+        item, fit=replace(item.fit, observations=reason, warnings=(warning,))
+    )
+
+
+def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observations]:
+    """The rows behind every fit; one fit's asymptotic test can do without them."""
+    observed = {}
+    for name, item in tested.items():
+        data = item.fit.observations
+        if isinstance(data, Observations):
+            observed[name] = data
+            continue
+        if len(tested) > 1:
+            purpose = "be joined with other fits"
+        elif options.method.resamples:
+            purpose = "be resampled (method='asymptotic' still works)"
+        elif options.small_sample:
+            purpose = "take small_sample=True"
+        else:
+            return {}
+        raise ValueError(f"The fit of {name!r} cannot {purpose}: {data}.")
+    if options.method.permutes and options.permute is None:
+        raise ValueError(
+            "method='permutation' needs permute=, the name of the treatment column, "
+            "as in permute='treat'."
+        )
+    return observed
+
+
+def _count_dropped(items: list[Tested], sample: Sample | None) -> int:
+    """The rows that some fit dropped; not those of another fit's subgroup."""
+    dropped = sum(item.fit.n_dropped for item in items)
+    if len(items) == 1 or sample is None:
+        return dropped
+    uses = np.bincount(np.concatenate([block.rows for block in sample.blocks]))
+    complete = int(np.count_nonzero(uses == len(sample.blocks)))
+    most = max(item.fit.n_dropped for item in items)
+    return max(most, min(dropped, sample.n_rows - complete))
+
+
+def _judged_by_restrictions(
+    family: Family, item: Tested, sample: Sample | None
+) -> Family:
+    """One fit's Wald test must have the rank of R, whatever rounding suggests."""
+    if family.wald.missing:
+        return family
+    needed = len(orthonormalise(item.restrictions.matrix)[0])
+    n_clusters, short = item.fit.n_clusters, family.rank < needed
+    if n_clusters is not None and (short or needed >= n_clusters):
+        return without_wald(
+            family, f"the {n_clusters} clusters are too few for {needed} restrictions"
+        )
+    if short and sample is not None and sample.linear_blocks:
+        return without_wald(
+            family,
+            f"the covariance of {needed} distinct restrictions has rank {family.rank} "
+            "(centre any nearly collinear regressors)",
+        )
+    return family

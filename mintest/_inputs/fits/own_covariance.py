@@ -1,0 +1,75 @@
+"""The covariance across fits, with each fit's own on the diagonal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mintest._core.algebra import correlation, divide, spectrum
+from mintest._core.arrays import Floats
+from mintest._core.sample import Sample
+from mintest._core.tolerances import CANCELLED
+from mintest._covariance.references import check_estimates
+from mintest._covariance.sandwich import joint_covariance
+from mintest._inputs.fits.blocks import Tested
+from mintest._inputs.fits.interface import LeastSquares, Observations
+
+
+def own_covariance(
+    items: Sequence[Tested], observed: Sequence[Observations], sample: Sample | None
+) -> tuple[Floats, Floats]:
+    """The joint covariance with each fit's errors, and the Wald test's variances."""
+    own = [_restricted(item) for item in items]
+    variances = np.concatenate([np.diag(cov) for cov in own])
+    if len(items) == 1 or sample is None:
+        return own[0], variances
+    sandwich = joint_covariance(sample)
+    labels = [label for item in items for label in item.restrictions.labels]
+    check_estimates(labels, variances, sandwich)
+    if sample.lag_weights is not None:
+        sandwich = _with_own_blocks(sandwich, items, own)
+
+    wald_variances = variances.copy()
+    classical = [data.kind == "classical" for data in observed]
+    if not all(classical) or len(sample.linear_blocks) < len(sample.blocks):
+        for item, data in zip(items, observed, strict=True):
+            if data.kind == "classical":
+                robust = np.diag(sandwich)[item.positions]
+                wald_variances[item.positions] = robust / _share_left(data)
+    errors = np.sqrt(variances)
+    return correlation(sandwich) * np.outer(errors, errors), wald_variances
+
+
+def _restricted(item: Tested) -> Floats:
+    matrix = item.restrictions.matrix
+    cov = matrix @ item.fit.cov @ matrix.T
+    check_estimates(item.restrictions.labels, item.estimates, cov)
+    return (cov + cov.T) / 2
+
+
+def _share_left(data: Observations) -> float:
+    """What swept fixed effects leave of the errors' variance: half, for pairs."""
+    if not (isinstance(data.model, LeastSquares) and data.model.fixed_effects):
+        return 1.0
+    n_rows = len(data.model.residuals)
+    n_effects = 1 + sum(int(codes.max()) for codes in data.model.fixed_effects)
+    return max(n_rows - n_effects, 1) / n_rows
+
+
+def _with_own_blocks(
+    sandwich: Floats, items: Sequence[Tested], own: Sequence[Floats]
+) -> Floats:
+    """Under HAC each fit closes its own gaps, and the stack only those of all fits.
+
+    Mixing each fit's scores makes up the difference and keeps the whole definite.
+    """
+    mixing = np.eye(len(sandwich))
+    for item, cov in zip(items, own, strict=True):
+        block, errors = np.ix_(item.positions, item.positions), np.sqrt(np.diag(cov))
+        pair = np.array([cov, sandwich[block]]) / np.outer(errors, errors)
+        if np.linalg.eigvalsh(pair).min() < -CANCELLED:  # as the uniform kernel allows
+            continue
+        values, vectors = spectrum(pair)
+        root = vectors[0] * np.sqrt(values[0]) @ vectors[0].T
+        inverse_root = vectors[1] * divide(1.0, np.sqrt(values[1])) @ vectors[1].T
+        mixing[block] = root @ inverse_root * errors[:, None] / errors
+    return mixing @ sandwich @ mixing.T

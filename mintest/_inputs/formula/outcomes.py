@@ -1,0 +1,175 @@
+"""Formulas with several outcomes on the left, evaluated on the user's frame."""
+
+import re
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+
+from mintest._core.arrays import Floats
+from mintest._inputs.formula.controls import Controls, Term, read_controls
+from mintest._inputs.formula.expressions import STRING, Expression, Variables
+from mintest._inputs.frames import Frame, as_numbers
+
+_OPERATOR = re.compile(r"[-*/:]")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    values: Floats
+    controls: Controls
+
+
+def read_formulas(
+    formulas: Any, frame: Frame, treatment: str, scope: Mapping[str, Any]
+) -> list[Outcome]:
+    """Each outcome with its controls; equal controls are evaluated once."""
+    texts = [formulas] if isinstance(formulas, str) else formulas
+    if not (isinstance(texts, list | tuple) and all(isinstance(t, str) for t in texts)):
+        raise TypeError(
+            "formula must be a string such as 'y1 + y2 ~ age', or a list of such "
+            f"strings; got {formulas!r:.60}."
+        )
+    if not texts:
+        raise ValueError("The list of formulas is empty: there is no outcome to test.")
+    variables = Variables(frame, scope)
+    seen: dict[frozenset[Term], Controls] = {}
+    outcomes = []
+    for text in texts:
+        left, right = _sides(text, variables)
+        terms = [t for t in _terms(right, variables) if _keep(t, treatment, variables)]
+        key = frozenset(terms)
+        if key not in seen:
+            seen[key] = read_controls(terms, variables)
+        for code in _split_sum(left):
+            values = _outcome(code, treatment, variables)
+            outcomes.append(Outcome(variables.spell(code), values, seen[key]))
+    return outcomes
+
+
+def _sides(text: str, variables: Variables) -> list[str]:
+    sides = _split(re.sub(r"\s*\n\s*", " ", variables.encode(text)), "~")
+    if len(sides) != 2 or not all(all(_split(side, "+")) for side in sides):
+        raise ValueError(
+            f"The formula {text!r} needs outcomes on the left of a ~ and controls on "
+            "the right, joined by +, with its brackets closed, as in 'y1 + y2 ~ age'; "
+            "write '~ 1' for no controls."
+        )
+    return sides
+
+
+def _outside_brackets(code: str) -> str:
+    """The code with all that stands in brackets or quotes blanked out."""
+    if not re.search(r"""[([{"']""", code):
+        return code
+    depth, kept = 0, []
+    for character in re.sub(STRING, lambda found: "_" * len(found[0]), code):
+        depth += character in "([{"
+        kept.append(" " if depth else character)
+        depth -= character in ")]}"
+    return "".join(kept)
+
+
+def _split(code: str, sign: str) -> list[str]:
+    pieces, start = [], 0
+    for blanked in _outside_brackets(code).split(sign):
+        pieces.append(code[start : start + len(blanked)].strip())
+        start += len(blanked) + 1
+    return pieces
+
+
+def _split_sum(code: str) -> list[str]:
+    """As in any formula, plain brackets group terms: (y1 + y2) is two of them."""
+    pieces = []
+    for piece in _split(code, "+"):
+        if piece[:1] + piece[-1:] == "()" and not _outside_brackets(piece).strip():
+            pieces += _split_sum(piece[1:-1])
+        else:
+            pieces.append(piece)
+    return pieces
+
+
+def _terms(code: str, variables: Variables) -> list[Term]:
+    """The terms of a right side. There is always a constant, whatever it says."""
+    pieces = [piece for piece in _split_sum(code) if piece not in ("0", "1")]
+    for piece in pieces:
+        _check_meaning(piece, variables)
+    # patsy is slow, and recurses on a long sum.
+    if not any(_OPERATOR.search(_outside_brackets(piece)) for piece in pieces):
+        return [frozenset([piece]) for piece in dict.fromkeys(pieces)]
+    try:
+        terms = patsy.ModelDesc.from_formula(code).rhs_termlist
+    except Exception as error:  # patsy lets the tokenizer's errors through
+        reason = variables.spell(str(getattr(error, "message", error)))
+        raise ValueError(
+            f"The controls {variables.spell(code)!r} cannot be read: {reason}. Wrap "
+            "arithmetic in I(), as in I(x / 100)."
+        ) from None
+    return [frozenset(f.code for f in term.factors) for term in terms if term.factors]
+
+
+def _check_meaning(piece: str, variables: Variables) -> None:
+    """Refuse controls that would not mean what they seem to."""
+    outside = _outside_brackets(piece)
+    if "|" in outside:
+        raise ValueError(
+            f"{variables.spell(piece)!r} in the formula has a |. Pass fixed effects as "
+            "strata=, or write them as C(site)."
+        )
+    power = outside.find("**")
+    if power > 0 and (piece[0] != "(" or "+" not in piece[:power]):
+        raise ValueError(
+            f"{variables.spell(piece)!r} in a formula crosses a term with itself, "
+            f"which changes nothing. Write I({variables.spell(piece)}) for the power."
+        )
+
+
+def _keep(term: Term, treatment: str, variables: Variables) -> bool:
+    """Whether a term is a control, and not the treatment named again."""
+    used: set[str] = set()
+    for code in term:
+        if name := variables.column_name(code):
+            used.add(name)
+            continue
+        expression = Expression(code, variables)
+        used.update(expression.columns.values())
+        used.update(
+            name
+            for name, value in expression.others.items()
+            if isinstance(value, Sized) and len(value) == variables.frame.n_rows
+        )
+    if treatment in used and len(used) > 1:
+        raise ValueError(
+            f"The term {variables.spell(':'.join(sorted(term)))!r} interacts the "
+            "treatment with a control. Use by= for subgroups, or fit that model in "
+            "statsmodels and pass the fits to combined_test."
+        )
+    return treatment not in used
+
+
+def _outcome(code: str, treatment: str, variables: Variables) -> Floats:
+    name = variables.spell(code)
+    # patsy would silently drop y2 from "y1 - y2".
+    if _OPERATOR.search(_outside_brackets(code)):
+        raise ValueError(
+            f"{name!r} on the left of the formula is ambiguous. Join outcomes with +, "
+            "wrap arithmetic in I(), as in I(y1 - y2), and put a column name with "
+            "signs in backticks."
+        )
+    if name == treatment:
+        raise ValueError(
+            f"The treatment {name!r} cannot also be an outcome. Leave it out."
+        )
+    if re.match(r"C\s*\(", code):
+        raise ValueError(
+            f"The outcome {name!r} must be a number. Name each category that you want "
+            "to test, as in I(y == 'a') + I(y == 'b')."
+        )
+    column, *others = variables.evaluate(code)
+    if others:
+        raise ValueError(
+            f"The outcome {name!r} gives {len(others) + 1} columns. Join them with +."
+        )
+    return as_numbers(column, "outcome")

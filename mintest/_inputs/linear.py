@@ -1,0 +1,56 @@
+"""The family of any sample of least-squares regressions."""
+
+import numpy as np
+
+from mintest._core.experiment import Experiment
+from mintest._core.family import Family, WaldReference
+from mintest._core.labels import Label
+from mintest._core.sample import Sample
+from mintest._covariance.sandwich import joint_covariance
+
+
+def linear_family(
+    sample: Sample,
+    labels: tuple[Label, ...],
+    levels: tuple[str, ...],
+    experiment: Experiment | None = None,
+) -> Family:
+    """The family of a sample's regressions, with t on n - p, or G - 1 with clusters."""
+    estimates, null_values, nobs, df = np.empty((4, len(labels)))
+    uses = np.zeros(sample.n_rows)
+    for block in sample.linear_blocks:
+        estimates[block.positions] = block.estimates
+        null_values[block.positions] = block.null_values
+        nobs[block.positions] = len(block.rows)
+        df[block.positions] = len(block.rows) - block.design.rank
+        if block.clusters is not None:
+            df[block.positions] = np.count_nonzero(np.bincount(block.clusters)) - 1
+        uses[block.rows] += len(block.positions)
+    cov = joint_covariance(sample)
+    alone = sum(len(block.positions) for block in sample.blocks) == 1
+    n_outcomes = len({label.outcome or label.name for label in labels})
+    return Family(
+        labels=labels,
+        levels=levels,
+        estimates=estimates,
+        null_values=null_values,
+        cov=cov,
+        wald_variances=np.diag(cov).copy(),
+        nobs=nobs,
+        df=df,
+        joint_df=df[0] if alone else np.inf,
+        wald=WaldReference(df.min()),
+        covariance=covariance_in_words(sample),
+        n_dropped=int(np.count_nonzero(uses < n_outcomes)),
+        experiment=experiment,
+    )
+
+
+def covariance_in_words(sample: Sample) -> str:
+    kind = sample.blocks[0].kind
+    words = {"classical": "nonrobust", "CR0": "cluster", "CR1": "cluster"}.get(
+        kind, kind
+    )
+    if sample.clusters is None:
+        return words
+    return f"{words}, {len(sample.used_units):,} clusters"

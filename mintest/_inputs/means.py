@@ -1,0 +1,106 @@
+"""A family of column means."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mintest._core.arrays import Floats
+from mintest._core.design import Design
+from mintest._core.family import Family, WaldReference
+from mintest._core.labels import Label
+from mintest._core.messages import listing
+from mintest._core.sample import LinearBlock, Sample
+from mintest._core.tolerances import ROUNDING
+from mintest._covariance.references import check_size, settle
+from mintest._inputs.frames import Frame, as_numbers, tidy_name
+from mintest._inputs.linear import linear_family
+from mintest._inputs.null_values import read_null_values
+
+
+def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, Sample]:
+    names, columns = _read(data)
+    _check_variation(names, columns)
+    null_values = read_null_values(_in_order(value, names), len(names))
+    patterns: dict[bytes, list[int]] = {}
+    for number, missing in enumerate(np.isnan(columns)):
+        patterns.setdefault(missing.tobytes(), []).append(number)
+    blocks = [_block(columns, members, null_values) for members in patterns.values()]
+    sample = Sample(tuple(blocks), columns.shape[1], symmetric=True)
+    family = replace(
+        linear_family(sample, tuple(map(Label, names)), ("hypothesis",)),
+        df=np.full(len(names), np.inf),
+        joint_df=np.inf,
+        wald=WaldReference(np.inf),
+        covariance="sample covariance",
+    )
+    return settle(family, sample, small_sample), sample
+
+
+def _read(data: Any) -> tuple[list[str], Floats]:
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    elif hasattr(data, "to_frame") and len(data.shape) == 1:
+        data = data.to_frame("y1" if data.name in (None, "") else data.name)
+    elif isinstance(data, np.ndarray | list | tuple):
+        data = _frame_of_rows(data)
+    frame = Frame(data)
+    if not len(frame):
+        raise ValueError("data has no columns: the family is empty.")
+    check_size(len(frame))
+    return list(frame), np.array([as_numbers(frame[name], "column") for name in frame])
+
+
+def _frame_of_rows(data: Any) -> pd.DataFrame:
+    array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"data must be rows by columns; its shape is {array.shape}.")
+    if isinstance(data, list | tuple) and any(isinstance(v, pd.Series) for v in data):
+        raise ValueError(
+            "data is a list of Series, which would be read as rows. Pass a dict of "
+            "them, or pd.concat(data, axis=1)."
+        )
+    width = array.shape[1] if array.ndim == 2 else 1
+    return pd.DataFrame(array, columns=[f"y{number + 1}" for number in range(width)])
+
+
+def _check_variation(names: list[str], columns: Floats) -> None:
+    low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
+    varies = high - low > 2 * ROUNDING * np.abs(high)
+    if not varies.all():
+        raise ValueError(
+            f"The column {names[varies.argmin()]!r} is constant or all missing, so its "
+            "mean has no variance. Leave it out."
+        )
+
+
+def _in_order(value: Any, names: list[str]) -> Any:
+    """Null values by name, in the order of the columns."""
+    if not isinstance(value, dict | pd.Series):
+        return value
+    named = {tidy_name(name): number for name, number in value.items()}
+    if differing := sorted(set(named) ^ set(names)):
+        raise ValueError(
+            f"value and data differ in {listing(differing)}. Give one value for each "
+            "column."
+        )
+    return [named[name] for name in names]
+
+
+def _block(columns: Floats, members: list[int], null_values: Floats) -> LinearBlock:
+    """Columns with the same missing rows, each regressed on a constant."""
+    rows = np.flatnonzero(~np.isnan(columns[members[0]]))
+    values = columns[members].take(rows, axis=1)
+    means = values.mean(axis=1, keepdims=True)
+    entry = len(rows) ** -0.5
+    return LinearBlock(
+        rows=rows,
+        clusters=None,
+        positions=np.array(members)[:, None],
+        estimates=means,
+        null_values=null_values[members, None],
+        kind="HC2",  # for a mean, the usual s^2 / n
+        design=Design(np.full((1, len(rows)), entry), np.array([[entry]]), None, 1),
+        residuals=values - means,
+    )

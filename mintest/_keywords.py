@@ -1,0 +1,102 @@
+"""From an entry point's keyword arguments to checked `Options`."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, get_args
+
+import numpy as np
+
+from mintest._core.messages import (
+    check_alpha,
+    check_choice,
+    check_count,
+    is_whole,
+    listing,
+    suggest,
+)
+from mintest._core.options import GlobalTest, Options, Split
+from mintest._methods import METHODS
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def suggesting(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Answer a misspelt keyword with the nearest true one, which Python does not."""
+    known = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*args: _P.args, **keywords: _P.kwargs) -> _R:
+        for name in keywords:
+            if name not in known:
+                raise TypeError(
+                    f"{function.__name__} has no option {name!r}. "
+                    f"{suggest(name, (n for n in known if n != 'self'))}"
+                )
+        return function(*args, **keywords)
+
+    return checked
+
+
+def read_options(arguments: Mapping[str, Any], *, small_sample: bool) -> Options:
+    """Pick out and check the options; `small_sample` is the entry point's default."""
+    names = {field.name for field in fields(Options)}
+    # None asks for the default, except that it turns the global test off.
+    given = {
+        name: value
+        for name, value in arguments.items()
+        if name in names and (value is not None or name == "global_test")
+    }
+    check_choice("method", method := given.pop("method", "asymptotic"), METHODS)
+    options = Options(METHODS[method], **{"small_sample": small_sample, **given})
+    _check_values(options)
+    _check_all_are_used(options, set(given))
+    return options
+
+
+def _check_values(options: Options) -> None:
+    check_choice("split", options.split, get_args(Split))
+    if not callable(options.global_test):
+        check_choice("global_test", options.global_test, (*get_args(GlobalTest), None))
+    check_alpha(options.alpha)
+    check_count("n_resamples", options.n_resamples)
+    if options.prepivot is not None:
+        check_count("prepivot", options.prepivot, least=19)
+    if not (options.subsample_size is None or callable(options.subsample_size)):
+        check_count("subsample_size", options.subsample_size, least=2)
+    if not isinstance(options.rng, np.random.Generator | None):
+        check_count("rng, unless it is a numpy Generator,", options.rng, least=0)
+    if options.n_jobs is not None and not (is_whole(options.n_jobs) and options.n_jobs):
+        raise ValueError(
+            f"n_jobs must count workers, or be -1 for all; got {options.n_jobs!r}."
+        )
+    if not isinstance(options.permute, str | None):
+        raise TypeError(
+            "permute must be the name of the treatment column; "
+            f"got a {type(options.permute).__name__}."
+        )
+    for name in ("small_sample", "add_one", "progress"):
+        value = getattr(options, name)
+        if not isinstance(value, bool | np.bool_ | None):
+            raise TypeError(f"{name} must be True or False; got {value!r}.")
+
+
+def _check_all_are_used(options: Options, given: set[str]) -> None:
+    for name in sorted(given):
+        methods = [method.name for method in METHODS.values() if name in method.uses]
+        if methods and name not in options.method.uses:
+            raise ValueError(
+                f"method={options.method.name!r} does not use {name}. Leave {name} "
+                f"out, or choose a method that does: {listing(methods)}."
+            )
+    if "resamples" in given:
+        unused = given & (
+            {"n_resamples"} if options.prepivot else {"n_resamples", "rng"}
+        )
+        if unused:
+            raise ValueError(
+                f"resamples already fixes the draws, so {min(unused)} would be "
+                "ignored. Leave one of them out."
+            )

@@ -1,0 +1,67 @@
+"""The one table of methods: what each needs, uses and builds."""
+
+from functools import partial
+
+from mintest._core.options import Method
+from mintest._diagnostics import advice
+from mintest._null.asymptotic.integrated import asymptotic_law
+from mintest._resampling.resample import resample
+from mintest._resampling.schemes import bootstrap, permutation, wild
+
+_DRAWS = ("n_resamples", "rng", "add_one", "n_jobs", "progress")
+
+_TABLE = (
+    Method(
+        name="asymptotic",
+        title="asymptotic",
+        law=asymptotic_law,
+        doubt=advice.about_references,
+    ),
+    Method(
+        name="bonferroni",
+        title="Bonferroni-Holm",
+        law=asymptotic_law,
+        doubt=advice.about_references,
+        joint=False,
+    ),
+    Method(
+        name="bootstrap",
+        title="bootstrap",
+        law=partial(resample, bootstrap.bootstrap),
+        doubt=advice.about_bootstraps,
+        uses=(*_DRAWS, "resamples"),
+        resamples=True,
+        refits=True,
+        distinct_units=bootstrap.distinct_units,
+    ),
+    Method(
+        name="wild",
+        title="wild bootstrap",
+        law=partial(resample, wild.wild),
+        doubt=advice.about_wild,
+        uses=_DRAWS,
+        resamples=True,
+        leverages=True,
+    ),
+    Method(
+        name="permutation",
+        title="permutation",
+        law=partial(resample, permutation.permutation),
+        doubt=advice.about_permutation,
+        uses=(*_DRAWS, "resamples", "permute", "prepivot"),
+        resamples=True,
+        refits=True,
+        permutes=True,
+    ),
+    Method(
+        name="subsample",
+        title="subsampling",
+        law=partial(resample, bootstrap.subsample),
+        doubt=advice.about_bootstraps,
+        uses=(*_DRAWS, "subsample_size"),
+        resamples=True,
+        refits=True,
+        distinct_units=bootstrap.subsample_size,
+    ),
+)
+METHODS: dict[str, Method] = {method.name: method for method in _TABLE}

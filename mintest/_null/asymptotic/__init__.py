@@ -1,0 +1,1 @@
+"""The joint normal or t law, integrated numerically."""

@@ -1,0 +1,91 @@
+"""The chance that some of several normal or t statistics is extreme.
+
+Large chances are averaged over directions, and small ones sampled from inside the
+rejection region. Both add replicates until their standard error is small enough.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._null.asymptotic.importance import by_importance
+from mintest._null.asymptotic.rays import Questions, by_direction
+
+_ERROR, _SHARE = 0.001, 0.01  # the promised standard error, and as a share of the value
+_PINNED = 1e-5  # bounds this close, as a share, need no integral
+# The aim is this share of the promise, less a margin for the noise in the error itself.
+_AIM = 0.9
+_ROUND = 8  # replicates between looks at the error
+_SMALL_BOUND, _SMALL_VALUE = 0.12, 0.04  # below either, sample the rejection region
+_NEGLIGIBLE = 1e-13  # below this, Bonferroni's bound is the answer
+
+
+@dataclass(frozen=True)
+class Elliptical:
+    """Statistics in order of significance, each turned toward its alternative."""
+
+    loadings: Floats  # k by rank
+    two_sided: Bools
+    df: float
+    global_test: str | None  # "wald", "sum" or None
+
+    def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
+        """As `NullLaw.rejection`."""
+        distinct, inverse = np.unique(
+            np.array([starts, levels, global_levels]), axis=1, return_inverse=True
+        )
+        asked = (distinct[1], distinct[0].astype(np.intp), distinct[2])
+        law = self.loadings, self.two_sided, self.df, self.global_test
+        questions = Questions(*law, asked)
+        return _answer(questions)[inverse.ravel()]
+
+
+def _answer(questions: Questions) -> Floats:
+    lower = np.maximum(questions.levels, questions.global_levels)
+    upper = np.minimum(questions.mass + questions.global_levels, 1)
+    if questions.rank == 1:
+        return np.clip(_on_a_line(questions), lower, upper)
+    values = upper.copy()
+    unsettled = (upper > _NEGLIGIBLE) & (upper - lower > _PINNED * upper)
+    large = unsettled & (questions.mass > _SMALL_BOUND)
+    values[large] = _average(by_direction, questions, large, give_up=_SMALL_VALUE)
+    small = unsettled & (~large | (values < _SMALL_VALUE))
+    values[small] = _average(by_importance, questions, small, give_up=0)
+    return np.clip(values, lower, upper)
+
+
+def _on_a_line(questions: Questions) -> Floats:
+    """With rank 1, every event is an upper or a lower tail of one variable."""
+    total = np.zeros(len(questions.levels))
+    for direction in (1, -1):
+        toward = (questions.rows[:, 0] * direction > 0) * 1.0
+        share = np.where(questions.two_sided, 0.5, toward[: questions.k])
+        later = np.maximum.accumulate(share[::-1])[::-1][questions.starts]
+        own = 0.5 if questions.two_sided.all() else toward[-1]
+        total += np.maximum(later * questions.levels, own * questions.global_levels)
+    return total
+
+
+def _average(
+    method: Callable[[Questions, Ints, range], Floats],
+    questions: Questions,
+    chosen: Bools,
+    give_up: float,
+) -> Floats:
+    """Average replicates, dropping each question once it is precise enough."""
+    asked = np.flatnonzero(chosen)
+    sums, squares, counts = np.zeros((3, len(asked)))
+    active, done = np.arange(len(asked)), 0
+    while len(active):
+        estimates = method(questions, asked[active], range(done, done + _ROUND))
+        done += _ROUND
+        sums[active] += estimates.sum(axis=0)
+        squares[active] += (estimates**2).sum(axis=0)
+        counts[active] = done
+        mean = sums[active] / done
+        variance = (squares[active] / done - mean**2) / (done - 1)
+        allowed = np.minimum(_ERROR, _SHARE * mean) * _AIM / (1 + 2 / np.sqrt(done))
+        active = active[(variance > allowed**2) & (mean >= give_up)]
+    return sums / counts

@@ -1,1 +1,0 @@
-"""The resampling schemes, and the algebra that makes their draws cheap."""

@@ -1,0 +1,1 @@
+"""What a summary or a table says: its rows, columns and notes."""

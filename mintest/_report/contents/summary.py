@@ -1,0 +1,148 @@
+"""The summary of one family: the facts, the table, the warnings, the decision."""
+
+import math
+
+from mintest._core.drawn import Drawn
+from mintest._report import rounding
+from mintest._report.contents import wording
+from mintest._report.contents.arrangements import Panel, list_layout
+from mintest._report.contents.columns import COLUMNS
+from mintest._report.contents.names import Namer, Outline
+from mintest._report.documents import Summary
+from mintest._report.model import Sheet
+from mintest._report.phrases import Phrase, phrase, plain, prose
+from mintest._report.view import ResultView
+
+_P_DIGITS = 4
+_MOST_NAMED = 10
+_HEADINGS = {
+    "estimate": "coef",
+    "std_err": "std err",
+    "statistic": "stat",
+    "pvalue": "raw",
+    "minp": "MinP",
+    "first_step": "first step",
+    "step_down": "step-down",
+}
+
+
+def summarise(result: ResultView) -> Summary:
+    """Everything about a result, in the manner of statsmodels' `fit.summary()`."""
+    namer = Namer([result])
+    outline = namer.outline(result, by_arms=False)
+    panel = Panel(
+        heading=(),
+        result=result,
+        names=namer.names(result, by_arms=False),
+        outline=outline,
+        decimals=rounding.row_decimals(result),
+        p_digits=_P_DIGITS,
+        stars=["*" * bool(reject) for reject in result.frame["reject"]],
+    )
+    columns = {key: COLUMNS[key].titled(text) for key, text in _HEADINGS.items()}
+    if result.global_test is None:
+        del columns["minp"]  # it would repeat the step-down column
+    facts = _family_facts(result, outline) + _method_facts(result)
+    paragraphs = [
+        wording.alternatives(result, outline),
+        _monte_carlo_error(result),
+        *(phrase("Warning: ", message) for message in result.warnings),
+        _decision(result, outline),
+    ]
+    title = "Combined MinP Test" if result.global_test else "MinP Test"
+    sheet = Sheet(
+        title=phrase(title, " Results"),
+        facts=tuple((phrase(name, ":"), phrase(value)) for name, value in facts),
+        grid=list_layout([panel], columns, starred="step_down"),
+        notes=tuple(paragraph for paragraph in paragraphs if paragraph),
+    )
+    return Summary(sheet)
+
+
+def _family_facts(result: ResultView, outline: Outline) -> list[tuple[str, str]]:
+    sizes = result.frame["nobs"].dropna()
+    counts = sorted({sizes.min(), sizes.max()}) if len(sizes) else []
+    facts = {
+        "Dep. Variable": plain(outline.outcome),
+        "Treatment": result.treatment,
+        "Control Arm": result.control,
+        "Comparison" if result.treatment else "Coefficient": plain(outline.effect),
+        "No. Hypotheses": f"{len(result.labels):,}",
+        "No. Observations": " to ".join(f"{n:,.0f}" for n in counts),
+        "Rows Dropped": f"{result.n_dropped:,}" if result.n_dropped else None,
+    }
+    return [(name, value) for name, value in facts.items() if value]
+
+
+def _method_facts(result: ResultView) -> list[tuple[str, str]]:
+    facts = [
+        ("Method", result.method),
+        ("Covariance Type", result.covariance),
+        ("Reference", result.reference),
+    ]
+    if result.global_test is not None:
+        name = wording.GLOBAL_TESTS[result.global_test]
+        statistic = f"{result.global_statistic:.5g}"
+        if result.global_df is not None:
+            statistic += f" ({result.global_df} df)"
+        facts += [("Split", result.split), ("Global Test", name)]
+        facts.append(("Global Statistic", statistic))
+    if result.resampling is not None:
+        facts += _resampling_facts(result.resampling)
+    return facts
+
+
+def _resampling_facts(draws: Drawn) -> list[tuple[str, str]]:
+    if draws.seed is not None:
+        seed = str(draws.seed)
+    else:
+        seed = "none (enumerated)" if draws.enumerated else "none (your own draws)"
+    return [
+        ("Resampling", draws.scheme),
+        ("Units", rounding.counted(draws.n_units, draws.unit)),
+        ("No. Draws", f"{draws.n_draws:,}"),
+        ("Seed", seed),
+        ("Degenerate Draws", f"{draws.n_degenerate:,}"),
+    ]
+
+
+def _monte_carlo_error(result: ResultView) -> Phrase:
+    draws, alpha = result.resampling, result.alpha
+    if draws is None:
+        return ()
+    if draws.enumerated:
+        return phrase("Every possible draw was used, so there is no Monte Carlo error.")
+    near, worst = (math.sqrt(p * (1 - p) / draws.n_draws) for p in (alpha, 0.5))
+    return prose(
+        f"Monte Carlo error (one standard error): about {near:#.2g} for a p-value "
+        f"near {alpha:g}, and {worst:#.2g} for one near 0.5."
+    )
+
+
+def _decision(result: ResultView, outline: Outline) -> Phrase:
+    k = len(result.labels)
+    named = [i for i, reject in enumerate(result.frame["reject"]) if reject]
+    rejected = result.pvalue <= result.alpha
+    start = phrase(
+        f"At the {rounding.percent(result.alpha)} level, the ",
+        "global null" if k > 1 else "null hypothesis",
+        " is rejected (" if rejected else " is not rejected (",
+        "combined " if result.global_test else "",
+        wording.p_equals(result.pvalue, _P_DIGITS, result),
+        ")",
+    )
+    if k == 1 and rejected == bool(named):
+        return phrase(start, ".")
+    if k > 1 and len(named) == k:
+        every = "both" if k == 2 else f"all {k:,}"
+        return phrase(start, f". The step-down rejects {every} hypotheses (*).")
+    if named:
+        return phrase(
+            start,
+            f". The step-down rejects {len(named):,} of the {k:,} hypotheses (*): ",
+            wording.name_rows(outline, named, _MOST_NAMED),
+            ".",
+        )
+    if rejected:
+        return phrase(start, ", but no single effect can be named.")
+    return phrase(start, ", and neither is any single hypothesis.")

@@ -1,0 +1,53 @@
+"""Sentences that the summary and the journal tables share."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from mintest._report import rounding
+from mintest._report.contents.names import Outline
+from mintest._report.phrases import Phrase, join, phrase, prose
+from mintest._report.view import ResultView
+
+GLOBAL_TESTS = {
+    "wald": "Wald",
+    "sum": "sum",
+    "squares": "sum-of-squares",
+    "custom": "custom",
+}
+
+
+def p_equals(p: float, digits: int, result: ResultView) -> Phrase:
+    """Either "p = 0.012" or "p < 0.001"."""
+    text = rounding.pvalue(p, digits, result.resampling)
+    relation = "<" if text.startswith("<") else "="
+    return prose(f"p {relation} {text.lstrip('<')}")
+
+
+def name_rows(outline: Outline, rows: Sequence[int], most: int) -> Phrase:
+    """The names of some hypotheses, or of the first few."""
+    rest = f"and {len(rows) - most:,} more" if len(rows) > most else ""
+    return join("; ", [*(outline.full(i) for i in rows[:most]), rest])
+
+
+def alternatives(result: ResultView, outline: Outline) -> Phrase:
+    """What is tested, unless it is the usual two-sided test of zero."""
+    kinds = defaultdict(list)
+    for i, side in enumerate(result.alternatives):
+        kinds[side, float(result.null_values[i])].append(i)
+    usual = kinds.pop(("two-sided", 0.0), [])
+    sentences = []
+    for (side, value), rows in kinds.items():
+        tests_of = "tests" if len(rows) > 1 else "test"
+        if side == "two-sided":
+            test = phrase(f"Two-sided {tests_of} of the value ", rounding.signed(value))
+        else:
+            test = phrase(
+                f"One-sided {tests_of} against values {side} than ",
+                rounding.signed(value),
+            )
+        if len(rows) < len(result.labels):
+            test = phrase(test, " (", name_rows(outline, rows, len(rows)), ")")
+        sentences.append(phrase(test, "."))
+    if sentences and usual:
+        sentences.append(phrase("Every other test is two-sided, of the value 0."))
+    return join(" ", sentences)

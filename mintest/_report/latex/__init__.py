@@ -1,0 +1,1 @@
+"""The table model as LaTeX that fits the page."""

@@ -1,0 +1,43 @@
+"""A result as one column of a maketables table."""
+
+import pandas as pd
+
+from mintest._report.contents.names import Namer
+from mintest._report.phrases import plain
+from mintest._report.view import ResultView
+
+
+def coefficient_table(result: ResultView) -> pd.DataFrame:
+    """Estimates under maketables' names; `p`, and so its stars, is the step-down's."""
+    names = {"estimate": "b", "std_err": "se", "statistic": "t", "step_down": "p"}
+    table = result.frame[list(names)].rename(columns=names)
+    # maketables aligns columns on one level of strings. A single fit keeps its
+    # coefficient names, so that it lines up beside the fit itself.
+    several = len({label.outcome for label in result.labels}) > 1
+    outline = Namer([result]).outline(result, by_arms=several)
+    rows = [plain(outline.full(i)) for i in range(len(table))]
+    return table.set_axis(pd.Index(rows, name="Coefficient"))
+
+
+def table_statistic(result: ResultView, key: str) -> float | str | None:
+    """A number for the foot of the column, or None for a key that we lack."""
+    sizes = result.frame["nobs"].dropna()
+    nobs: int | str | None = None
+    if len(sizes):
+        least, most = int(sizes.min()), int(sizes.max())
+        nobs = least if least == most else f"{least:,} to {most:,}"
+    statistics: dict[str, float | str | None] = {
+        "N": nobs,
+        "se_type": result.covariance,
+        "combined_pvalue": result.pvalue,
+        "global_pvalue": result.global_pvalue,
+        "minp_pvalue": result.minp_pvalue,
+    }
+    return statistics.get(key)
+
+
+def dependent_variable(result: ResultView) -> str:
+    """The column's heading: what its rows have in common."""
+    outline = Namer([result]).outline(result, by_arms=False)
+    shared = [plain(part) for part in (outline.outcome, outline.effect) if part]
+    return ", ".join(shared) or result.treatment or "Estimate"

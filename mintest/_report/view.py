@@ -1,0 +1,46 @@
+"""All that a report may say about one tested family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mintest._core.arrays import Floats
+from mintest._core.drawn import Drawn
+from mintest._core.labels import Label
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResultView:
+    """A finished test, as numbers and phrases."""
+
+    frame: pd.DataFrame  # `summary_frame()`
+    labels: tuple[Label, ...]
+    null_values: Floats
+    alternatives: tuple[str, ...]  # "two-sided", "greater" or "less", one a row
+    alpha: float
+    method: str
+    method_title: str
+    split: str
+    pvalue: float
+    minp_pvalue: float
+    global_test: str | None  # "wald", "sum", "squares" or "custom"
+    global_statistic: float | None
+    global_df: int | None  # for the Wald test only
+    global_pvalue: float | None
+    global_first_step: float | None
+    covariance: str  # such as "HC2" or "CR2, 40 clusters"
+    reference: str  # such as "multivariate t (37 df)"
+    resampling: Drawn | None
+    warnings: tuple[str, ...]
+    n_dropped: int  # rows of the data that at least one hypothesis does not use
+    # These five are None unless `treatment_effects` made the family.
+    treatment: str | None = None
+    control: str | None = None
+    by: str | None = None
+    control_mean: Floats | None = None  # of the arm that each row compares against
+    arm_sizes: Floats | None = None  # k by 2: rows in the compared arm, and in that one
+    # The result's own methods, for the columns that are computed on demand.
+    conf_int: Callable[..., pd.DataFrame]
+    closed: Callable[..., pd.Series]
+    qvalues: Callable[..., pd.Series]

@@ -1,0 +1,1 @@
+"""The family's estimates and covariances in a batch of draws."""

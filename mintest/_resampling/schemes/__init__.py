@@ -1,0 +1,1 @@
+"""What each resampling method draws."""

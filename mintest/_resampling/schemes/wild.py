@@ -1,0 +1,99 @@
+"""The wild bootstrap under the null, and sign flips: one weight for each unit."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mintest._core.arrays import Floats, Ints
+from mintest._core.family import Family
+from mintest._core.options import Options
+from mintest._core.sample import Sample
+from mintest._resampling.engines.batch import Joint
+from mintest._resampling.engines.engine import batches
+from mintest._resampling.engines.multipliers import MultipliedEngine, multiplied_engine
+from mintest._resampling.runner import Job
+from mintest._resampling.schemes import draws
+from mintest._resampling.schemes.scheme import Scheme
+from mintest._resampling.summaries import Arrays, Summariser
+from mintest._resampling.units import Units, units_of, value_by_unit
+
+_FEWEST_FOR_RADEMACHER = 10
+
+
+def wild(
+    family: Family, sample: Sample, summarise: Summariser, options: Options
+) -> Scheme:
+    return _multiplied(sample, summarise, options, flips=False)
+
+
+def sign_flips(
+    family: Family, sample: Sample, summarise: Summariser, options: Options
+) -> Scheme:
+    """The permutation test of means."""
+    for name in ("resamples", "prepivot"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                "A permutation test of means flips signs, and has no use for "
+                f"{name}. Leave it out."
+            )
+    return _multiplied(sample, summarise, options, flips=True)
+
+
+def _multiplied(
+    sample: Sample, summarise: Summariser, options: Options, flips: bool
+) -> Scheme:
+    units = units_of(sample, within_strata=False)
+    owners = _small_strata(sample, units)
+    n_weights = len(units) if owners is None else int(owners.max()) + 1
+    webb = n_weights < _FEWEST_FOR_RADEMACHER and not flips
+    engine, size = multiplied_engine(sample, units, signs_only=not webb)
+    job = Job(partial(_evaluate, engine, summarise, size, owners), size, len(units))
+    points = draws.WEBB if webb else draws.RADEMACHER
+    enumerated = n_weights < 40 and len(points) ** n_weights <= options.n_resamples
+    if enumerated:
+        patterns = draws.all_wild_weights(points, n_weights)[1:]
+        job = replace(job, given=patterns, n_draws=len(patterns))
+    else:
+        draw = partial(draws.wild_weights, points, n_weights)
+        job = replace(job, draw=draw, n_draws=options.n_resamples)
+
+    scored = len(sample.linear_blocks) < len(sample.blocks)
+    name = "score bootstrap" if scored else "wild bootstrap"
+    name += " (Webb)" if webb else " (Rademacher)"
+    name += "" if owners is None else " by stratum"
+    return Scheme(
+        "sign flips" if flips else name,
+        [job],
+        job.evaluate(np.ones((1, n_weights))),
+        engine(np.ones((1, len(units))), False)[0].variances[0],
+        random=not enumerated,
+        enumerated=enumerated,
+    )
+
+
+def _small_strata(sample: Sample, units: Units) -> Ints | None:
+    """Each unit's stratum, if strata are so small that each must have one weight.
+
+    The two residuals of a matched pair mirror each other. Separate weights would
+    cancel half of the pairs in each draw, and the test would reject too often.
+    """
+    by_unit = None if sample.strata is None else value_by_unit(sample, sample.strata)
+    if by_unit is None:
+        return None
+    present, owners = np.unique(by_unit[units.first], return_inverse=True)
+    return owners if len(present) >= max(len(units) / 4, 4) else None
+
+
+def _evaluate(
+    engine: MultipliedEngine,
+    summarise: Summariser,
+    size: int,
+    owners: Ints | None,
+    weights: Floats,
+) -> Arrays:
+    if owners is not None:
+        weights = weights[:, owners]
+    parts = [engine(batch, summarise.needs_cov) for batch in batches(weights, size)]
+    joint, own = (Joint.of_batches(part) for part in zip(*parts, strict=True))
+    return summarise(joint, own)

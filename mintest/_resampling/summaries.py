@@ -1,0 +1,73 @@
+"""What is kept of each draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._core.arrays import Floats
+from mintest._core.family import Family
+from mintest._core.options import GlobalFunction
+from mintest._core.tolerances import VANISHED
+from mintest._null.plan import Plan
+from mintest._null.statistics import global_statistics, quadratic_forms
+from mintest._resampling.engines.batch import Joint
+
+# The largest family whose draws are kept whole, and that a slow closure will take.
+MOST_TO_KEEP = 12
+
+Arrays = dict[str, Floats]  # one row for each draw
+
+
+@dataclass(frozen=True)
+class Summariser:
+    """Reduces a batch of estimates to statistics; infinity marks those that fail."""
+
+    plan: Plan
+    function: GlobalFunction | None
+    rank: int
+    smallest_variances: Floats  # anything less is zero but for rounding
+    keep_joint: bool
+
+    @classmethod
+    def of(
+        cls, family: Family, plan: Plan, function: GlobalFunction | None
+    ) -> Summariser:
+        rank = family.rank
+        if plan.global_test == "wald":  # as the draws' own ranks will be judged
+            ranks = quadratic_forms(family.effects[None], family.wald_cov[None])[1]
+            rank = int(ranks[0])
+        return cls(
+            plan,
+            function,
+            rank,
+            100 * VANISHED * family.std_err**2,
+            len(family) <= MOST_TO_KEEP,
+        )
+
+    @property
+    def needs_cov(self) -> bool:
+        return self.keep_joint or self.plan.global_test in ("wald", "sum", "custom")
+
+    def statistics(self, joint: Joint) -> Floats:
+        values = self.plan.oriented(self._effects(joint) / np.sqrt(joint.variances))
+        return np.where(np.isnan(values), np.inf, values)
+
+    def __call__(self, joint: Joint, own_null: Joint | None = None) -> Arrays:
+        """`own_null` has each hypothesis under its own null, if that differs."""
+        kept = {"statistics": self.statistics(own_null or joint)}
+        effects = self._effects(joint)
+        if self.plan.global_test is not None:
+            values = global_statistics(
+                self.plan, effects, joint.variances, joint.cov, self.rank, self.function
+            )
+            kept["global"] = np.where(np.isnan(values), np.inf, values)
+        if self.keep_joint:
+            assert joint.cov is not None
+            kept |= {"effects": effects, "variances": joint.variances, "cov": joint.cov}
+        return kept
+
+    def _effects(self, joint: Joint) -> Floats:
+        exists = joint.variances > self.smallest_variances
+        return np.where(exists, joint.effects, np.nan)
