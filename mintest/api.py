@@ -3,6 +3,7 @@
 import sys
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -155,8 +156,9 @@ def treatment_effects(
         The arm to compare against. By default the first, in category or sort order.
     comparisons : {"control", "pairs"}
         Each arm against the control, or all pairs, later arm less earlier.
-    value : float or array_like
-        The effect under the null: one number, or one for each row of the result.
+    value : float, array_like or dict
+        The effect under the null: one number, one for each row of the result, or a
+        dict by outcome, by comparison or by row.
     by : str or list of str, optional
         Estimate within the subgroups of this column.
     cluster : str, optional
@@ -201,13 +203,11 @@ def treatment_effects(
         weights=weights,
     )
     scope = ChainMap(caller.f_locals, caller.f_globals)
+    outcomes, warnings = read_formulas(formula, frame, layout.treatment, scope)
     family, sample = family_of_experiment(
-        read_formulas(formula, frame, layout.treatment, scope),
-        layout,
-        value,
-        cov_type,
-        options.small_sample,
+        outcomes, layout, value, cov_type, options.small_sample
     )
+    family = replace(family, warnings=(*warnings, *family.warnings))
     return _finish(run_test(family, sample, options))
 
 

@@ -14,3 +14,8 @@ class Experiment:
     by: str | None
     control_mean: Floats
     arm_sizes: Floats
+    # Names of terms and columns: empty if there are none, and None if not recorded.
+    controls: tuple[tuple[str, ...], ...] | None = None  # for each outcome
+    strata: tuple[str, ...] | None = None
+    cluster: tuple[str, ...] | None = None
+    weights: tuple[str, ...] | None = None

@@ -12,23 +12,20 @@ import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
 from mintest._core.messages import listing, suggest
+from mintest._inputs.spelling import check_spelling, looks_missing
 
 _NUMBER_LIKE = re.compile(
     r"[-+\u2212(<>]?\s*[$\u20ac\u00a3]?-?[\d.,'\u2019\s]*\d[.,]?(e[-+]?\d+)?"
     r"\s*[-%)$\u20ac\u00a3]?"
 )
-# Never a label: blanks, and the marks that Stata, pandas and spreadsheets leave.
-_MISSING_MARK = re.compile(
-    r"|\.[a-z]?|[-?\u2013\u2014]+|#?n/a|n\.a\.|nan|<na>|#[a-z/0]+[!?]"
-)
-# These may also be a region or a plan, but hardly an arm.
-_MISSING_WORDS = ("na", "null", "missing")
-# What exports leave in a label: colour codes, HTML tags and invisible characters.
-_DEBRIS = re.compile(
-    r"\x1b\[[\d;]*m|</?[bipu]>|<br ?/?>|&nbsp;|[\s\x00-\x1f\ufeff\u200b]"
-)
 # Squares and cubes of numbers beyond this, or below its inverse, leave the doubles.
 _LARGEST = 1e60
+# Stata's missing values, "." to ".z", as a float and a long hold them. The codes of
+# its shorter integers are too small to be told from data.
+_STATA_MISSING = ((1.7e38, 1.72e38), (2_147_483_621, 2_147_483_621))
+VALUE_LABELS = (
+    " If these are value labels, read the file with convert_categoricals=False."
+)
 
 
 def tidy_name(name: Hashable) -> str:
@@ -45,6 +42,8 @@ class Frame(Mapping[str, pd.Series]):
             raise TypeError(
                 "data must be a pandas or polars DataFrame, or a dict of arrays; got "
                 f"a {type(data).__name__}."
+                + " Call its .collect() first."
+                * hasattr(type(data), "collect")
             )
         self._data = data
         self.n_rows = len(data)
@@ -78,11 +77,13 @@ class Frame(Mapping[str, pd.Series]):
             )
         column = self._data[label]
         if not isinstance(column, pd.Series):
-            convert = _from_arrow if hasattr(column, "chunks") else _from_polars
+            convert = _from_arrow if hasattr(column, "type") else _from_polars
             column = convert(column)
         dtype = column.dtype
         if isinstance(dtype, pd.ArrowDtype) and "dictionary" in str(dtype):
             column = _from_arrow(column.array.__arrow_array__()).set_axis(self.index)
+        if isinstance(dtype, np.dtype) and not dtype.isnative:
+            column = column.astype(dtype.newbyteorder("="))  # as from FITS or netCDF
         return column if column.name == name else column.rename(name)
 
     def column(self, name: Any, option: str) -> pd.Series:
@@ -126,7 +127,8 @@ def _from_arrow(column: Any) -> pd.Series:
 
 
 def _from_polars(column: Any) -> pd.Series:
-    if column.dtype.is_integer() and column.null_count():
+    wide = str(column.dtype).endswith("Int128")  # NumPy has no such type
+    if wide or (column.dtype.is_integer() and column.null_count()):
         # As floats, long identifiers would merge.
         return pd.Series(column.to_list(), dtype=object)
     values = pd.Series(column.to_numpy())
@@ -149,13 +151,21 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def as_numbers(column: pd.Series, role: str) -> Floats:
     """A column as float64, with NaN where it is missing."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if declared:
         column = column.astype(object)
     if not holds_numbers(column):
-        refuse_numbers_as_text(column)
+        if not declared:
+            refuse_numbers_as_text(column)
+        texts = [value for value in column.dropna()[:2000] if isinstance(value, str)]
+        remedy = "Recode it as numbers"
+        if texts and role == "outcome" and str(column.name).isidentifier():
+            remedy += f", or test one label, as in I({column.name} == {texts[0]!r})"
         raise ValueError(
             f"The {role} {column.name!r} holds values that are not numbers, such as "
-            f"{listing(_texts(column)[:3])}. Recode it as numbers."
+            f"{listing([*dict.fromkeys(texts or _texts(column))][:3])}. {remedy}."
+            + VALUE_LABELS
+            * declared
         )
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         values = np.asarray(column.to_numpy(), dtype=float)
@@ -174,8 +184,28 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
     return values
 
 
+def as_outcome(column: pd.Series, role: str) -> tuple[str, Floats]:
+    """A column to test, and its name. Of two labels the last is 1, and is named."""
+    if column.dtype.kind in "OU" and len(texts := _texts(column)) == 2:
+        worded = not any(_NUMBER_LIKE.fullmatch(text.strip()) for text in texts)
+        if worded and all(isinstance(v, str) for v in column.dropna()[:2000]):
+            codes, levels = as_levels(column, role)
+            return f"{column.name} = {levels[1]}", np.where(codes < 0, np.nan, codes)
+    return str(column.name), as_numbers(column, role)
+
+
+def _refuse_stata_codes(values: Floats, largest: float, what: str) -> None:
+    for low, high in _STATA_MISSING:
+        if largest >= low and (coded := (values >= low) & (values <= high)).any():
+            raise ValueError(
+                f"{what} holds {values[coded][0]:.10g}, Stata's code for a missing "
+                f"value, in the rows at positions {listing(np.flatnonzero(coded), 4)}. "
+                "Replace it with NaN."
+            )
+
+
 def check_range(values: Floats, what: str) -> None:
-    """Refuse infinities, and scales on which a variance would overflow or vanish."""
+    """Refuse infinities, missing codes, and scales on which no variance exists."""
     largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
     if np.isinf(largest):
         raise ValueError(
@@ -188,6 +218,7 @@ def check_range(values: Floats, what: str) -> None:
             f"{what} has values of size {largest:.1e}, too extreme to compute with. "
             "Rescale it; if that is a code for a missing value, replace it with NaN."
         )
+    _refuse_stata_codes(values, largest, what)
 
 
 def _texts(column: pd.Series) -> list[str]:
@@ -205,15 +236,20 @@ def refuse_numbers_as_text(column: pd.Series, advice: str = "") -> None:
     texts = _texts(column)
     keys = [text.strip().lower() for text in texts]
     numbers = sum(bool(_NUMBER_LIKE.fullmatch(key)) for key in keys)
-    if 2 * numbers <= sum(not _looks_missing(key, True) for key in keys):
+    if 2 * numbers <= sum(not looks_missing(key, True) for key in keys):
         return
     values = pd.Series(texts, dtype=object)
     unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
+    if all(looks_missing(text.strip().lower(), True) for text in unreadable):
+        remedy = "Convert it with pd.to_numeric(column, errors='coerce')"
+    else:
+        remedy = (
+            "Read the file with the right decimal=, thousands= and na_values=, or "
+            "remove all but the numbers and convert it with pd.to_numeric"
+        )
     raise ValueError(
         f"The column {column.name!r} holds numbers as text, such as "
-        f"{listing((unreadable if len(unreadable) else values)[:4])}. Convert it with "
-        "pd.to_numeric, or read the file with the right decimal=, thousands= and "
-        f"na_values=.{advice}"
+        f"{listing((unreadable if len(unreadable) else values)[:4])}. {remedy}.{advice}"
     )
 
 
@@ -229,11 +265,15 @@ def as_levels(column: pd.Series, role: str) -> tuple[Ints, list[Any]]:
         ) from None
     if found.dtype.kind in "biu":
         return codes, found.tolist()
-    if found.dtype.kind == "f" and np.isinf(found).any():
+    sizes = np.abs(np.asarray(found, float)) if found.dtype.kind == "f" else np.zeros(1)
+    if (sizes >= _STATA_MISSING[0][0]).any():
         check_range(np.append(found, np.nan)[codes], what)
     levels = [_plain(level) for level in found]
     if found.dtype.kind != "f" or role == "treatment":
-        _check_spelling(levels, what, role == "treatment")
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
+        check_spelling(
+            levels, what, is_treatment=role == "treatment", declared=declared
+        )
     return codes, levels
 
 
@@ -257,47 +297,3 @@ def _plain(level: Any) -> Any:
         # By way of its text, a float32 0.1 stays 0.1.
         return int(level) if float(level).is_integer() else float(str(level))
     return level.item() if isinstance(level, np.number | np.bool_) else level
-
-
-def _looks_missing(key: str, words_too: bool) -> bool:
-    return bool(_MISSING_MARK.fullmatch(key)) or (words_too and key in _MISSING_WORDS)
-
-
-def as_number(level: Any) -> float | None:
-    """The number that a level is or spells, if any."""
-    try:
-        return float(level)
-    except (TypeError, ValueError, OverflowError):
-        return None
-
-
-def _bare(label: str) -> str:
-    """A label without case, spaces and wrapping, which seldom tell two values apart."""
-    if not (label.isascii() and label.isalnum()):
-        label = _DEBRIS.sub("", unicodedata.normalize("NFKC", label))
-        label = re.sub(r"""^([*_`"']+)(.+)\1$""", r"\2", label)
-        label = re.sub(r"(?<=\w\w)\.$", "", label)
-    return label.casefold()
-
-
-def _check_spelling(levels: list[Any], what: str, is_treatment: bool) -> None:
-    spellings: dict[str, list[Any]] = {}
-    for level in levels:
-        key = _bare(str(level))
-        if not is_treatment and re.search(r"\d\s+\d", str(level)):
-            key = str(level).strip()  # "1 12" is not "11 2"
-        if is_treatment and (number := as_number(key)) is not None:
-            key = f"{number:.13g}"  # "1" and "1.0"; 0.3 and 0.1 + 0.2
-        spellings.setdefault(key, []).append(level)
-    for key, variants in spellings.items():
-        if _looks_missing(key, is_treatment):
-            raise ValueError(
-                f"{what} holds {variants[0]!r}, which looks like a missing value. "
-                "Replace it with NaN, or give it another name."
-            )
-        if len(variants) > 1:
-            raise ValueError(
-                f"{what} spells one value in several ways: {listing(variants)}. Unify "
-                "them, as with .str.strip().str.lower() or .round(), or rename those "
-                "that differ."
-            )

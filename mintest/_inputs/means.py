@@ -1,5 +1,6 @@
 """A family of column means."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +15,17 @@ from mintest._core.messages import listing
 from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import ROUNDING
 from mintest._covariance.references import check_size, settle
-from mintest._inputs.frames import Frame, as_numbers, tidy_name
+from mintest._inputs.frames import Frame, as_outcome, tidy_name
 from mintest._inputs.linear import linear_family
 from mintest._inputs.null_values import read_null_values
 
 
 def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, Sample]:
-    names, columns = _read(data)
+    frame = _read(data)
+    read = [as_outcome(frame[name], "column") for name in frame]
+    names, columns = [name for name, _ in read], np.array([v for _, v in read])
     _check_variation(names, columns)
-    null_values = read_null_values(_in_order(value, names), len(names))
+    null_values = read_null_values(_in_order(value, list(frame), names), len(names))
     patterns: dict[bytes, list[int]] = {}
     for number, missing in enumerate(np.isnan(columns)):
         patterns.setdefault(missing.tobytes(), []).append(number)
@@ -38,7 +41,7 @@ def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, 
     return settle(family, sample, small_sample), sample
 
 
-def _read(data: Any) -> tuple[list[str], Floats]:
+def _read(data: Any) -> Frame:
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     elif hasattr(data, "to_frame") and len(data.shape) == 1:
@@ -49,7 +52,7 @@ def _read(data: Any) -> tuple[list[str], Floats]:
     if not len(frame):
         raise ValueError("data has no columns: the family is empty.")
     check_size(len(frame))
-    return list(frame), np.array([as_numbers(frame[name], "column") for name in frame])
+    return frame
 
 
 def _frame_of_rows(data: Any) -> pd.DataFrame:
@@ -75,11 +78,12 @@ def _check_variation(names: list[str], columns: Floats) -> None:
         )
 
 
-def _in_order(value: Any, names: list[str]) -> Any:
-    """Null values by name, in the order of the columns."""
-    if not isinstance(value, dict | pd.Series):
+def _in_order(value: Any, columns: list[str], rows: list[str]) -> Any:
+    """Null values by the name of their column or their row, in order."""
+    if not isinstance(value, Mapping | pd.Series):
         return value
     named = {tidy_name(name): number for name, number in value.items()}
+    names = rows if set(named) == set(rows) else columns
     if differing := sorted(set(named) ^ set(names)):
         raise ValueError(
             f"value and data differ in {listing(differing)}. Give one value for each "

@@ -34,12 +34,16 @@ class ResultView:
     resampling: Drawn | None
     warnings: tuple[str, ...]
     n_dropped: int  # rows of the data that at least one hypothesis does not use
-    # These five are None unless `treatment_effects` made the family.
+    # These are None unless `treatment_effects` made the family.
     treatment: str | None = None
     control: str | None = None
     by: str | None = None
     control_mean: Floats | None = None  # of the arm that each row compares against
     arm_sizes: Floats | None = None  # k by 2: rows in the compared arm, and in that one
+    controls: tuple[tuple[str, ...], ...] | None = None  # for each outcome
+    strata: tuple[str, ...] | None = None
+    cluster: tuple[str, ...] | None = None
+    weights: tuple[str, ...] | None = None
     # The result's own methods, for the columns that are computed on demand.
     conf_int: Callable[..., pd.DataFrame]
     closed: Callable[..., pd.Series]

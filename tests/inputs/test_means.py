@@ -110,3 +110,17 @@ def test_containers_and_values_by_name():
 def test_bad_input(data, value, message):
     with pytest.raises(ValueError, match=message):
         mintest.mean_test(data, value)
+
+
+def test_a_column_with_two_labels_is_a_share():
+    answers = ["Yes", "No", "No", None, "Yes", "No", "No"]
+    for name in ("smokes", "smokes = Yes"):
+        frame = mintest.mean_test({"smokes": answers}, {name: 0.5}).summary_frame()
+        expected = stats.ttest_1samp([1, 0, 0, 1, 0, 0], 0.5).pvalue
+        assert frame.loc["smokes = Yes", "pvalue"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("code", [np.float32(2.0**127), np.int32(2_147_483_621)])
+def test_statas_missing_codes_are_refused(code):
+    with pytest.raises(ValueError, match=r"'a' holds .* Stata's code .* positions 2"):
+        mintest.mean_test({"a": np.array([1, 2, code, 4], dtype=code.dtype)})

@@ -12,7 +12,9 @@ import pandas as pd
 from mintest._core.algebra import crossed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import check_choice, listing
-from mintest._inputs.frames import Frame, as_levels, as_number, as_numbers
+from mintest._inputs.experiment.doubts import misplaced_control, restarting_clusters
+from mintest._inputs.frames import Frame, as_levels, as_numbers
+from mintest._inputs.spelling import as_number
 
 # A numeric treatment with more values than this is a dose, unless declared otherwise.
 _MOST_NUMERIC_ARMS = 20
@@ -34,6 +36,9 @@ class Layout:
     clusters: Ints | None
     strata: Ints | None
     weights: Floats | None
+    strata_columns: tuple[str, ...] = ()
+    weights_column: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def complete(self) -> Bools:
@@ -71,37 +76,69 @@ def read_layout(
 ) -> Layout:
     check_choice("comparisons", comparisons, ("control", "pairs"))
     column = frame.column(treatment, "treatment")
-    arms, arm_names = _arms(column, control)
+    arms, levels = _arms(column, control)
+    arm_names = list(map(str, levels))
+    warnings = misplaced_control(str(column.name), levels) if control is None else []
     pairs = [(arm, 0) for arm in range(1, len(arm_names))]
     if comparisons == "pairs":
         pairs += [(b, a) for a, b in combinations(range(1, len(arm_names)), 2)]
 
-    by_name, subgroups, subgroup_names = (
-        (None, np.zeros(frame.n_rows, np.intp), [None])
+    by_columns, subgroups, subgroup_names = (
+        ((), np.zeros(frame.n_rows, np.intp), [None])
         if by is None
         else _groups(frame, by, "by")
+    )
+    if by_columns:
+        _check_subgroups(by_columns, subgroups, str(column.name), len(levels))
+    strata_columns, strata_codes = (
+        ((), None) if strata is None else _groups(frame, strata, "strata")[:2]
     )
     cluster_name, clusters = None, None
     if cluster is not None:
         labels = frame.column(cluster, "cluster")
         cluster_name = str(labels.name)
         clusters = _by_first_appearance(as_levels(labels, "cluster column")[0])
+        if strata_codes is not None:
+            warnings += restarting_clusters(
+                cluster_name, clusters, strata_columns, strata_codes, arms
+            )
+    weighting = None if weights is None else frame.column(weights, "weights")
     return Layout(
         treatment=str(column.name),
         arms=arms,
         arm_names=arm_names,
         comparisons=pairs,
-        by=by_name,
+        by=", ".join(by_columns) if by_columns else None,
         subgroups=subgroups,
         subgroup_names=subgroup_names,
         cluster=cluster_name,
         clusters=clusters,
-        strata=None if strata is None else _groups(frame, strata, "strata")[1],
-        weights=None if weights is None else _weights(frame.column(weights, "weights")),
+        strata=strata_codes,
+        weights=None if weighting is None else _weights(weighting),
+        strata_columns=strata_columns,
+        weights_column=None if weighting is None else str(weighting.name),
+        warnings=tuple(warnings),
     )
 
 
-def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[str]]:
+def _check_subgroups(
+    columns: tuple[str, ...], subgroups: Ints, treatment: str, n_arms: int
+) -> None:
+    if treatment in columns:
+        raise ValueError(
+            f"by={treatment!r} is the treatment, so each subgroup would have one arm. "
+            "Leave it out of by: every arm gets its own row."
+        )
+    sizes = np.bincount(subgroups[subgroups >= 0])
+    if len(sizes) > 2 and np.median(sizes) < 2 * n_arms:
+        raise ValueError(
+            f"by={', '.join(columns)!r} makes {len(sizes):,} subgroups, most of them "
+            "too small to hold two rows of each arm. Group its values, as with "
+            "pd.qcut(column, 2), or leave by out."
+        )
+
+
+def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[Any]]:
     codes, levels = as_levels(column, "treatment")
     if len(levels) < 2:
         raise ValueError(
@@ -113,9 +150,12 @@ def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[str]]:
     numbers: list[Any] = [as_number(level) for level in levels]
     numeric = None not in numbers and not declared
     if len(levels) > (_MOST_NUMERIC_ARMS if numeric else _MOST_ARMS):
+        declare = "make it a categorical if they are arms, " * (
+            len(levels) <= _MOST_ARMS
+        )
         raise ValueError(
             f"The treatment {column.name!r} looks continuous: it has {len(levels):,} "
-            "values. Group them into arms, make it a categorical if they are arms, or "
+            f"values. Group them into arms, {declare}or "
             "fit a dose model in statsmodels and call combined_test on it."
         )
     order = list(range(len(levels)))
@@ -131,24 +171,28 @@ def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[str]]:
         first = levels.index(_trimmed(control))
         order.sort(key=lambda arm: arm != first)
     renumbered = np.append(np.argsort(order), -1)
-    return renumbered[codes], [str(levels[arm]) for arm in order]
+    return renumbered[codes], [levels[arm] for arm in order]
 
 
 def _trimmed(level: Any) -> Any:
     return level.strip() if isinstance(level, str) else level
 
 
-def _groups(frame: Frame, names: Any, option: str) -> tuple[str, Ints, list[Any]]:
+def _groups(
+    frame: Frame, names: Any, option: str
+) -> tuple[tuple[str, ...], Ints, list[Any]]:
     """The groups of one column, or the combinations of several that occur."""
     listed = names if isinstance(names, list | tuple) and names else [names]
     columns = [frame.column(name, option) for name in listed]
     coded = [as_levels(column, f"{option} column") for column in columns]
-    title = ", ".join(str(column.name) for column in columns)
+    titles = tuple(str(column.name) for column in columns)
     complete = np.all([codes >= 0 for codes, _ in coded], axis=0)
     if not complete.any():
-        raise ValueError(f"{option}={title!r} is missing in every row. Leave it out.")
+        raise ValueError(
+            f"{option}={listing(titles)} is missing in every row. Leave it out."
+        )
     if len(coded) == 1:
-        return title, *coded[0]
+        return titles, *coded[0]
     cells = np.zeros(np.count_nonzero(complete), dtype=np.intp)
     for codes, values in coded:
         cells = pd.factorize(cells * len(values) + codes[complete], sort=True)[0]
@@ -159,7 +203,7 @@ def _groups(frame: Frame, names: Any, option: str) -> tuple[str, Ints, list[Any]
     ]
     codes = np.full(frame.n_rows, -1)
     codes[complete] = cells
-    return title, codes, levels
+    return titles, codes, levels
 
 
 def _by_first_appearance(codes: Ints) -> Ints:

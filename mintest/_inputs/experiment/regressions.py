@@ -1,7 +1,7 @@
 """The regressions of an experiment: one block for outcomes that share their rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from mintest._core.sample import LinearBlock, Sample
 from mintest._covariance.references import check_size, settle, with_pooled_hotelling
 from mintest._inputs.experiment.layout import Layout, count_units
 from mintest._inputs.experiment.partialling import arm_means, regress, where
+from mintest._inputs.experiment.shares import unequal_shares
 from mintest._inputs.formula.outcomes import Outcome
 from mintest._inputs.linear import linear_family
 from mintest._inputs.null_values import check_consistent, read_null_values
@@ -43,15 +44,20 @@ def family_of_experiment(
     check_size(int(np.prod(shape)))
     labels = _labels(outcomes, layout)
     positions = np.arange(len(labels)).reshape(shape)
-    null_values = _null_values(value, labels, layout)
+    null_values = _null_values(value, labels, outcomes, layout)
 
-    blocks = []
+    blocks, groupings = [], []
+    strata = (
+        {}
+        if layout.strata is None
+        else {", ".join(layout.strata_columns): layout.strata}
+    )
     control_mean, arm_sizes = np.empty(len(labels)), np.empty((len(labels), 2))
     compared = np.array(layout.comparisons)
     for group in _regressions(outcomes, layout):
         rows, place = group.rows, positions[group.outcomes, group.subgroup]
         names = [labels[position] for position in place[:, 0]]
-        _check_arms(layout, rows, names[0])
+        _check_arms(layout, rows, group.subgroup, names[0])
         values = np.empty((len(place), len(rows)))
         for row, number in zip(values, group.outcomes, strict=True):
             outcomes[number].values.take(rows, out=row, mode="clip")
@@ -74,6 +80,7 @@ def family_of_experiment(
             treated=treated,
         )
         blocks.append(block)
+        groupings.append(outcomes[group.outcomes[0]].controls.groupings | strata)
 
     sample = Sample(
         tuple(blocks),
@@ -85,34 +92,61 @@ def family_of_experiment(
         treatment=layout.treatment,
     )
     experiment = Experiment(
-        layout.treatment, layout.arm_names[0], layout.by, control_mean, arm_sizes
+        treatment=layout.treatment,
+        control=layout.arm_names[0],
+        by=layout.by,
+        control_mean=control_mean,
+        arm_sizes=arm_sizes,
+        controls=tuple(outcome.controls.names for outcome in outcomes),
+        strata=layout.strata_columns,
+        cluster=() if layout.cluster is None else (layout.cluster,),
+        weights=() if layout.weights_column is None else (layout.weights_column,),
     )
     levels = ("outcome", *(["subgroup"] if layout.by else []), "comparison")
     family = linear_family(sample, labels, levels, experiment)
     family = settle(family, sample, small and kind != "classical")
     if small and kind == "classical" and len(outcomes) > 1:
         family = with_pooled_hotelling(family)
-    return family, sample
+    shares = unequal_shares(family, layout, list(zip(blocks, groupings, strict=True)))
+    warnings = (*layout.warnings, *shares, *family.warnings)
+    return replace(family, warnings=warnings), sample
 
 
-def _null_values(value: Any, labels: Sequence[Label], layout: Layout) -> Floats:
+def _null_values(
+    value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
+) -> Floats:
+    named = isinstance(value, pd.Series) and value.index.dtype.kind == "O"
+    if named or isinstance(value, Mapping):
+        value = _by_name(value, labels, outcomes, layout)
     values = read_null_values(value, len(labels))
-    if isinstance(value, pd.Series) and value.index.dtype.kind == "O":
-        keys = [
-            (label.outcome, *([label.subgroup] if layout.by else []), label.name)
-            for label in labels
-        ]
-        if value.index.tolist() not in (keys, [key[0] for key in keys]):
-            raise ValueError(
-                "value is a Series whose labels are not the result's rows, "
-                f"{listing(keys, 3)}. Put it in that order, and pass a list."
-            )
     size = len(layout.comparisons)
     if size >= len(layout.arm_names):
         for start in range(0, len(labels), size):
             names = [label.name for label in labels[start : start + size]]
             check_consistent(layout.restrictions, values[start : start + size], names)
     return values
+
+
+def _by_name(
+    value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
+) -> list[Any]:
+    """Values keyed by the result's own index, by outcome, or by comparison."""
+    rows = [
+        (label.outcome, *([label.subgroup] if layout.by else []), label.name)
+        for label in labels
+    ]
+    each = len(labels) // len(outcomes)
+    written = [outcome.written for outcome in outcomes for _ in range(each)]
+    given = list(value.keys())
+    if given == written:  # a Series may repeat an outcome, once for each of its rows
+        return [number for _, number in value.items()]
+    for keys in (rows, [row[0] for row in rows], written, [row[-1] for row in rows]):
+        if set(keys) == set(given) and len(set(given)) == len(given):
+            return [value[key] for key in keys]
+    raise ValueError(
+        f"The keys of value, {listing(given)}, must be all the outcomes, all the "
+        f"comparisons or all the hypotheses: {listing(rows)}."
+    )
 
 
 def _covariance_kind(cov_type: Any, clustered: bool) -> str:
@@ -193,13 +227,34 @@ def _check_memory(
         )
 
 
-def _check_arms(layout: Layout, rows: Ints, label: Label) -> None:
+def _check_arms(layout: Layout, rows: Ints, subgroup: int, label: Label) -> None:
     counts = count_units(layout, rows)
-    if counts.min() < 2:
-        unit = "row" if layout.clusters is None else "cluster"
-        raise ValueError(
-            f"Arm {layout.arm_names[counts.argmin()]!r} of {layout.treatment!r} has "
-            f"{'only one' if counts.min() else 'no'} {unit} for {where(label)}, and "
-            "needs at least two. Drop or merge that arm or subgroup; a continuous "
-            "treatment needs a statsmodels fit instead."
+    if counts.min() >= 2:
+        return
+    arm = int(counts.argmin())
+    in_all = np.flatnonzero(layout.complete & (layout.arms == arm))
+    if layout.weights is not None:
+        in_all = in_all[layout.weights[in_all] > 0]
+    if layout.clusters is not None:
+        in_all = in_all[layout.clusters[in_all] >= 0]
+    unit = "row" if layout.clusters is None else "cluster"
+    if len(in_all) < 2:
+        remedy = "Drop or merge that arm; a dose needs a statsmodels fit instead."
+    elif count_units(layout, in_all)[arm] < 2:
+        remedy = (
+            f"All its rows share one value of cluster={layout.cluster!r}. Name the "
+            "units that were assigned, or drop that arm."
         )
+    elif count_units(layout, in_all[layout.subgroups[in_all] == subgroup])[arm] < 2:
+        remedy = f"Merge or drop that subgroup of by={layout.by!r}."
+    else:
+        remedy = (
+            "Its other rows lack that outcome or a control. Leave out the outcome, "
+            "the control or the arm."
+        )
+    raise ValueError(
+        f"Arm {layout.arm_names[arm]!r} of {layout.treatment!r} has "
+        f"{'only one' if counts.min() else 'no'} {unit}"
+        f"{'' if layout.weights is None else ' with weight'} for {where(label)}, and "
+        f"needs at least two. {remedy}"
+    )

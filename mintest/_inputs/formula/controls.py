@@ -13,6 +13,7 @@ from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import listing
 from mintest._inputs.formula.expressions import Expression, Variables
 from mintest._inputs.frames import (
+    VALUE_LABELS,
     as_levels,
     as_numbers,
     check_range,
@@ -27,6 +28,11 @@ Term = frozenset[str]
 _MOST_DUMMY_CELLS = 2.5e8
 # More levels than this that start with a digit are amounts or dates, read as text.
 _MOST_LEVELS_WITH_DIGITS = 20
+_AS_NUMBER = {
+    "date": ", as with pd.to_datetime({}).dt.year",
+    "datetime": ", as with pd.to_datetime({}).dt.year",
+    "timedelta": ", as with {}.dt.days",
+}
 _CODING = re.compile(r"(Treatment|Sum|Helmert|Diff|Poly)\b")
 
 
@@ -34,6 +40,8 @@ _CODING = re.compile(r"(Treatment|Sum|Helmert|Diff|Poly)\b")
 class Controls:
     columns: Floats  # p by n, without the constant
     complete: Bools
+    names: tuple[str, ...]  # the terms, as written
+    groupings: dict[str, Ints]  # the terms that are fixed effects, as strata are
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,16 @@ def read_controls(terms: list[Term], variables: Variables) -> Controls:
                 "has the controls before it. Leave it out, or fill it in."
             )
     parts = [_columns(term, terms, factors, variables) for term in terms]
-    return Controls(np.concatenate([np.empty((0, len(complete))), *parts]), complete)
+    return Controls(
+        columns=np.concatenate([np.empty((0, len(complete))), *parts]),
+        complete=complete,
+        names=tuple(":".join(sorted(map(variables.spell, term))) for term in terms),
+        groupings={
+            variables.spell(_inside_c(code, variables) or code): factor.codes
+            for code, factor in factors.items()
+            if isinstance(factor, _Categories) and {code} in terms
+        },
+    )
 
 
 def _columns(
@@ -134,21 +151,24 @@ def _inside_c(code: str, variables: Variables) -> str | None:
 
 
 def _check_meant_as_categories(column: pd.Series) -> None:
-    advice = f" If they are categories, write C({column.name})."
+    name = str(column.name)
+    written = name if name.isidentifier() or "(" in name else f"`{name}`"
+    advice = f" If they are categories, write C({written})."
     if isinstance(column.dtype, pd.CategoricalDtype):
         # read_stata makes a categorical of an amount that has one labelled value.
         values = column.cat.categories
         if values.dtype.kind != "O" or isinstance(values, pd.IntervalIndex):
             return
+        advice = VALUE_LABELS + advice
     else:
         refuse_numbers_as_text(column, advice)
         values = pd.Index(column.dropna()[:5000].astype(str).unique())
-        if pd.api.types.infer_dtype(column.dropna()[:1].tolist()).startswith(
-            ("date", "time", "period", "complex")
-        ):
+        kind = pd.api.types.infer_dtype(column.dropna()[:1].tolist())
+        if kind.startswith(("date", "time", "period", "complex")):
+            example = _AS_NUMBER.get(kind, "").format(written)
             raise ValueError(
                 f"The control {column.name!r} holds dates, times or the like, such as "
-                f"{values[0]!r}. Make it a number, as with .dt.year.{advice}"
+                f"{values[0]!r}. Make it a number{example}.{advice}"
             )
     digits = [str(value) for value in values if re.match(r"\W*\d", str(value))]
     if len(digits) > _MOST_LEVELS_WITH_DIGITS:

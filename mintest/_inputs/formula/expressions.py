@@ -13,6 +13,9 @@ import patsy
 
 from mintest._core.arrays import Bools
 from mintest._core.messages import listing
+from mintest._inputs.formula.comparisons import Comparisons, Refusal
+from mintest._inputs.formula.gaps import Gaps, as_condition
+from mintest._inputs.formula.tracer import Tracer
 from mintest._inputs.frames import (
     Frame,
     as_numbers,
@@ -24,11 +27,6 @@ from mintest._inputs.frames import (
 STRING = r"""(?:"[^"]*"|'[^']*')"""
 _NAME = re.compile(
     rf"\bQ\(\s*(?P<q>{STRING})\s*\)|(?P<ticks>`[^`]*`)|{STRING}|(?P<bare>[\w.]+)"
-)
-# Functions by which the user says what becomes of a missing value.
-_MINDS_MISSING = re.compile(
-    r"(is|not)(na|nan|null|finite)|nan\w+|fillna|[bf]fill|combine_first|interpolate"
-    r"|fmax|fmin"
 )
 # Names by which an expression makes missing values on purpose.
 _MAKES_MISSING = re.compile(r"\b(nan|NA|where|mask|select|replace|map|shift|diff)\b")
@@ -54,14 +52,12 @@ def _count(value: Any) -> Any:
     return value * 1.0 if pd.api.types.is_bool_dtype(value) else value
 
 
-def _truth(value: Any) -> Any:
-    """Columns of True and False were read as 1 and 0."""
-    if isinstance(value, pd.Series) and value.dropna().isin([0, 1]).all():
-        return value == 1
-    return value
-
-
-_OPERANDS = {ast.Add: _count, ast.Sub: _count, ast.BitAnd: _truth, ast.BitOr: _truth}
+_OPERANDS = {
+    ast.Add: _count,
+    ast.Sub: _count,
+    ast.BitAnd: as_condition,
+    ast.BitOr: as_condition,
+}
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _BUILTINS |= {
     name: _on_present_rows(function)
@@ -74,7 +70,7 @@ _RESERVED = {
     "C": _BUILTINS["C"],
     "I": _BUILTINS["I"],
     "_count": _count,
-    "_truth": _truth,
+    "as_condition": as_condition,
 }
 
 
@@ -85,6 +81,7 @@ class Variables:
         self.frame = frame
         self._scopes = (_RESERVED, caller, _BUILTINS)
         self._aliases: dict[str, str] = {}
+        self.warnings: list[str] = []  # on the expressions evaluated so far
 
     @cached_property
     def _codes(self) -> dict[str, str]:
@@ -137,11 +134,11 @@ class Variables:
             f"{self.frame.hint(name)} Put a name with spaces or signs in backticks."
         )
 
-    def evaluate(self, code: str) -> list[pd.Series]:
+    def evaluate(self, code: str, must_vary: bool = False) -> list[pd.Series]:
         """A column or an expression, as one or more columns."""
         if name := self.column_name(code):
             return [self.frame[name]]
-        return Expression(code, self).evaluate()
+        return Expression(code, self).evaluate(must_vary)
 
 
 class Expression:
@@ -158,40 +155,43 @@ class Expression:
                 "put a column name with spaces or signs, or a Python keyword, in "
                 "backticks: `my column`."
             ) from None
-        self._calls = [n for n in ast.walk(self.tree) if isinstance(n, ast.Call)]
-        called = [call.func for call in self._calls]
+        called = [n.func for n in ast.walk(self.tree) if isinstance(n, ast.Call)]
         self.columns: dict[str, str] = {}  # by alias
         others = []
-        for node in ast.walk(self.tree):
-            if isinstance(node, ast.Name):
-                if node not in called and (name := variables.column_name(node.id)):
-                    node.id = variables.alias(name)
-                    self.columns[node.id] = name
-                else:
-                    others.append(node.id)
+        for node in _free_names(self.tree):
+            if node not in called and (name := variables.column_name(node.id)):
+                node.id = variables.alias(name)
+                self.columns[node.id] = name
+            else:
+                others.append(node.id)
         self.others = variables.look_up(others)
 
-    def evaluate(self) -> list[pd.Series]:
+    def evaluate(self, must_vary: bool) -> list[pd.Series]:
         data = {code: self._read(name) for code, name in self.columns.items()}
-        gaps = {code: column.isna().to_numpy() for code, column in data.items()}
-        unknown = self._any([gaps[code] for code in self._propagating()])
-        incomplete = self._any(list(gaps.values()))
-        result, invalid = self._run(data)
-        columns = self._as_columns(result)
-        unknown |= self._any(list(self._outside_gaps()))
-        for column in columns:
-            absent = column.isna().to_numpy()
-            self._check_not_filled(unknown & ~absent)
-            if invalid and not _MAKES_MISSING.search(ast.unparse(self.tree)):
-                self._check_defined(absent & ~incomplete)
+        own_functions = {
+            name
+            for name, value in self.others.items()
+            if isinstance(value, FunctionType) and value is not _BUILTINS.get(name)
+        }
+        comparisons = Comparisons(self.tree, self.name)
+        gaps = Gaps(self.frame.index, comparisons)
+        names = self.others | _RESERVED | data
+        result, unknown = self._run(Tracer(names, set(data), own_functions, gaps))
         # A comparison with a missing value is False, but the answer is unknown.
-        return [
+        columns = [
             c.astype(float).mask(unknown) if c.dtype == bool else c.mask(unknown)
-            for c in columns
+            for c in self._as_columns(result)
         ]
-
-    def _any(self, masks: list[Bools]) -> Bools:
-        return np.any([np.zeros(self.frame.n_rows, dtype=bool), *masks], axis=0)
+        if not _MAKES_MISSING.search(ast.unparse(self.tree)):
+            for column in columns:
+                self._check_defined(gaps.undefined & column.isna().to_numpy())
+        doubts = comparisons.doubts
+        if comparisons.never_true and all(c.nunique() < 2 for c in columns):
+            if must_vary:
+                raise ValueError(self.variables.spell(comparisons.never_true[0]))
+            doubts = [*doubts, comparisons.never_true[0]]
+        self.variables.warnings += map(self.variables.spell, doubts)
+        return columns
 
     def _read(self, name: str) -> pd.Series:
         """A copy of a column, in float64 if it is numeric, so nothing overflows."""
@@ -206,52 +206,26 @@ class Expression:
         # With NaN for pd.NA, comparisons give plain True and False.
         return column.astype(object).where(column.notna(), np.nan)
 
-    def _propagating(self) -> set[str]:
-        """The columns whose missing values make the result missing."""
-        minded = {
-            node.id
-            for call in self._calls
-            if _MINDS_MISSING.fullmatch(_function_name(call))
-            for node in ast.walk(call)
-            if isinstance(node, ast.Name)
-        }
-        return (set(_deciding_names(self.tree)) - minded) & set(self.columns)
-
-    def _outside_gaps(self) -> Iterator[Bools]:
-        """Where an array of the caller's is missing, as in I(frame.x > 0)."""
-        if any(_MINDS_MISSING.fullmatch(_function_name(call)) for call in self._calls):
-            return
-        comparisons = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare)]
-        for side in (s for n in comparisons for s in (n.left, *n.comparators)):
-            names = {n.id for n in ast.walk(side) if isinstance(n, ast.Name)}
-            if names and names <= {*self.others, *_RESERVED}:
-                with np.errstate(all="ignore"):
-                    value = eval(ast.unparse(side), self.others | _RESERVED)
-                if getattr(value, "shape", None) == (self.frame.n_rows,):
-                    yield np.asarray(pd.isna(value))
-
-    def _run(self, data: dict[str, pd.Series]) -> tuple[Any, bool]:
-        """The value, and whether an operation may have been undefined somewhere."""
-        names = self.others | _RESERVED | data
-        tree = ast.fix_missing_locations(_Booleans().visit(self.tree))
-        # pandas silences NumPy in its own operators.
-        faults: list[ast.AST] = [
-            n for n in ast.walk(tree) if isinstance(n, ast.Div | ast.Pow)
-        ]
+    def _run(self, tracer: Tracer) -> tuple[Any, Bools]:
+        """The value, and the rows in which it is unknown."""
         try:
-            with np.errstate(
-                all="ignore", invalid="call", call=lambda *_: faults.append(tree)
-            ):
-                result = eval(compile(tree, "<formula>", "eval"), names)
+            with np.errstate(all="ignore"):
+                traced = tracer.trace(_Booleans().visit(self.tree).body)
         except NameError as error:
             raise self.variables.unknown(error.name or self.name) from None
+        except Refusal as error:
+            raise ValueError(
+                self.variables.spell(f"{self.name!r} in the formula {error}")
+            ) from None
         except Exception as error:
             advice = " Write a power as I(x ** 2)." if "^" in self.name else ""
+            if "truth value" in str(error):
+                advice = " Join conditions with & and |, as in I((x > 1) & (x < 3))."
             raise ValueError(
                 f"{self.name!r} in the formula cannot be evaluated: "
-                f"{self.variables.spell(str(error))}.{advice}"
+                f"{self.variables.spell(str(error)).rstrip('.')}.{advice}"
             ) from None
-        return result, bool(faults)
+        return traced.value, traced.unknown
 
     def _as_columns(self, result: Any) -> list[pd.Series]:
         shape = getattr(result, "shape", None) or np.asarray(result, dtype=object).shape
@@ -271,21 +245,6 @@ class Expression:
         if len(shape) == 1:
             return [pd.Series(result, name=self.name)]
         return [c.rename(self.name) for _, c in pd.DataFrame(result).items()]
-
-    def _check_not_filled(self, filled: Bools) -> None:
-        """The user's own function may impute on purpose, or compare by mistake."""
-        own = [
-            name
-            for name, value in self.others.items()
-            if isinstance(value, FunctionType) and value is not _BUILTINS.get(name)
-        ]
-        if own and filled.any():
-            raise ValueError(
-                f"{self.name!r} in the formula gives a value where "
-                f"{listing(self.columns.values())} is missing, in the rows at "
-                f"positions {listing(np.flatnonzero(filled), 4)}. Have {min(own)} "
-                "return NaN there or, to keep those values, add it to data as a column."
-            )
 
     def _check_defined(self, undefined: Bools) -> None:
         if undefined.any():
@@ -310,7 +269,7 @@ class _Booleans(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.UnaryOp:
         self.generic_visit(node)
         if isinstance(node.op, ast.Invert):
-            node.operand = _call(_truth, node.operand)
+            node.operand = _call(as_condition, node.operand)
         return node
 
 
@@ -318,24 +277,11 @@ def _call(function: Callable[[Any], Any], argument: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function.__name__, ast.Load()), [argument], [])
 
 
-def _function_name(call: ast.Call) -> str:
-    return getattr(call.func, "attr", None) or getattr(call.func, "id", "")
-
-
-def _deciding_names(node: ast.AST) -> Iterator[str]:
-    """Names, but for those in the branches of a choice, which a row may not take.
-
-    In np.where(works == 1, wage, 0), a missing wage matters only for those who work.
-    """
-    children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Name):
-        yield node.id
-    elif isinstance(node, ast.Call) and _function_name(node) in (
-        "where",
-        "mask",
-        "select",
-    ):
-        conditions = [n for n in ast.walk(node) if isinstance(n, ast.Compare)]
-        children = [*node.args[:1], *conditions]
-    for child in children:
-        yield from _deciding_names(child)
+def _free_names(node: ast.AST, bound: tuple[str, ...] = ()) -> Iterator[ast.Name]:
+    """Names, but for a lambda's own arguments, which may be called as a column is."""
+    if isinstance(node, ast.Name) and node.id not in bound:
+        yield node
+    if isinstance(node, ast.Lambda):
+        bound += tuple(argument.arg for argument in node.args.args)
+    for child in ast.iter_child_nodes(node):
+        yield from _free_names(child, bound)

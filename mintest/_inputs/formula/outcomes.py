@@ -10,22 +10,24 @@ import patsy
 from mintest._core.arrays import Floats
 from mintest._inputs.formula.controls import Controls, Term, read_controls
 from mintest._inputs.formula.expressions import STRING, Expression, Variables
-from mintest._inputs.frames import Frame, as_numbers
+from mintest._inputs.frames import Frame, as_outcome
 
 _OPERATOR = re.compile(r"[-*/:]")
+_OTHER_ROWS = re.compile(r"\.(shift|diff|roll|rolling|expanding|ewm|cum\w+|groupby)\(")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    name: str
+    name: str  # of its rows: "event = Yes"
+    written: str  # in the formula: "event"
     values: Floats
     controls: Controls
 
 
 def read_formulas(
     formulas: Any, frame: Frame, treatment: str, scope: Mapping[str, Any]
-) -> list[Outcome]:
-    """Each outcome with its controls; equal controls are evaluated once."""
+) -> tuple[list[Outcome], list[str]]:
+    """Each outcome with its controls, which are evaluated once; and any warnings."""
     texts = [formulas] if isinstance(formulas, str) else formulas
     if not (isinstance(texts, list | tuple) and all(isinstance(t, str) for t in texts)):
         raise TypeError(
@@ -44,9 +46,9 @@ def read_formulas(
         if key not in seen:
             seen[key] = read_controls(terms, variables)
         for code in _split_sum(left):
-            values = _outcome(code, treatment, variables)
-            outcomes.append(Outcome(variables.spell(code), values, seen[key]))
-    return outcomes
+            name, values = _outcome(code, treatment, variables)
+            outcomes.append(Outcome(name, variables.spell(code), values, seen[key]))
+    return outcomes, list(dict.fromkeys(variables.warnings))
 
 
 def _sides(text: str, variables: Variables) -> list[str]:
@@ -140,6 +142,12 @@ def _keep(term: Term, treatment: str, variables: Variables) -> bool:
             for name, value in expression.others.items()
             if isinstance(value, Sized) and len(value) == variables.frame.n_rows
         )
+    if treatment in used and any(map(_OTHER_ROWS.search, term)):
+        raise ValueError(
+            f"The term {variables.spell(':'.join(sorted(term)))!r} uses the treatment "
+            "of other rows, which a permutation would not move. To hold it fixed as a "
+            "control, add it to data as a column."
+        )
     if treatment in used and len(used) > 1:
         raise ValueError(
             f"The term {variables.spell(':'.join(sorted(term)))!r} interacts the "
@@ -149,7 +157,7 @@ def _keep(term: Term, treatment: str, variables: Variables) -> bool:
     return treatment not in used
 
 
-def _outcome(code: str, treatment: str, variables: Variables) -> Floats:
+def _outcome(code: str, treatment: str, variables: Variables) -> tuple[str, Floats]:
     name = variables.spell(code)
     # patsy would silently drop y2 from "y1 - y2".
     if _OPERATOR.search(_outside_brackets(code)):
@@ -167,9 +175,9 @@ def _outcome(code: str, treatment: str, variables: Variables) -> Floats:
             f"The outcome {name!r} must be a number. Name each category that you want "
             "to test, as in I(y == 'a') + I(y == 'b')."
         )
-    column, *others = variables.evaluate(code)
+    column, *others = variables.evaluate(code, must_vary=True)
     if others:
         raise ValueError(
             f"The outcome {name!r} gives {len(others) + 1} columns. Join them with +."
         )
-    return as_numbers(column, "outcome")
+    return as_outcome(column, "outcome")

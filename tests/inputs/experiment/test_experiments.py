@@ -197,6 +197,29 @@ def test_a_null_value_is_a_shift_of_the_outcome(data):
     assert result.global_pvalue == pytest.approx(expected.global_pvalue)
 
 
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+@pytest.mark.parametrize(
+    ("value", "in_order"),
+    [
+        ({"y2": -1, "y1": 0.3}, [0.3, 0.3, -1, -1]),
+        ({"2 vs 0": -1, "1 vs 0": 0.3}, [0.3, -1, 0.3, -1]),
+        (
+            {
+                ("y2", "2 vs 0"): 8,
+                ("y2", "1 vs 0"): 4,
+                ("y1", "2 vs 0"): 6,
+                ("y1", "1 vs 0"): 3,
+            },
+            [3, 6, 4, 8],
+        ),
+    ],
+)
+def test_null_values_by_name(data, kind, value, in_order):
+    result = treatment_effects("y1 + y2 ~ 1", data, "arm", value=kind(value))
+    frame = result.summary_frame()
+    assert_allclose(frame["estimate"] - frame["statistic"] * frame["std_err"], in_order)
+
+
 def test_cluster_labels_of_any_type(data):
     expected = treatment_effects("y1 + y2 ~ x", data, "arm", cluster="village")
     ids = data["village"]
@@ -259,7 +282,12 @@ BAD_INPUT = [
     ({}, {"cov_type": "HC1", "cluster": "village"}, "with cluster="),
     ({}, {"value": [1, 2, 3]}, "one for each of the 4 hypotheses"),
     ({}, {"value": 1, "comparisons": "pairs"}, "contradict"),
-    ({}, {"value": pd.Series({"y2": 1, "y1": 0}), "treatment": "treat"}, "labels"),
+    ({}, {"value": pd.Series({"y2": 1, "y3": 0})}, "keys of value, 'y2', 'y3'"),
+    ({}, {"value": {"y2": 1}}, "must be all the outcomes"),
+    ({}, {"value": {"y1": 0, "y2": "a"}}, "finite number"),
+    ({}, {"by": "x"}, r"by='x' makes 240 subgroups.*pd\.qcut"),
+    ({}, {"by": ["sex", "arm"]}, "by='arm' is the treatment"),
+    ({}, {"cluster": "arm"}, "share one value of cluster='arm'"),
 ]
 
 

@@ -70,6 +70,7 @@ FORMS = {
     "Int8": numbers_as("Int8"),
     "float32": numbers_as("float32"),
     "float16": numbers_as("float16"),
+    "big-endian": lambda d: numbers_as(">f8")(d).astype({"village": ">i4"}),
     "sparse": numbers_as(pd.SparseDtype(float)),
     "objects": lambda d: d.astype(object).where(d.notna(), None),
     "objects with NA": lambda d: d.convert_dtypes().astype(object),
@@ -116,6 +117,12 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_the_form_of_the_data_does_not_matter(gappy, form):
     assert_same(run(FORMS[form](gappy), **OPTIONS), run(gappy, **OPTIONS))
+
+
+@pytest.mark.recent
+def test_polars_widest_integers(gappy):
+    wide = pl.from_arrow(arrow(gappy)).cast({"x": pl.Int128, "village": pl.Int128})
+    assert_same(run(wide, **OPTIONS), run(gappy, **OPTIONS))
 
 
 def test_small_types_do_not_overflow(data):
@@ -370,6 +377,11 @@ def test_a_formula_with_a_thousand_terms(data):
         ("y ~ arm * x", "interacts the treatment"),
         ("y ~ arm:backwards", "interacts the treatment"),
         ("arm ~ x", "cannot also be an outcome"),
+        ("y ~ arm.shift(1)", "treatment of other rows"),
+        ("I(y > np.percentile(y, 50)) ~ 1", r"is NaN .* of y\.dropna\(\)"),
+        ("I(y == np.nan) ~ 1", r"write y\.isna\(\)"),
+        ("y ~ x.clip(lower=z)", "gives a value where .*'x'.* is missing"),
+        ("I(1 < y < 9) ~ 1", "Join conditions with &"),
         ("y ~ vilage", "Did you mean 'village'"),
         ("y ~ id", "names 'id', but data has no such column"),
         ("y ~ 2", "one value for each"),
