@@ -35,6 +35,8 @@ from mintest._resampling.summaries import MOST_TO_KEEP
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LOCAL_TESTS = ("wald", "minp", "combined")
+
 
 class CombinedMinPTest:
     """A global test and step-down p-values that share one error rate.
@@ -241,12 +243,15 @@ class CombinedMinPTest:
         >>> result.closed().round(4).tolist()
         [0.0719, 0.0719]
         """
-        check_choice("local", local, ("wald", "minp", "combined"))
+        check_choice("local", local, _LOCAL_TESTS)
         record = self._record
         if local == "minp" or (local == "combined" and self.global_test is None):
             values = record.adjusted.minp
         else:
-            self._check_can_close(local)
+            if reason := self._why_not_closed(local):
+                others = [k for k in _LOCAL_TESTS if not self._why_not_closed(k)]
+                calls = " or ".join(f"closed({other!r})" for other in others)
+                raise ValueError(f"{reason}. Use {calls}.")
             if local == "wald":
                 values = closed_wald(record.law)
             else:
@@ -321,7 +326,8 @@ class CombinedMinPTest:
         label : str, optional
             The key for LaTeX's references.
         labels : dict, optional
-            Display names for outcomes, coefficients, arms, subgroups and variables.
+            Display names for outcomes, coefficients, arms, subgroups and variables. It
+            may be a whole codebook.
         columns : list or dict, optional
             What to show, in order; a dict also gives the headings.
         digits : int or dict, optional
@@ -412,30 +418,30 @@ class CombinedMinPTest:
             verify_integrity=False,
         )
 
-    def _check_can_close(self, local: str) -> None:
+    def _why_not_closed(self, local: str) -> str | None:
         record = self._record
+        if local == "minp" or (local == "combined" and self.global_test is None):
+            return None
         k, resampled = len(record.family), record.drawn is not None
         limit = MOST_TO_CLOSE if local == "wald" and not resampled else MOST_TO_KEEP
         if k > limit:
-            raise ValueError(
+            return (
                 f"closed({local!r}) would test all 2^{k} subsets of {k} hypotheses; "
-                f"the limit is {limit}. Use closed('minp'), or a smaller family."
+                f"the limit is {limit}"
             )
         if local == "combined" and self.global_test == "custom":
-            raise ValueError(
+            return (
                 "Your own global_test function is defined for the whole family, not "
-                "for its subsets. Use closed('minp') or closed('wald')."
+                "for its subsets"
             )
         if local == "wald" and not record.plan.two_sided.all():
-            raise ValueError(
+            return (
                 "The Wald test ignores direction, so it cannot test one-sided "
-                "hypotheses. Use closed('combined') or closed('minp')."
+                "hypotheses"
             )
         if local == "wald" and (reason := why_no_wald(record.family, resampled)):
-            raise ValueError(
-                f"The Wald test does not exist: {reason}. Use closed('combined') or "
-                "closed('minp')."
-            )
+            return f"The Wald test does not exist: {reason}"
+        return None
 
     def _view(self) -> ResultView:
         record = self._record

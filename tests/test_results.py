@@ -301,3 +301,11 @@ def test_a_warning_travels_with_the_latex_as_a_comment():
     first, *others = result.to_latex().splitlines()
     assert first.startswith("% Warning: The Wald test cannot be used")
     assert not any("Warning" in line for line in others if not line.startswith("%"))
+
+
+def test_a_refused_closure_offers_only_those_that_work():
+    result = from_estimates(np.ones(13), np.eye(13), alternative="greater")
+    for local in ("wald", "combined"):
+        with pytest.raises(ValueError, match=r"\. Use closed\('minp'\)\.$"):
+            result.closed(local)
+    assert_allclose(result.closed("minp"), result.summary_frame()["minp"])

@@ -1,7 +1,14 @@
 """What a hypothesis is called."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+
+# One factor of a coefficient's name, as patsy, formulaic and pyfixest write it.
+_FACTOR = re.compile(
+    r"(?P<factor>[^\W\d][\w.]*(?:\((?:[^()]|\([^()]*\))*\))?)"
+    r"(?:\[(?![SHD]\.)(?:T\.)?(?P<level>[^\]]*)\]|::(?P<value>[^:=]+))?(?::(?=.)|$)"
+)
 
 
 @dataclass(frozen=True)
@@ -35,3 +42,28 @@ def unique_names(names: Sequence[str]) -> list[str]:
             candidate = f"{name} ({count})"
         taken[candidate] = None
     return list(taken)
+
+
+def variable_in(factor: str) -> str:
+    """The variable that a formula's factor declares: "arm" in "C(arm, Sum)"."""
+    inner = re.match(r"""C\(\s*(?:Q\(['"](.*?)['"]\)|([^,()]+)(?=[,)]))""", factor)
+    return (inner[1] or inner[2]) if inner else factor
+
+
+def factors_in(name: str) -> list[tuple[str, str | None]]:
+    """The variables that a coefficient multiplies, each with its level if it has one.
+
+    Empty for any other kind of name, such as a constraint.
+    """
+    found = list(_FACTOR.finditer(name))
+    if "".join(part[0] for part in found) != name:
+        return []
+    factors = []
+    for part in found:
+        factor, level = variable_in(part["factor"]), part["level"] or part["value"]
+        if level and "(" in factor:  # a column of a spline, not a level
+            factor, level = part[0].rstrip(":"), None
+        elif level and not re.search(r"^C\(|\[T\.|::", part[0]) and level.isdigit():
+            factor, level = part[0].rstrip(":"), None  # a column of a matrix
+        factors.append((factor, level))
+    return factors

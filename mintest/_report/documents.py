@@ -1,6 +1,7 @@
 """What the user holds: a summary or a table, ready in three formats."""
 
 import os
+import re
 import shutil
 import uuid
 from pathlib import Path
@@ -13,6 +14,10 @@ from mintest._report.model import Sheet
 from mintest._report.text import render_text
 
 Destination = str | os.PathLike[str] | IO[str]
+# Files that another program would fail to open, if they held LaTeX.
+_OTHER_FORMATS = re.compile(
+    r"\.(do[ct][xm]?|xls[xmb]?|pptx?|od[tsp]|rtf|pdf|html?|[ct]sv)"
+)
 
 
 class _Document:
@@ -79,6 +84,7 @@ class Table(_Document):
         str or None
             The source, if `buf` is None.
         """
+        _check_suffix(buf)
         source = self.as_latex()
         if buf is None:
             return source
@@ -89,6 +95,18 @@ class Table(_Document):
         else:
             raise TypeError(f"buf must be a path or an open text file, not {buf!r}.")
         return None
+
+
+def _check_suffix(buf: object) -> None:
+    name = buf if isinstance(buf, str | os.PathLike) else getattr(buf, "name", "")
+    path = Path(name if isinstance(name, str | os.PathLike) else "")
+    if _OTHER_FORMATS.fullmatch(path.suffix.lower()):
+        raise ValueError(
+            f"to_latex writes LaTeX source, which {path.name!r} must not hold. Name "
+            f"it {path.stem + '.tex'!r}. For Word or Excel, save "
+            "mintest.summary_table({heading: result}).as_html() as an .html file, "
+            "which both open."
+        )
 
 
 def _replace_file(path: Path, text: str) -> None:

@@ -8,9 +8,12 @@ from mintest._report.view import ResultView
 
 
 def coefficient_table(result: ResultView) -> pd.DataFrame:
-    """Estimates under maketables' names; `p`, and so its stars, is the step-down's."""
+    """Estimates under maketables' names, with adjusted p-values and intervals."""
     names = {"estimate": "b", "std_err": "se", "statistic": "t", "step_down": "p"}
     table = result.frame[list(names)].rename(columns=names)
+    for percent in (95, 90):
+        interval = result.conf_int(alpha=(100 - percent) / 100)
+        table[[f"ci{percent}l", f"ci{percent}u"]] = interval.to_numpy()
     # maketables aligns columns on one level of strings. A single fit keeps its
     # coefficient names, so that it lines up beside the fit itself.
     several = len({label.outcome for label in result.labels}) > 1

@@ -33,9 +33,10 @@ def test_rows_are_distinct_strings(family, heading, first_row):
     assert dependent_variable(family) == heading
 
 
-def test_p_is_the_step_down():
+def test_p_is_the_step_down_and_intervals_are_simultaneous():
     row = coefficient_table(view(["a"])).loc["a"]
-    assert row.to_dict() == {"b": 1.5, "se": 0.5, "t": 3.0, "p": 0.009}
+    assert row[:4].to_dict() == {"b": 1.5, "se": 0.5, "t": 3.0, "p": 0.009}
+    assert row[["ci95l", "ci95u"]].tolist() == [0, 3]
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,16 @@ def test_results_are_maketables_columns(effects, fit):
     assert len(beside.loc["coef"]) == len(fit.params)
 
 
+@pytest.mark.recent
+def test_maketables_prints_the_intervals(fit):
+    maketables = pytest.importorskip("maketables")
+    result = fit.combined_test("C(coinsurance)[T.25]")
+    table = maketables.ETable([result], coef_fmt="ci95l:.5f ci95u:.5f ci90l:.5f").df
+    printed = np.array(table.iloc[0, 0].split(), dtype=float)
+    expected = [*fit.conf_int().iloc[1], fit.conf_int(0.1).iloc[1, 0]]
+    np.testing.assert_allclose(printed, expected, atol=1e-3)
+
+
 def test_tables_that_cannot_be_made(effects):
     with pytest.raises(TypeError, match=r"no option 'captoin'.*'caption'"):
         mintest.summary_table({"A": effects}, captoin="x")

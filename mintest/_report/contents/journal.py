@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mintest._report.contents.arrangements import Panel, list_layout, wide_layout
-from mintest._report.contents.names import Namer
+from mintest._report.contents.names import Namer, Outline
 from mintest._report.contents.notes import default_notes, stars_note
 from mintest._report.contents.table_options import (
     TableOptions,
@@ -36,12 +36,20 @@ def journal_table(panels: Mapping[Any, ResultView], options: TableOptions) -> Ta
             "Test them at one level, or drop the intervals from columns."
         )
 
+    outcomes = {label.outcome for result in families for label in result.labels}
+
+    def outline(key: Any, result: ResultView) -> Outline:
+        # Beside other outcomes, a panel's only one is named too, if its heading is not.
+        only = result.labels[0].outcome
+        headed = key == only or phrase(str(key)) == namer.outcome(only)
+        return namer.outline(result, show_outcome=len(outcomes) > 1 and not headed)
+
     parts = [
         Panel(
             heading=phrase(key) if isinstance(key, str) else namer.variable(key),
             result=result,
             names=namer.names(result),
-            outline=namer.outline(result),
+            outline=outline(key, result),
             decimals=digits,
             p_digits=options.p_digits,
             stars=["*" * sum(p <= c for c in cuts) for p in result.frame["step_down"]],

@@ -1,22 +1,16 @@
 """What each hypothesis is called in a table or a plot."""
 
-import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mintest._core.labels import Label
-from mintest._core.messages import suggest
-from mintest._report.phrases import Phrase, join, phrase
+from mintest._core.labels import Label, factors_in
+from mintest._report.contents.display_names import key_of, read_labels
+from mintest._report.phrases import Markup, Phrase, join, phrase
 from mintest._report.view import ResultView
 
-
-def key_of(name: object) -> Hashable:
-    """One spelling for 25, 25.0 and "25", which name the same arm."""
-    if isinstance(name, tuple):
-        return tuple(key_of(part) for part in name)
-    return re.sub(r"^(-?\d+)\.0$", r"\1", str(name))
+_TIMES = Markup.of(r" $\times$ ", " \u00d7 ", " &times; ")
 
 
 @dataclass(frozen=True)
@@ -50,18 +44,31 @@ class Namer:
     def __init__(
         self, families: Iterable[ResultView], labels: Mapping[Any, str] | None = None
     ) -> None:
-        if not isinstance(labels, Mapping | None):
-            raise TypeError(
-                "labels must be a dict from names to display names, such as "
-                f"{{'y1': 'Earnings'}}, not {type(labels).__name__}."
-            )
-        self._labels = {key_of(key): text for key, text in (labels or {}).items()}
-        _check_labels(self._labels, families)
+        self._labels = read_labels(labels, list(families))
 
     def variable(self, name: object) -> Phrase:
         if name is None:
             return ()
         return phrase(self._labels.get(key_of(name), str(name)))
+
+    def outcome(self, name: object) -> Phrase:
+        """As `variable`, but "event = Yes" also takes the display name of "event"."""
+        column, sign, level = str(name).partition(" = ")
+        if sign and key_of(name) not in self._labels:
+            return phrase(self.variable(column), sign, level)
+        return self.variable(name)
+
+    def term(self, name: str) -> Phrase:
+        """A term or a coefficient in words: "arm = b" for "C(arm)[T.b]"."""
+        if key_of(name) in self._labels or not (factors := factors_in(name)):
+            return self.variable(name)
+        parts = [
+            self.variable(factor)
+            if level is None
+            else phrase(self.variable(factor), " = ", self.level(factor, level))
+            for factor, level in factors
+        ]
+        return join(_TIMES, parts)
 
     def level(self, variable: str | None, value: object) -> Phrase:
         text = self._level_label(variable, value)
@@ -76,28 +83,39 @@ class Namer:
         for label in labels:
             coefficients[label.outcome, label.factor, label.arms].add(label.name)
 
+        terms = {label.name: self.term(label.name) for label in labels}
+        alike = Counter(terms.values())
+        terms = {n: t if alike[t] == 1 else self.variable(n) for n, t in terms.items()}
+
         def effect(label: Label) -> Phrase:
             shared = len(coefficients[label.outcome, label.factor, label.arms]) > 1
             named = key_of(label.name) in self._labels
-            if label.arms is None or shared or named or not by_arms:
+            if named or not by_arms:
                 return self.variable(label.name)
+            if label.arms is None or shared:
+                return terms[label.name]
             arms = join(" vs ", (self.level(label.factor, arm) for arm in label.arms))
             prefix = self.variable(label.factor) if mixed else ()
             return join(": ", [prefix, arms])
 
         return [
             Name(
-                self.variable(label.outcome),
+                self.outcome(label.outcome),
                 self._subgroup(result.by, label.subgroup),
-                effect(label),
+                effect(label)
+                if label.outcome or label.arms
+                else self.outcome(label.name),
             )
             for label in labels
         ]
 
-    def outline(self, result: ResultView, *, by_arms: bool = True) -> Outline:
+    def outline(
+        self, result: ResultView, *, by_arms: bool = True, show_outcome: bool = False
+    ) -> Outline:
         """The last part that varies is the stub; those before it head a group."""
         names = self.names(result, by_arms=by_arms)
         outcomes = len({label.outcome for label in result.labels}) > 1
+        outcomes = outcomes or (show_outcome and bool(names[0].outcome))
         effects = len({label.name for label in result.labels}) > 1
         effects = effects or not (outcomes or names[0].subgroup)
         paths = []
@@ -122,36 +140,3 @@ class Namer:
         if self._level_label(by, value) is not None:
             return self.level(by, value)
         return join(" = ", [self.variable(by), self.level(by, value)])
-
-
-def _check_labels(
-    labels: Mapping[Hashable, str], families: Iterable[ResultView]
-) -> None:
-    known: dict[Hashable, None] = {}  # a set that keeps its order, for the message
-    owners: dict[Hashable, set[str]] = defaultdict(set)
-    for result in families:
-        for label in result.labels:
-            levels = [(label.factor, arm) for arm in label.arms or ()]
-            if label.subgroup is not None:
-                levels.append((result.by, label.subgroup))  # type: ignore[arg-type]
-            names = [label.outcome, label.name, label.factor, result.by]
-            names += [value for _, value in levels] + levels
-            known.update((key_of(name), None) for name in names if name is not None)
-            for variable, value in levels:
-                if key_of((variable, value)) not in labels:
-                    owners[key_of(value)].add(str(variable))
-    for key, text in labels.items():
-        if key not in known:
-            simple = (name for name in known if type(name) is type(key))
-            raise ValueError(
-                f"labels has the key {key!r}, which is no outcome, coefficient, arm "
-                f"or subgroup here. {suggest(key, simple)}"
-            )
-        if not isinstance(text, str):
-            raise TypeError(f"labels[{key!r}] must be a string, not {text!r}.")
-        if len(owners[key]) > 1:
-            first, second, *_ = sorted(owners[key])
-            raise ValueError(
-                f"labels has the key {key!r}, which is a value of both {first!r} and "
-                f"{second!r}. Say which with a pair, such as {(first, key)!r}."
-            )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from mintest._report import rounding
-from mintest._report.contents import wording
+from mintest._report.contents import specification, wording
 from mintest._report.contents.arrangements import Panel, beneath
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
@@ -11,6 +11,7 @@ from mintest._report.phrases import Markup, Phrase, join, phrase, prose
 from mintest._report.view import ResultView
 
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
+_ADJUSTED = {"step_down": "Step-down", "first_step": "First-step", "minp": "MinP"}
 _PLURALS = {"std_err": "standard errors", "statistic": "test statistics"}
 
 
@@ -22,6 +23,7 @@ def default_notes(
         [
             _subject(panel, namer, wide),
             wording.alternatives(panel.result, panel.outline),
+            *specification.sentences(panel.result, namer, columns),
             phrase("Covariance: ", panel.result.covariance, "."),
             _method(panel.result),
             _split(panel.result),
@@ -29,7 +31,7 @@ def default_notes(
         for panel in panels
     ]
     shared = [s for s in own[0] if all(s in sentences for sentences in own)]
-    parts = [_brackets(columns) if wide else (), _adjustment(panels), *shared]
+    parts = [_brackets(columns) if wide else (), _adjustment(panels, columns), *shared]
     parts += [prose(column.meaning) for column in columns.values()]
     paragraphs = [join(" ", parts)]
     for panel, sentences in zip(panels, own, strict=True):
@@ -66,17 +68,23 @@ def _brackets(columns: Mapping[str, Column]) -> Phrase:
     return phrase("Beneath the estimates are ", listed, ".") if parts else ()
 
 
-def _adjustment(panels: Sequence[Panel]) -> Phrase:
+def _adjustment(panels: Sequence[Panel], columns: Mapping[str, Column]) -> Phrase:
     k = len(panels[0].result.labels)
     family = f"over {rounding.counted(k, 'hypothesis', 'hypotheses')}"
-    text = "Step-down p-values control the familywise error rate "
-    text += "within each panel." if len(panels) > 1 else f"{family}."
+    family = "within each panel" if len(panels) > 1 else family
+    shown = [key for key in _ADJUSTED if key in columns]
+    text = ""
+    if shown:
+        text = f"{_ADJUSTED[shown[0]]} p-values control the familywise error rate "
+        text += f"{family}."
+    elif "pvalue" in columns:
+        text = "Raw p-values are not adjusted for multiple testing."
     if any(panel.result.global_test for panel in panels):
         text += (
             " The combined test of the global null allows for looking at both the "
             "joint test and the single effects."
         )
-    return prose(text)
+    return prose(text.strip())
 
 
 def _subject(panel: Panel, namer: Namer, wide: bool) -> Phrase:

@@ -4,7 +4,7 @@ import math
 
 from mintest._core.drawn import Drawn
 from mintest._report import rounding
-from mintest._report.contents import wording
+from mintest._report.contents import specification, wording
 from mintest._report.contents.arrangements import Panel, list_layout
 from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.names import Namer, Outline
@@ -67,6 +67,7 @@ def _family_facts(result: ResultView, outline: Outline) -> list[tuple[str, str]]
         "Treatment": result.treatment,
         "Control Arm": result.control,
         "Comparison" if result.treatment else "Coefficient": plain(outline.effect),
+        **specification.facts(result),
         "No. Hypotheses": f"{len(result.labels):,}",
         "No. Observations": " to ".join(f"{n:,.0f}" for n in counts),
         "Rows Dropped": f"{result.n_dropped:,}" if result.n_dropped else None,

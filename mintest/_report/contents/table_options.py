@@ -10,7 +10,7 @@ from typing import Any
 
 from mintest._core.messages import check_choice, suggest
 from mintest._report.contents.columns import COLUMNS, Column
-from mintest._report.contents.names import key_of
+from mintest._report.contents.display_names import key_of
 from mintest._report.rounding import row_decimals
 from mintest._report.view import ResultView
 

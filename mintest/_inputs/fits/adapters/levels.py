@@ -1,11 +1,10 @@
 """Which levels of a factor each of its dummies compares."""
 
-import re
 from typing import Any
 
 import patsy
 
-from mintest._core.labels import Label
+from mintest._core.labels import Label, variable_in
 
 
 def arm_labels(spec: Any) -> dict[str, Label]:
@@ -23,8 +22,7 @@ def arm_labels(spec: Any) -> dict[str, Label]:
         omitted = [level for level in levels if dummies[level] not in spec.column_names]
         if len(omitted) != 1:
             continue
-        inner = re.match(r"""C\(\s*(?:Q\(['"](.*?)['"]\)|([^,()]+)(?=[,)]))""", factor)
-        variable = (inner[1] or inner[2]) if inner else factor
+        variable = variable_in(factor)
         for level in set(levels) - set(omitted):
             name = dummies[level]
             labels[name] = Label(name, factor=variable, arms=(level, omitted[0]))
