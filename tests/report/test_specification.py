@@ -109,6 +109,7 @@ def test_interactions_are_named_by_their_levels(data):
     [
         ("C(arm, Treatment('a:b'))[T.c:d]:np.log(x)", "arm = c:d \u00d7 np.log(x)"),
         ("year::2020:treat", "year = 2020 \u00d7 treat"),
+        ("arm[T.b] (2)", "arm = b (2)"),
         ("bs(x, df=3)[0]", "bs(x, df=3)[0]"),
         ("C(arm, Sum)[S.a]", "C(arm, Sum)[S.a]"),
         ("a[T.b]:x = x", "a[T.b]:x = x"),

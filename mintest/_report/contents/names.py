@@ -1,5 +1,6 @@
 """What each hypothesis is called in a table or a plot."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -60,7 +61,8 @@ class Namer:
 
     def term(self, name: str) -> Phrase:
         """A term or a coefficient in words: "arm = b" for "C(arm)[T.b]"."""
-        if key_of(name) in self._labels or not (factors := factors_in(name)):
+        stem = re.sub(r" \([^()]*\)$", "", name)  # "x (2)" is x in equation 2
+        if key_of(name) in self._labels or not (factors := factors_in(stem)):
             return self.variable(name)
         parts = [
             self.variable(factor)
@@ -68,7 +70,7 @@ class Namer:
             else phrase(self.variable(factor), " = ", self.level(factor, level))
             for factor, level in factors
         ]
-        return join(_TIMES, parts)
+        return phrase(join(_TIMES, parts), name[len(stem) :])
 
     def level(self, variable: str | None, value: object) -> Phrase:
         text = self._level_label(variable, value)
