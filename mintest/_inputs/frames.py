@@ -102,6 +102,9 @@ class Frame(Mapping[str, pd.Series]):
         """What to do about a name that is not a column."""
         if name in self.index.names:
             return "It is in the index: use data.reset_index()."
+        first = next(iter(self), "")
+        if len(self) == 1 and (separator := re.search(r"[;\t|,]", first)):
+            return f"It has only {first!r}: read the file with sep={separator[0]!r}."
         return suggest(name, self)
 
 

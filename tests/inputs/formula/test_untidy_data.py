@@ -257,6 +257,13 @@ def test_ambiguous_containers_are_refused(data):
         run(pl.LazyFrame({"y": [1]}))
 
 
+def test_a_file_read_with_the_wrong_separator(data):
+    text = data.to_csv(sep=";", index=False)
+    with pytest.raises(ValueError, match="read the file with sep=';'"):
+        run(pd.read_csv(io.StringIO(text)))
+    assert_same(run(pd.read_csv(io.StringIO(text), sep=";")), run(data))
+
+
 def test_dropped_rows_are_counted(gappy):
     dropped = gappy[["y", "z", "x", "arm", "site"]].isna().any(axis=1).sum()
     summary = run(gappy, "y + z ~ x", strata="site").summary().as_text()
