@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mintest._core.algebra import correlation, diagonal, divide, spectrum
-from mintest._core.arrays import Bools, Floats
+from mintest._core.algebra import correlation, diagonal, divide, spectrum, transposed
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Experiment
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
@@ -16,6 +16,9 @@ from mintest._core.tolerances import TIED
 
 # The largest family whose subsets are ever all tested.
 MOST_TO_CLOSE = 18
+# Unequal corrections may add this to the Wald statistic's mean, times the root of its
+# rank. A 5% test then rejects at most about 5.3% of the time.
+_MOST_EXCESS = 0.015
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,9 @@ class Family:
     n_dropped: int = 0
     experiment: Experiment | None = None
     warnings: tuple[str, ...] = ()
+    # Where regressions differ in their small-sample corrections: the covariance without
+    # those. It is singular just where the estimates repeat each other.
+    common_cov: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -92,11 +98,36 @@ class Family:
     @cached_property
     def wald_test(self) -> tuple[float, float]:
         """The chi-square form of the Wald statistic, and its p-value."""
-        values, vectors = self.spectrum
-        scores = self.effects / np.sqrt(self.wald_variances) @ vectors
-        statistic = divide(scores**2, values).sum()
+        statistic = self._wald_statistics(np.arange(len(self)), *self.spectrum)
         pvalue = self._wald_sf(statistic, self.rank, self.wald.df)
         return float(statistic), float(pvalue)
+
+    def _wald_statistics(
+        self, members: Ints, values: Floats, vectors: Floats
+    ) -> Floats:
+        """For a set of hypotheses, or a stack of sets, given their spectra."""
+        effects, variances = self.effects[members], self.wald_variances[members]
+        scores = np.einsum("...k,...kj->...j", effects / np.sqrt(variances), vectors)
+        plain = divide(scores**2, values).sum(axis=-1)
+        if self.common_cov is None:
+            return plain
+        # Two nearly equal estimates over unequally corrected errors differ by far more
+        # than their correlation allows. Whitening first, and correcting after, invents
+        # no difference. Both ways agree for equal corrections or independent estimates.
+        common = self.common_cov[members[..., :, None], members[..., None, :]]
+        shrinkage = np.sqrt(diagonal(common) / variances)
+        common_values, axes = spectrum(correlation(common))
+        scaled_axes = axes * divide(1.0, np.sqrt(common_values))[..., None, :]
+        standardised = (effects / np.sqrt(diagonal(common)))[..., None]
+        whitened = (scaled_axes @ (transposed(axes) @ standardised))[..., 0]
+        mended = ((shrinkage * whitened) ** 2).sum(axis=-1)
+        # The mean of each statistic under the null, were `common` the covariance.
+        loadings = transposed(vectors * shrinkage[..., None]) @ axes
+        spread = (loadings**2 * common_values[..., None, :]).sum(axis=-1)
+        excess = divide(spread, values).sum(axis=-1)
+        excess -= (shrinkage**2 * rank_shares(common_values, axes)).sum(axis=-1)
+        allowed = _MOST_EXCESS * np.sqrt(np.count_nonzero(values, axis=-1))
+        return np.where(excess > allowed, mended, plain)
 
     def _wald_sf(
         self, statistic: Floats, rank: Floats | int, df: Floats | float
@@ -112,9 +143,7 @@ class Family:
         """The Wald p-values of subsets, all of the same size."""
         members = np.nonzero(subsets)[1].reshape(len(subsets), -1)
         values, vectors = spectrum(self.corr[members[:, :, None], members[:, None, :]])
-        standardised = (self.effects / np.sqrt(self.wald_variances))[members]
-        scores = np.einsum("sk,skj->sj", standardised, vectors)
-        statistics = divide(scores**2, values).sum(axis=1)
+        statistics = self._wald_statistics(members, values, vectors)
         df: Floats | float = self.wald.df
         if self.wald.by_subset is not None:
             shares = np.zeros(subsets.shape)

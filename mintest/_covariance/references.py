@@ -10,11 +10,11 @@ from mintest._core.arrays import Floats
 from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference, rank_shares
 from mintest._core.labels import Label, describe
 from mintest._core.sample import LinearBlock, Sample
-from mintest._core.tolerances import CANCELLED, ITERATED, VANISHED
+from mintest._core.tolerances import CANCELLED, ITERATED, TIED, VANISHED
 from mintest._covariance import hotelling
 from mintest._covariance.classical import homoskedastic_covariance
 from mintest._covariance.leverage import unbiased_weights
-from mintest._covariance.sandwich import sandwich
+from mintest._covariance.sandwich import block_factor, joint_covariance, sandwich
 
 # Past this, the joint covariance and its factors take gigabytes.
 MOST_HYPOTHESES = 5000
@@ -62,6 +62,9 @@ def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
     _check_not_rounding_error(family, sample)
     if small_sample:
         family = _with_matched_moments(family, sample)
+    elif family.experiment is not None:  # fits bring their own
+        common = without_corrections(family.cov, sample)
+        family = with_common_cov(family, common)
     if family.wald.missing is None and _rank_is_short_of_units(family, sample):
         family = without_wald(
             family,
@@ -69,6 +72,29 @@ def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
             f"{len(family)} hypotheses (their covariance has rank {family.rank})",
         )
     return family
+
+
+def without_corrections(cov: Floats, sample: Sample) -> Floats:
+    """A sample's joint covariance, less the corrections in which its blocks differ."""
+    if len({block.kind for block in sample.blocks}) > 1:
+        kind = "HC0" if sample.clusters is None else "CR0"
+        blocks = tuple(replace(block, kind=kind) for block in sample.blocks)
+        return joint_covariance(replace(sample, blocks=blocks))
+    roots = np.empty(len(cov))
+    all_linear = len(sample.linear_blocks) == len(sample.blocks)
+    for block in sample.blocks:
+        if block.kind == "classical" and all_linear:  # it divides by n - p, as HC1 does
+            block = replace(block, kind="HC1")
+        roots[block.positions] = np.sqrt(block_factor(block, block.units))
+    return cov / np.outer(roots, roots)
+
+
+def with_common_cov(family: Family, common: Floats) -> Family:
+    """Keep `common` for the Wald test, unless all are corrected alike."""
+    factors = np.diag(common) / family.wald_variances
+    if factors.min() <= 0 or np.ptp(factors) < TIED:
+        return family
+    return replace(family, common_cov=common)
 
 
 def without_wald(family: Family, reason: str) -> Family:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mintest._core.algebra import correlation, spectrum
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.messages import check_choice, listing
@@ -54,15 +55,18 @@ def make_plan(family: Family, options: Options, thin_draws: str | None = None) -
     chosen = asked
     if asked == "auto":
         chosen = "wald" if two_sided.all() else None if two_sided.any() else "sum"
+    mixed = two_sided.any() and not two_sided.all()
     if chosen is None and options.split == "tests":
+        test = "give a function as" if mixed else "name a"
         raise ValueError(
             "split='tests' shares alpha with a global test, and there is none here. "
-            "Leave split out, or name a global_test."
+            f"Leave split out, or {test} global_test."
         )
     if chosen in ("wald", "squares") and not two_sided.all():
+        others = "None" if mixed else "'sum' or None"
         raise ValueError(
             f"global_test={chosen!r} ignores direction, so it cannot test one-sided "
-            "hypotheses. Use global_test='sum' or None."
+            f"hypotheses. Use global_test={others}."
         )
     if chosen == "sum":
         _check_sum(family, plan)
@@ -146,9 +150,13 @@ def _check_sum(family: Family, plan: Plan) -> None:
 
 def _check_null_is_possible(family: Family) -> None:
     """In a singular family, the null values must obey what the estimates obey."""
-    values, vectors = family.spectrum
-    scores = family.statistics @ vectors[:, values == 0]
-    size = max(1.0, float(np.abs(family.statistics).max()))
+    (values, vectors), variances = family.spectrum, family.wald_variances
+    if family.common_cov is not None:
+        values, vectors = spectrum(correlation(family.common_cov))
+        variances = np.diag(family.common_cov)
+    statistics = family.effects / np.sqrt(variances)
+    scores = statistics @ vectors[:, values == 0]
+    size = max(1.0, float(np.abs(statistics).max()))
     if len(scores) and np.abs(scores).max() > 10 * AS_PRINTED * size:
         misfit = np.abs(vectors[:, values == 0] @ scores)
         names = [family.keys[i] for i in np.flatnonzero(misfit > 0.01 * misfit.max())]
