@@ -1,43 +1,83 @@
 """The design of a least-squares fit, with any fixed effects that were swept out."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
-from mintest._core.algebra import orthonormalise
-from mintest._core.arrays import Floats
+import numpy as np
+import pandas as pd
+
+from mintest._core.algebra import crossed, orthonormalise
+from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design, Strata
 from mintest._core.tolerances import ITERATED
-from mintest._inputs.fits.interface import LeastSquares
+from mintest._inputs.fits.interface import Equation, LeastSquares
 
 # The dummies of all fixed effects but the largest are held densely.
 _MOST_DUMMY_ENTRIES = 25_000_000
+# Where they serve only to judge the sample, factoring them may cost this many steps.
+_MOST_OPTIONAL_WORK = 3e8
 
 
-def design_of(name: str, model: LeastSquares, matrix: Floats, in_full: bool) -> Design:
-    """The swept regressors give the estimates' weights, which is all a sandwich needs.
-
-    Leverages and the residuals of a wild draw need the design `in_full`.
-    """
-    basis, mixing = orthonormalise(model.regressors)
-    swept = Design(basis, matrix @ mixing.T, None, len(model.regressors))
-    if not (in_full and model.fixed_effects):
+def full_design(name: str, model: LeastSquares, matrix: Floats) -> Design:
+    """Leverages and the residuals of a wild draw need every fixed effect."""
+    swept = _swept(model, matrix)
+    if not model.fixed_effects:
         return swept
-
-    largest, *others = sorted(model.fixed_effects, key=np.max, reverse=True)
-    if len(largest) * sum(int(c.max()) + 1 for c in others) > _MOST_DUMMY_ENTRIES:
+    if swept.n_rows * _count_dummies(model.fixed_effects) > _MOST_DUMMY_ENTRIES:
         raise ValueError(
             f"The fit of {name!r} has several fixed effects with very many levels, "
             "too many for method='wild' or small_sample=True. Leave these options out."
         )
-    strata = Strata.of(largest, model.root_weights)
-    dummies = [np.arange(c.max() + 1)[:, None] == c for c in others]
-    columns = np.vstack([basis, *(dummy * model.root_weights for dummy in dummies)])
-    lengths = np.linalg.norm(columns, axis=1)
-    basis = orthonormalise(strata.absorb(columns), lengths)[0]
-    contrasts = swept.weights @ basis.T
-    kept = np.linalg.norm(contrasts, axis=1) / np.linalg.norm(swept.contrasts, axis=1)
-    if kept.min() < 1 - ITERATED:
+    design = _restored(swept, model.fixed_effects, model.root_weights)
+    if _share_kept(design, swept) < 1 - ITERATED:
         raise ValueError(
             f"In the fit of {name!r} the constant is part of the fixed effects, so "
             "method='wild' and small_sample=True cannot test it. Leave it out."
         )
-    return Design(basis, contrasts, strata, len(basis) + strata.count)
+    return design
+
+
+def affordable_design(
+    model: LeastSquares | Equation, matrix: Floats, clusters: Any | None
+) -> Design:
+    """The swept regressors give the estimates' weights, which is all a sandwich needs.
+
+    But the fixed effects use up the sample as dummies would, so as many as are cheap
+    are put back, for the warnings to see.
+    """
+    swept, effects = _swept(model, matrix), list(model.fixed_effects)
+    if swept.n_rows * _count_dummies(effects) ** 2 > _MOST_OPTIONAL_WORK:
+        if clusters is not None:  # effects inside clusters cost a sandwich nothing
+            codes = pd.factorize(clusters)[0]
+            effects = [e for e in effects if crossed(e, codes).max() > e.max()]
+        effects = sorted(effects, key=np.max)[-1:]
+    if not effects:
+        return swept
+    design = _restored(swept, effects, model.root_weights)
+    # A hypothesis about the constant is about the effects too.
+    return design if _share_kept(design, swept) > 1 - ITERATED else swept
+
+
+def _swept(model: LeastSquares | Equation, matrix: Floats) -> Design:
+    basis, mixing = orthonormalise(model.regressors)
+    return Design(basis, matrix @ mixing.T, None, len(model.regressors))
+
+
+def _count_dummies(effects: Sequence[Ints]) -> int:
+    return sum(sorted(int(codes.max()) + 1 for codes in effects)[:-1])
+
+
+def _restored(swept: Design, effects: Sequence[Ints], root_weights: Floats) -> Design:
+    largest, *others = sorted(effects, key=np.max, reverse=True)
+    strata = Strata.of(largest, root_weights)
+    dummies = [np.arange(c.max() + 1)[:, None] == c for c in others]
+    columns = np.vstack([swept.basis, *(dummy * root_weights for dummy in dummies)])
+    lengths = np.linalg.norm(columns, axis=1)
+    basis = orthonormalise(strata.absorb(columns), lengths)[0]
+    return Design(basis, swept.weights @ basis.T, strata, len(basis) + strata.count)
+
+
+def _share_kept(design: Design, swept: Design) -> float:
+    """Of the estimate that loses most of its weights to the fixed effects."""
+    kept = np.linalg.norm(design.contrasts, axis=1)
+    return float((kept / np.linalg.norm(swept.contrasts, axis=1)).min())

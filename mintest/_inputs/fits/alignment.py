@@ -20,6 +20,10 @@ _SAME_FRAME = (
 )
 
 
+class CannotJoin(ValueError):
+    """The fits have no joint covariance to trust, though each has its own."""
+
+
 def align_rows(fits: Mapping[str, Rows], ordered: bool) -> tuple[list[Ints], int]:
     """Each fit's rows as positions in a common sample, and the size of that sample.
 
@@ -28,7 +32,7 @@ def align_rows(fits: Mapping[str, Rows], ordered: bool) -> tuple[list[Ints], int
     """
     for name, rows in fits.items():
         if rows.why_not_align and len(fits) > 1:
-            raise ValueError(
+            raise CannotJoin(
                 f"The rows of {name!r} cannot be aligned: {rows.why_not_align}."
             )
     labelled = [rows for rows in fits.values() if rows.labels is not None]
@@ -37,12 +41,12 @@ def align_rows(fits: Mapping[str, Rows], ordered: bool) -> tuple[list[Ints], int
     elif len(labelled) == len(fits):
         places, size = _by_label(fits)
     else:
-        raise ValueError(
+        raise CannotJoin(
             "The rows of the fits cannot be aligned: some have no labels, and the "
             f"others were given different rows. {_SAME_FRAME}."
         )
     if ordered and any((np.diff(place) < 0).any() for place in places):
-        raise ValueError(
+        raise CannotJoin(
             "The fits hold their rows in different orders, so no HAC covariance can "
             f"join them. {_SAME_FRAME}."
         )
@@ -70,7 +74,7 @@ def _share_positions(rows: list[Rows]) -> bool:
 def _by_position(fits: Mapping[str, Rows]) -> tuple[list[Ints], int]:
     lengths = {name: rows.n_given for name, rows in fits.items()}
     if len(set(lengths.values())) > 1:
-        raise ValueError(
+        raise CannotJoin(
             "The rows of the fits cannot be aligned: some have no labels, and their "
             f"data differ in length ({lengths}). {_SAME_FRAME}."
         )
@@ -87,14 +91,14 @@ def _by_label(fits: Mapping[str, Rows]) -> tuple[list[Ints], int]:
         return [np.arange(len(indexes[0]))] * len(indexes), len(indexes[0])
     for name, index in zip(fits, indexes, strict=True):
         if not index.is_unique:
-            raise ValueError(
+            raise CannotJoin(
                 f"The rows of {name!r} cannot be aligned with the other fits: the "
                 "index has duplicate labels, such as "
                 f"{listing(index[index.duplicated()][:3])}. "
                 "Call reset_index(drop=True) on the full data before fitting."
             )
     if len({_type_of_labels(index) for index in indexes}) > 1:
-        raise ValueError(
+        raise CannotJoin(
             f"The rows of the fits {listing(fits)} cannot be aligned: their labels "
             f"differ in type, as in {listing(i[0] for i in indexes)}. {_SAME_FRAME}."
         )
@@ -123,7 +127,7 @@ def _check_regressors_agree(
         found = set(verdicts.values())
         if "moved" in found or ("differs" in found and "agrees" not in found):
             columns = [c for c, v in verdicts.items() if v in ("moved", "differs")]
-            raise ValueError(
+            raise CannotJoin(
                 f"The rows of {name!r} cannot be aligned with the earlier fits: "
                 f"{listing(columns)} differs in rows with the same label, as happens "
                 f"when the index is reset after dropping rows. {_SAME_FRAME}; or, if "
@@ -132,7 +136,7 @@ def _check_regressors_agree(
         if rows.labels is None or not rows.labels.equals(pd.Index(rows.positions)):
             continue
         if lengths and rows.n_given not in lengths and "agrees" not in found:
-            raise ValueError(
+            raise CannotJoin(
                 f"The rows of {name!r} cannot be aligned with the earlier fits: their "
                 "data are numbered from 0 but differ in length, as when the index is "
                 "reset after dropping rows, and no shared regressor vouches for them. "
@@ -178,7 +182,7 @@ def check_repeats_agree(
         repeats = fit.model.repeats if isinstance(fit.model, Scores) else None
         repeats = np.ones(len(place)) if repeats is None else repeats
         if (np.abs(known[place] - repeats) > 0).any():
-            raise ValueError(
+            raise CannotJoin(
                 f"The fit of {name!r} differs from the earlier fits in its frequency "
                 "weights. Give all fits the same ones, or repeat the rows instead."
             )
@@ -194,11 +198,28 @@ def align_clusters(
         raise _clustered_differently(
             max(fits, key=dimensions.__getitem__), min(fits, key=dimensions.__getitem__)
         )
-    named = all(fit.clusters_named for fit in fits.values())
     return [
-        _align_labels({n: f.clusters[d] for n, f in fits.items()}, places, size, named)
+        _align_labels(
+            {name: fit.clusters[d] for name, fit in fits.items()},
+            places,
+            size,
+            _names_hold(list(fits.values()), d),
+        )
         for d in range(max(dimensions.values()))
     ]
+
+
+def _names_hold(fits: list[Observations], dimension: int) -> bool:
+    """Whether clusters of different names are different clusters.
+
+    Guessed names hold only if the fits share some: in a subgroup of men, each state
+    can be one entity, and in a subgroup of women another.
+    """
+    return all(fit.clusters_named for fit in fits) and not any(
+        (one.clusters_guessed or other.clusters_guessed)
+        and set(one.clusters[dimension]).isdisjoint(other.clusters[dimension])
+        for one, other in combinations(fits, 2)
+    )
 
 
 def common_lag_weights(fits: Mapping[str, Observations]) -> Floats | None:
@@ -207,15 +228,15 @@ def common_lag_weights(fits: Mapping[str, Observations]) -> Floats | None:
         if not np.array_equal(
             np.asarray(fit.lag_weights), np.asarray(other.lag_weights)
         ):
-            raise ValueError(
+            raise CannotJoin(
                 f"The fits of {first!r} and {name!r} allow for different serial "
                 "correlation. Give all fits the same HAC lags and kernel, or none."
             )
     return fit.lag_weights
 
 
-def _clustered_differently(first: str, second: str) -> ValueError:
-    return ValueError(
+def _clustered_differently(first: str, second: str) -> CannotJoin:
+    return CannotJoin(
         f"The fits of {first!r} and {second!r} are clustered differently. Cluster "
         "every fit on the same column, with its labels in the order of the fit's rows."
     )
@@ -252,8 +273,10 @@ def _check_links(names: list[str], clusters: list[Ints]) -> None:
         zip(names, clusters, strict=True), 2
     ):
         if len(np.setdiff1d(own, other)) and len(np.setdiff1d(other, own)):
-            raise ValueError(
+            raise CannotJoin(
                 f"The fits of {name!r} and {rival!r} number clusters differently, "
                 "and each has one that the other lacks, which could be the same. Pass "
-                "the column's own labels as groups, or fit both on the same clusters."
+                "the column's own labels as groups, or fit both on the same clusters. "
+                "A linearmodels panel forgets those labels: use cluster_entity=True if "
+                "the entities are the clusters, or else fit with statsmodels."
             )

@@ -12,7 +12,7 @@ from mintest._core.arrays import Floats, Ints
 from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
-from mintest._inputs.fits.absorption import design_of
+from mintest._inputs.fits.absorption import affordable_design, full_design
 from mintest._inputs.fits.hypotheses import Restrictions
 from mintest._inputs.fits.interface import (
     Fit,
@@ -35,6 +35,13 @@ class Tested:
     @property
     def estimates(self) -> Floats:
         return self.restrictions.matrix @ self.fit.params
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The fit's, and its first caveat about a parameter that is tested."""
+        involved = np.count_nonzero(self.restrictions.matrix, axis=0)
+        caveats = [text for i, text in sorted(self.fit.caveats.items()) if involved[i]]
+        return (*self.fit.warnings, *caveats[:1])
 
 
 @dataclass(frozen=True)
@@ -102,14 +109,15 @@ def _check_permutation_moves(fit: _Placed) -> None:
     if isinstance(fit.data.model, Scores) and restrictions.values.any():
         raise ValueError(
             f"A permutation can test only zero effects in the fit of {fit.name!r}, "
-            "which is not least squares. Use method='bootstrap' or 'wild'."
+            "which is not least squares. Use method='wild', without permute."
         )
     fixed = restrictions.matrix[:, ~fit.follow.onto_moving.any(axis=1)].any(axis=1)
     if fixed.any():
         raise ValueError(
             f"{restrictions.labels[fixed.argmax()].name!r} in the fit of {fit.name!r} "
             "does not depend on the permuted column, so a permutation cannot test it. "
-            "Name only the treatment's terms in hypotheses, or use method='wild'."
+            "Name only the treatment's terms in hypotheses, or use method='wild' "
+            "without permute."
         )
 
 
@@ -169,7 +177,9 @@ def _block(
     twins = [fit.data.model for fit in group]
     return LinearBlock(
         **common,
-        design=design_of(first.name, model, matrix, in_full),
+        design=full_design(first.name, model, matrix)
+        if in_full
+        else affordable_design(model, matrix, common["clusters"]),
         residuals=np.array([m.residuals for m in twins if isinstance(m, LeastSquares)]),
         treated=_treated(group, model, follow) if follow else None,
     )

@@ -1,24 +1,46 @@
 """Whether the data determine a restriction, and whether a fit has found it."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
-from mintest._core.algebra import not_estimable, orthonormalise
+import numpy as np
+from scipy import linalg
+
+from mintest._core.algebra import divide, not_estimable, orthonormalise
 from mintest._core.arrays import Bools, Floats, Ints
 
 # A Newton step longer than this many standard errors shows an unfinished fit.
 LONGEST_STEP = 0.1
 
 
-def span_of(exog: Floats, regressor_of: Ints) -> Floats:
-    """Rows that span the estimable combinations of a model's parameters."""
-    width, size = exog.shape[1], len(regressor_of)
-    if size == width:
+def span_of(predictors: Sequence[tuple[Ints, Any]], size: int) -> Floats:
+    """Rows that span the estimable combinations of a model's parameters.
+
+    Each linear predictor is the positions of its parameters, and their regressors.
+    """
+    positions, exog = predictors[0]
+    if np.array_equal(positions, np.arange(size)):
         return exog
-    triangle = np.linalg.qr(exog, mode="r")
-    if (regressor_of >= 0).all():  # multinomial: the same regressors for each choice
-        return np.kron(np.eye(size // width), triangle)
     unit = np.eye(size)
-    return np.vstack([triangle @ unit[regressor_of >= 0], unit[regressor_of < 0]])
+    rows = [np.linalg.qr(exog, mode="r") @ unit[own] for own, exog in predictors]
+    others = np.delete(unit, np.concatenate([own for own, _ in predictors]), axis=0)
+    return np.vstack([*rows, others])
+
+
+def projected(regressors: Floats, instruments: Floats) -> Floats:
+    """The first stage's predictions. Both have the rows along their last axis."""
+    basis = orthonormalise(instruments)[0]
+    return regressors @ basis.T @ basis
+
+
+def independent_columns(exog: Floats) -> Bools:
+    """As many columns as are linearly independent."""
+    lengths = np.linalg.norm(exog, axis=0)
+    rank = len(orthonormalise(exog.T, lengths)[0])
+    if rank == len(lengths):
+        return np.ones(rank, dtype=bool)
+    pivots = linalg.qr(divide(exog, lengths), mode="r", pivoting=True)[1]
+    return np.isin(np.arange(len(lengths)), pivots[:rank])
 
 
 def outside_span(matrix: Floats, span: Floats) -> Ints:

@@ -166,6 +166,11 @@ def _from_matrix(matrix: Any, values: Any, coefficients: Coefficients) -> list[_
 
 def _from_text(text: str, coefficients: Coefficients) -> list[_Row]:
     columns = _look_up(text, coefficients)
+    if columns is not None and not len(columns):
+        raise ValueError(
+            f"{text.strip()!r} is not estimable: the fit has dropped all its columns, "
+            "as it does when they are collinear with others. Leave it out."
+        )
     if columns is not None:
         return _unit_rows(columns, coefficients)
     pieces = _split_at_commas(text, coefficients.names)
@@ -204,7 +209,7 @@ def _look_up(text: str, coefficients: Coefficients) -> Sequence[int] | None:
 
 def _holds(term: str, variables: Sequence[str]) -> bool:
     """Whether each factor of a term is a variable or a function of it, as C(arm) is."""
-    factors = re.split(r":(?![^(]*\))", term)
+    factors = _factors(term)
     patterns = [
         rf"([\w.]+\(\s*)*['\"`]?{re.escape(name.strip())}['\"`]?\s*([,)].*)?"
         for name in variables
@@ -212,6 +217,17 @@ def _holds(term: str, variables: Sequence[str]) -> bool:
     return len(factors) == len(patterns) and all(
         any(re.fullmatch(pattern, factor) for factor in factors) for pattern in patterns
     )
+
+
+def _factors(term: str) -> list[str]:
+    """pyfixest writes the interaction of a and b as i(a, b), or i(a, var2=b)."""
+    factors = []
+    for factor in re.split(r":(?![^(]*\))", term):
+        pair = re.fullmatch(
+            r"i\((?:\w+=)?([^,]+),(?:.*\bvar2=([^,]+)|([^,=]+))(,.*)?\)", factor
+        )
+        factors += [pair[1], (pair[2] or pair[3]).strip()] if pair else [factor]
+    return factors
 
 
 def _mask_names(text: str, names: Sequence[str]) -> str:
@@ -283,8 +299,16 @@ def _unknown(name: object, coefficients: Coefficients) -> ValueError:
             f"{name!r} is a term, not a coefficient: give it alone to test all its "
             f"columns, or write the constraint in {listing(coefficients.names)}."
         )
-    known = dict.fromkeys([*coefficients.names, *coefficients.terms])
-    variables = [m[1] for t in coefficients.terms if (m := re.match(r"C\((\w+)", t))]
+    terms = [term for term, columns in coefficients.terms.items() if len(columns)]
+    holders = [t for t in terms if any(_holds(f, [str(name)]) for f in _factors(t))]
+    if holders:
+        return ValueError(
+            f"{name!r} is in the model only through interactions. Name the ones to "
+            f"test: {listing(holders)}."
+        )
+    known = dict.fromkeys([*coefficients.names, *terms])
+    factors = [m[1] for term in terms if (m := re.match(r"C\((\w+)", term))]
+    variables = [v for v in factors if sum(_holds(term, [v]) for term in terms) == 1]
     return ValueError(
         f"The model has no coefficient or term {name!r}. "
         f"{suggest(name, [*known, *variables])}"

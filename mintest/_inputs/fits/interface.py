@@ -1,13 +1,14 @@
 """A fitted model as every adapter presents it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
+from mintest._core.messages import listing
 from mintest._core.sample import Refit
 from mintest._core.tolerances import SUMMED
 from mintest._inputs.fits.hypotheses import Coefficients
@@ -57,6 +58,7 @@ class Scores:
     influence: Floats  # p by n; its outer product is the HC0 covariance
     refit: RefitFunction | None = None
     repeats: Floats | None = None  # frequency weights, if the copies are independent
+    enlarged: float = 1.0  # what `influence` was multiplied by, for swept effects
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,9 +70,30 @@ class Observations:
     kind: str  # as in `Block`
     clusters: tuple[Any, ...] = ()  # labels, for each dimension of clustering
     clusters_named: bool = True  # False if the library renumbered them for this fit
+    clusters_guessed: bool = False  # their names are those of groups with the same rows
     lag_weights: Floats | None = None
     variable: Callable[[str], Variable] | None = None
     why_not_refit: str | None = None
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The regression that some of a model's parameters solve, exactly or nearly."""
+
+    positions: Ints  # of the parameters that the leading regressors belong to
+    regressors: Floats  # p by n, whitened by `root_weights`
+    root_weights: Floats
+    fixed_effects: tuple[Ints, ...] = ()  # as in `LeastSquares`
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """What a fit's robust covariance rests on, even if it cannot be joined."""
+
+    equations: tuple[Equation, ...]
+    clusters: tuple[Any, ...]  # as in `Observations`
+    correction: float  # its small-sample factor; infinite if it undoes leverage
+    in_use: bool  # False if the fit's own covariance is the model's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +112,12 @@ class Fit:
     n_dropped: int = 0
     # Rows that span the estimable combinations of the parameters, if some may not be.
     span: Floats | None = None
+    sandwich: Sandwich | None = None
+    bread: Floats | None = (
+        None  # failing that: the model-based covariance, to any scale
+    )
     warnings: tuple[str, ...] = ()
+    caveats: Mapping[int, str] = field(default_factory=dict)  # if a parameter is tested
 
 
 def count_clusters(clusters: tuple[Any, ...]) -> int | None:
@@ -102,6 +130,14 @@ def with_clusters(covariance: str, n_clusters: int | None, dimensions: int) -> s
     if n_clusters is None:
         return covariance
     return f"{'two-way ' * (dimensions == 2)}{covariance}, {n_clusters:,} clusters"
+
+
+def changed_by_dropping(outcome: str, name: str, dropped: Sequence[str]) -> str:
+    return (
+        f"The fit of {outcome!r} dropped {listing(dropped)} as collinear, which can "
+        f"change what {name!r} compares: it need not be estimable in the model as "
+        "written. Leave the redundant regressor or category out, and fit again."
+    )
 
 
 def not_converged(outcome: str) -> str:

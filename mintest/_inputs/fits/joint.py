@@ -14,15 +14,27 @@ from mintest._core.labels import describe
 from mintest._core.messages import listing
 from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._covariance.references import check_size, settle, without_wald
+from mintest._covariance.references import (
+    check_size,
+    settle,
+    with_common_cov,
+    without_wald,
+)
 from mintest._covariance.sandwich import joint_covariance
 from mintest._inputs.fits.adapters.dispatch import read_fits
+from mintest._inputs.fits.alignment import CannotJoin
 from mintest._inputs.fits.blocks import Tested, sample_of_fits
 from mintest._inputs.fits.estimability import outside_span, unsettled
 from mintest._inputs.fits.hypotheses import read_hypotheses
-from mintest._inputs.fits.interface import Fit, Observations, Scores
+from mintest._inputs.fits.interface import Fit, Observations, Scores, not_converged
 from mintest._inputs.fits.own_covariance import own_covariance
+from mintest._inputs.fits.visibility import unseen_variance
 from mintest._inputs.linear import covariance_in_words
+
+_HOLM = (
+    "Holm's test needs no joint covariance: use method='bonferroni' with "
+    "global_test=None."
+)
 
 
 def family_of_fits(
@@ -30,15 +42,28 @@ def family_of_fits(
 ) -> tuple[Family, Sample | None]:
     fits, several = read_fits(given)
     tested = _restrict(fits, hypotheses, several)
+    try:
+        return _family(tested, several, options)
+    except CannotJoin as error:
+        if options.method.joint or options.global_test is not None:
+            raise ValueError(f"{error} {_HOLM}") from None
+    return _side_by_side(tested, options), None
+
+
+def _family(
+    tested: dict[Any, Tested], several: bool, options: Options
+) -> tuple[Family, Sample | None]:
     observed = _observed(tested, options)
     sample = sample_of_fits(tested, observed, options) if observed else None
     items = list(tested.values())
     if sample is not None and options.small_sample:
-        cov = joint_covariance(sample)
+        cov = common = joint_covariance(sample)
         wald_variances = np.diag(cov).copy()
         covariance = covariance_in_words(sample)
     else:
-        cov, wald_variances = own_covariance(items, list(observed.values()), sample)
+        cov, wald_variances, common = own_covariance(
+            items, list(observed.values()), sample
+        )
         covariance = "; ".join(dict.fromkeys(item.fit.covariance for item in items))
     sizes = [len(item.positions) for item in items]
     df = np.repeat([item.fit.df for item in items], sizes)
@@ -55,12 +80,63 @@ def family_of_fits(
         wald=WaldReference(df.min()),
         covariance=covariance,
         n_dropped=_count_dropped(items, sample),
-        warnings=tuple(note for item in items for note in item.fit.warnings),
+        warnings=tuple(note for item in items for note in item.warnings),
     )
-    family = settle(family, sample, options.small_sample)
+    family = settle(with_common_cov(family, common), sample, options.small_sample)
     if len(items) == 1 and not options.small_sample:
         family = _judged_by_restrictions(family, items[0], sample)
+    if not options.small_sample:  # which refuses a variance that it cannot see
+        doubts = _unseen_variances(items, sample, options)
+        family = replace(family, warnings=(*family.warnings, *doubts))
     return family, sample
+
+
+def _side_by_side(tested: dict[Any, Tested], options: Options) -> Family:
+    """Holm's test needs only each fit's own p-values. Their covariance is unknown."""
+    parts = [
+        _family(
+            {name: replace(item, positions=np.arange(len(item.positions)))},
+            several=True,
+            options=options,
+        )[0]
+        for name, item in tested.items()
+    ]
+    size = sum(map(len, parts))
+    cov = np.full((size, size), np.nan)
+    for item, part in zip(tested.values(), parts, strict=True):
+        cov[np.ix_(item.positions, item.positions)] = part.cov
+    return Family(
+        labels=tuple(label for part in parts for label in part.labels),
+        levels=parts[0].levels,
+        estimates=np.concatenate([part.estimates for part in parts]),
+        null_values=np.concatenate([part.null_values for part in parts]),
+        cov=cov,
+        wald_variances=np.diag(cov).copy(),
+        nobs=np.concatenate([part.nobs for part in parts]),
+        df=np.concatenate([part.df for part in parts]),
+        joint_df=np.inf,
+        wald=WaldReference(np.inf, missing="the fits cannot be joined"),
+        covariance="; ".join(dict.fromkeys(part.covariance for part in parts)),
+        n_dropped=max(part.n_dropped for part in parts),
+        warnings=tuple(note for part in parts for note in part.warnings),
+    )
+
+
+def _unseen_variances(
+    items: list[Tested], sample: Sample | None, options: Options
+) -> Iterator[str]:
+    blocks = sample.linear_blocks if sample else []
+    # A model-based covariance needs no sandwich, but most draws and joins do.
+    all_classical = sum(b.kind == "classical" for b in blocks) == len(
+        sample.blocks if sample else ()
+    )
+    borrowed = (options.method.resamples and not options.method.permutes) or (
+        len(items) > 1 and not all_classical
+    )
+    for item in items:
+        if item.fit.sandwich is None or item.fit.sandwich.in_use or borrowed:
+            own = (block for block in blocks if item.positions[0] in block.positions)
+            yield from unseen_variance(item, next(own, None))
 
 
 def _restrict(
@@ -143,13 +219,13 @@ def _unless_unsettled(item: Tested) -> Tested:
     name = item.restrictions.labels[moving.argmax()].name
     reason = (
         f"the estimate of {name!r} has not converged. Check for an arm in which the "
-        "outcome never varies (separation), for regressors in very large units, and "
-        "for propensity scores near 0 or 1"
+        "outcome never varies (separation), for regressors in very large units, "
+        "for propensity scores near 0 or 1, and for data that changed after the fit"
     )
     warning = f"The p-values for {item.fit.outcome!r} may be wrong: {reason}."
-    return replace(
-        item, fit=replace(item.fit, observations=reason, warnings=(warning,))
-    )
+    others = [w for w in item.fit.warnings if w != not_converged(item.fit.outcome)]
+    fit = replace(item.fit, observations=reason, warnings=(warning, *others))
+    return replace(item, fit=fit)
 
 
 def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observations]:
@@ -161,8 +237,10 @@ def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observat
             observed[name] = data
             continue
         if len(tested) > 1:
-            purpose = "be joined with other fits"
-        elif options.method.resamples:
+            raise CannotJoin(
+                f"The fit of {name!r} cannot be joined with other fits: {data}."
+            )
+        if options.method.resamples:
             purpose = "be resampled (method='asymptotic' still works)"
         elif options.small_sample:
             purpose = "take small_sample=True"

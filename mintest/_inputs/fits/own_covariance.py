@@ -8,23 +8,29 @@ from mintest._core.algebra import correlation, divide, spectrum
 from mintest._core.arrays import Floats
 from mintest._core.sample import Sample
 from mintest._core.tolerances import CANCELLED
-from mintest._covariance.references import check_estimates
+from mintest._covariance.references import check_estimates, without_corrections
 from mintest._covariance.sandwich import joint_covariance
 from mintest._inputs.fits.blocks import Tested
-from mintest._inputs.fits.interface import LeastSquares, Observations
+from mintest._inputs.fits.interface import LeastSquares, Observations, Scores
 
 
 def own_covariance(
     items: Sequence[Tested], observed: Sequence[Observations], sample: Sample | None
-) -> tuple[Floats, Floats]:
-    """The joint covariance with each fit's errors, and the Wald test's variances."""
+) -> tuple[Floats, Floats, Floats]:
+    """The joint covariance with each fit's errors, the Wald test's variances, and the
+    covariance without the fits' corrections."""
     own = [_restricted(item) for item in items]
     variances = np.concatenate([np.diag(cov) for cov in own])
     if len(items) == 1 or sample is None:
-        return own[0], variances
+        return own[0], variances, own[0]
     sandwich = joint_covariance(sample)
     labels = [label for item in items for label in item.restrictions.labels]
     check_estimates(labels, variances, sandwich)
+    common = without_corrections(sandwich, sample)
+    for item, data in zip(items, observed, strict=True):
+        if isinstance(data.model, Scores):
+            common[item.positions] /= data.model.enlarged
+            common[:, item.positions] /= data.model.enlarged
     if sample.lag_weights is not None:
         sandwich = _with_own_blocks(sandwich, items, own)
 
@@ -36,7 +42,7 @@ def own_covariance(
                 robust = np.diag(sandwich)[item.positions]
                 wald_variances[item.positions] = robust / _share_left(data)
     errors = np.sqrt(variances)
-    return correlation(sandwich) * np.outer(errors, errors), wald_variances
+    return correlation(sandwich) * np.outer(errors, errors), wald_variances, common
 
 
 def _restricted(item: Tested) -> Floats:

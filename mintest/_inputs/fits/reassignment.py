@@ -70,7 +70,7 @@ def read_treatment(
         if fit.variable is None:
             raise ValueError(
                 f"The fit of {outcome!r} cannot be rebuilt for another assignment of "
-                f"{name!r}. Use method='wild'."
+                f"{name!r}. Use method='wild', without permute."
             )
         variables[outcome] = fit.variable(name)
     values, rows = [variable.used for variable in variables.values()], list(places)
@@ -129,7 +129,7 @@ def _regressors(
     except Exception:
         raise ValueError(
             f"The fit of {outcome!r} lacks an arm that other fits have, so they cannot "
-            "be permuted together. Use method='wild', or fit all arms."
+            "be permuted together. Fit all arms, or use method='wild' without permute."
         ) from None
     observed = rebuild(arms)
     moving = (probe != observed).any(axis=1)

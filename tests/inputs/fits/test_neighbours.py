@@ -9,12 +9,23 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, IVLIML, PanelOLS, PooledOLS, RandomEffects
+from linearmodels import (
+    IV2SLS,
+    IVGMM,
+    IVLIML,
+    BetweenOLS,
+    PanelOLS,
+    PooledOLS,
+    RandomEffects,
+)
+from linearmodels.iv import AbsorbingLS
 from numpy.testing import assert_allclose
 
 import mintest
+from tests.inputs.fits.helpers import by, frame_of, said
 from tests.inputs.fits.test_across_fits import GAPS, SHUFFLE, correlation, fit_with
 from tests.inputs.fits.test_fits import DATA, QUICK, fitted, make_data
+from tests.inputs.fits.test_visibility import SINGLE, clustered_trial
 
 pytestmark = [pytest.mark.recent, pytest.mark.filterwarnings("ignore")]
 
@@ -322,3 +333,179 @@ def test_what_linearmodels_fits_cannot_do():
         mintest.combined_test(within("y", PANEL), "const", method="wild")
     with pytest.raises(ValueError, match="differ in type"):
         mintest.combined_test([within("y", PANEL), smf.ols("y2 ~ x", DATA).fit()])
+
+
+def panel_of(data):
+    return data.set_index(["g", "period"], drop=False).rename_axis(["i", "when"])
+
+
+def two_stage(data):
+    data = data.assign(d=data["d"].astype(bool))[["y", "g", "period", "d"]]
+    return pf.did2s(data, "y", "~ 0 | g + period", "~ d", "d", "g")
+
+
+ENTITIES = {"cov_type": "clustered", "cluster_entity": True}
+BY_CLUSTER = {
+    "feols": lambda d: pf.feols("y ~ d | g + period", d, vcov=BY_G),
+    "CRV3": lambda d: pf.feols("y ~ t", d, vcov={"CRV3": "g"}),
+    "fepois": lambda d: pf.fepois("count ~ d | g + period", d, vcov=BY_G),
+    "feglm": lambda d: pf.feglm("binary ~ t | period", d, family="logit", vcov=BY_G),
+    "instruments": lambda d: pf.feols("y ~ 1 | period | dose ~ t", d, vcov=BY_G),
+    "did2s": two_stage,
+    "PanelOLS": lambda d: PanelOLS.from_formula(
+        "y ~ 1 + d + EntityEffects + TimeEffects", panel_of(d)
+    ).fit(**ENTITIES),
+    "RandomEffects": lambda d: RandomEffects.from_formula("y ~ 1 + t", panel_of(d)).fit(
+        **ENTITIES
+    ),
+    "BetweenOLS": lambda d: BetweenOLS.from_formula("y ~ 1 + t", panel_of(d)).fit(
+        cov_type="robust"
+    ),
+    **{
+        model.__name__: lambda d, model=model: model(
+            d["y"], d["one"], d["dose"], d["t"]
+        ).fit(cov_type="clustered", clusters=d["g"])
+        for model in (IV2SLS, IVLIML, IVGMM)
+    },
+    "AbsorbingLS": lambda d: AbsorbingLS(
+        d["y"], d[["d"]], absorb=d[["g", "period"]].astype("category")
+    ).fit(cov_type="clustered", clusters=d["g"]),
+}
+
+
+@pytest.mark.parametrize("model", BY_CLUSTER)
+def test_one_treated_cluster(model):
+    assert SINGLE in said(BY_CLUSTER[model](clustered_trial(1)))[1]
+    assert "rests on" not in said(BY_CLUSTER[model](clustered_trial(15)))[1]
+
+
+def test_absorbed_effects_warn_as_their_dummies_do():
+    data = clustered_trial(0).assign(t=lambda d: d["g"] % 2, pair=lambda d: d["g"] // 2)
+    panel = panel_of(data)
+    for fit in (
+        smf.ols("y ~ t + C(pair)", data).fit(**by(data["g"])),
+        pf.feols("y ~ t | pair", data, vcov=BY_G),
+        PanelOLS(panel["y"], panel["t"], other_effects=panel["pair"]).fit(**ENTITIES),
+    ):
+        assert "small_sample=True" in said(fit, "t")[1]
+        # The remedy gives the paired t test.
+        paired = data.groupby(["pair", "t"])["y"].mean().unstack().diff(axis=1)[1]
+        assert_allclose(frame_of(fit, "t", small_sample=True)["std_err"], paired.sem())
+    assert "rests on" in said(pf.fepois("count ~ t | pair", data, vcov=BY_G))[1]
+
+
+def test_one_estimate_from_two_libraries_is_one_hypothesis():
+    clusters = by(DATA["g"])
+    for fits in (
+        [
+            smf.ols("y ~ x + C(g)", DATA).fit(**clusters),
+            pf.feols("y ~ x | g", DATA, vcov=BY_G),
+        ],
+        [
+            fitted(smf.poisson("visits ~ x + C(h)", DATA), cov_type="HC0"),
+            pf.fepois("visits ~ x | h", DATA, vcov="hetero", iwls_tol=1e-12),
+        ],
+        [
+            smf.ols("y ~ x + C(g)", DATA).fit(),
+            IV2SLS.from_formula("y ~ 1 + x + C(g)", DATA).fit(cov_type="unadjusted"),
+        ],
+    ):
+        result = said(fits, "x")[0]
+        low, high = sorted(result.summary_frame()["statistic"] ** 2)
+        assert low <= result.global_statistic <= high
+
+
+def test_entities_do_not_stand_in_for_clusters_that_subgroups_may_share():
+    halves = [PANEL[PANEL["g"] < 15], PANEL[PANEL["g"] >= 15]]
+    fits = [within("y", d, cov_type="clustered", clusters=d["g"] % 15) for d in halves]
+    with pytest.raises(ValueError, match="cluster_entity=True"):
+        said(fits)
+    cov = said([within("y", d, **ENTITIES) for d in halves], "x")[0].cov_params()
+    assert cov.iloc[0, 1] == 0
+    # Fits that share entities show that these are the clusters.
+    frames = [PANEL[PANEL["g"] != 1], PANEL[PANEL["g"] != 2]]
+    own = [within("y", d, cov_type="clustered", clusters=d["g"]) for d in frames]
+    assert_same_table(own, [within("y", d, **ENTITIES) for d in frames])
+
+
+def absorbing(formula, data, **options):
+    exog = pd.get_dummies(data[formula], drop_first=True)
+    absorb = data[["site"]].astype("category")
+    return AbsorbingLS(data["y"], exog, absorb=absorb, **options)
+
+
+@pytest.mark.parametrize("options", [QUICK, WILD, {"small_sample": True}], ids=str)
+def test_absorbing_least_squares_and_dummies_give_one_table(options):
+    data = GAPS.assign(site=GAPS["copies"], w=DATA["w"])
+    fits = [
+        absorbing(NAMES, data.assign(y=data[y]), weights=data["w"]).fit(debiased=True)
+        for y in ("y", "y2")
+    ]
+    plain = in_statsmodels("treat + x + C(site)", "hc1", data)
+    assert_same_table(fits, plain, 1e-5, **options)
+
+
+def test_a_dropped_dummy_that_changes_the_comparison_is_pointed_out():
+    """With arm a alone in its site, b can be compared only with c."""
+    data = DATA.assign(site=np.where(DATA["arm"] == "a", 0, DATA["copies"]))
+    for fit in (
+        pf.feols("y ~ C(arm) + x | site", data),
+        pf.fepois("visits ~ C(arm) + x | site", data),
+    ):
+        result, words = said(fit, "arm")
+        assert "dropped 'C(arm)[T.c]'" in words and "b vs a" not in result.to_latex()
+        assert "dropped" not in said(fit, "x")[1]
+    # A column that the effects absorb whole changes nothing else.
+    fit = pf.feols("y ~ x + copies | copies", DATA)
+    assert not said(fit)[1]
+    with pytest.raises(ValueError, match="'copies' is not estimable"):
+        said(fit, ["x", "copies"])
+
+
+def test_an_interaction_written_with_i_is_no_main_effect():
+    fit = pf.feols("y ~ x + i(arm, x, ref='a')", DATA)
+    with pytest.raises(ValueError, match="only through interactions"):
+        said(fit, "arm")
+    assert_allclose(frame_of(fit, "arm:x")["estimate"], fit.coef().iloc[2:])
+
+
+def test_levels_may_hold_brackets():
+    data = DATA.assign(band=pd.cut(DATA["z"], [-9, -0.5, 0.5, 9]))
+    fit = IV2SLS.from_formula("y ~ 1 + C(band) * x", data).fit()
+    assert len(frame_of(fit, "band")) == len(frame_of(fit, "band:x")) == 2
+
+
+@pytest.mark.parametrize("dtype", ["bool", "boolean", "Int64", "Float64"])
+def test_boolean_and_nullable_columns(dtype):
+    def fits(d):
+        panel = as_panel(d)
+        return [
+            IV2SLS(d["binary"], d[["one", "treat"]], d["dose"], d["z"]).fit(),
+            IV2SLS(d["y"], d[["one", "treat"]], None, None).fit(),
+            PanelOLS(panel["y"], panel[["treat", "x"]], entity_effects=True).fit(),
+            absorbing(NAMES, d.assign(site=d["g"])).fit(),
+            pf.feols("y ~ treat + x | g", d),
+        ]
+
+    data = DATA.assign(one=1.0)
+    typed = data.astype({"treat": dtype, "binary": dtype})
+    for fit, plain in zip(fits(typed), fits(data), strict=True):
+        assert_same_table([fit, fit], [plain, plain], hypotheses="treat", **WILD)
+
+
+@pytest.mark.parametrize("option", ["split", "fsplit"])
+def test_subgroups_need_no_stored_data(option):
+    options = {option: "late", "vcov": "hetero"}
+    data = FRAME.assign(late=FRAME["g"] >= 15)
+    fits = [
+        pf.feols("y ~ treat + x | g", data, store_data=store, **options)
+        for store in (False, True)
+    ]
+    assert_same_table(*fits)
+
+
+def test_a_fit_updated_in_place_is_refused():
+    fit = pf.feols("y ~ x", DATA)
+    fit.update(np.array([[1.0, 2.0]]), np.array([9.0]), inplace=True)
+    with pytest.raises(ValueError, match="inplace=True"):
+        said(fit)

@@ -3,13 +3,23 @@
 from collections.abc import Callable, Mapping, ValuesView
 from typing import Any
 
+import numpy as np
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.treatment.treatment_effects import TreatmentEffectResults
 
 from mintest._core.labels import unique_names
-from mintest._inputs.fits.adapters.linearmodels import read_iv, read_panel
+from mintest._inputs.fits.adapters.linearmodels import (
+    read_absorbing,
+    read_iv,
+    read_panel,
+)
 from mintest._inputs.fits.adapters.pyfixest import read_fixest, read_fixest_multi
-from mintest._inputs.fits.adapters.statsmodels import read_statsmodels
+from mintest._inputs.fits.adapters.statsmodels import (
+    read_each_outcome,
+    read_mice,
+    read_statsmodels,
+)
 from mintest._inputs.fits.adapters.treatment_effect import read_treatment_effect
 from mintest._inputs.fits.interface import Fit
 
@@ -39,8 +49,10 @@ def _by_name(named: list[tuple[str, Fit]]) -> dict[Any, Fit]:
 
 
 def _named_fits(result: Any) -> list[tuple[str, Fit]]:
-    if _is_multi(result):
+    if _is(result, "pyfixest", "FixestMulti"):
         return read_fixest_multi(result)
+    if _is_multi(result):
+        return read_each_outcome(getattr(result, "_results", result))
     fit = _read_fit(result)
     return [(fit.outcome, fit)]
 
@@ -54,14 +66,21 @@ def _is(result: Any, library: str, name: str) -> bool:
 
 
 def _is_multi(result: Any) -> bool:
+    unwrapped = getattr(result, "_results", result)
+    if isinstance(unwrapped, RegressionResults):
+        return np.ndim(unwrapped.params) == 2
     return _is(result, "pyfixest", "FixestMulti")
 
 
 def _read_fit(result: Any) -> Fit:
+    if _is_multi(result):
+        raise _not_a_fit(result, "It holds several: pass it alone, or in a list.")
     if isinstance(result, TreatmentEffectResults):
         return read_treatment_effect(result)
     unwrapped = getattr(result, "_results", result)
-    if isinstance(unwrapped, LikelihoodModelResults):
+    if _is(unwrapped, "statsmodels", "MICEResults"):
+        return read_mice(unwrapped)
+    if isinstance(unwrapped, LikelihoodModelResults) and hasattr(unwrapped, "model"):
         return read_statsmodels(unwrapped)
     if _is(result, "pyfixest", "Feols"):
         return read_fixest(result)
@@ -69,15 +88,17 @@ def _read_fit(result: Any) -> Fit:
         return read_panel(result)
     if _is(result, "linearmodels", "OLSResults"):
         return read_iv(result)
-    if _is_multi(result):
-        advice = "It holds several: pass it alone, or in a list."
-    elif hasattr(result, "fit"):
-        advice = "Call .fit() on it first."
-    else:
-        advice = (
-            "Pass a fit that has a covariance, a list or dict of them, or use "
-            "mintest.from_estimates(params, cov)."
-        )
-    raise TypeError(
-        f"A {type(result).__name__} is not a fit that can be tested. {advice}"
+    if _is(result, "linearmodels", "AbsorbingLSResults"):
+        return read_absorbing(result)
+    if hasattr(result, "fit"):
+        raise _not_a_fit(result, "Call .fit() on it first.")
+    raise _not_a_fit(
+        result,
+        "Pass a fit that has a covariance, a list or dict of them, or use "
+        "mintest.from_estimates(params, cov).",
     )
+
+
+def _not_a_fit(result: Any, advice: str) -> TypeError:
+    name = type(result).__name__
+    return TypeError(f"A {name} is not a fit that can be tested. {advice}")

@@ -1,22 +1,27 @@
 """The adapters for linearmodels' instrumental-variable and panel results."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import orthonormalise
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.tolerances import SUMMED
 from mintest._inputs.fits.adapters.statsmodels_draws import sandwich_influence
 from mintest._inputs.fits.adapters.terms import terms_in_names
+from mintest._inputs.fits.estimability import projected
 from mintest._inputs.fits.hypotheses import Coefficients
 from mintest._inputs.fits.interface import (
     INTERCEPTS,
+    Equation,
     Fit,
     LeastSquares,
     Observations,
     Rows,
+    Sandwich,
     Scores,
+    changed_by_dropping,
     check_not_exact,
     count_clusters,
     with_clusters,
@@ -29,30 +34,75 @@ _KINDS = {
     "heteroskedastic": "HC0",
     "clustered": "CR0",
 }
+_WITH_ROWS = ("IV2SLS", "AbsorbingLS", "PanelOLS", "PooledOLS")
+_SWEPT = "linearmodels has swept out its effects"
 
 
 def read_iv(result: Any) -> Fit:
-    model = result.model
-    clusters = _columns(result.cov_config.get("clusters"))
-    observations = _why_no_rows(model, ("IV2SLS",), result.cov_type) or Observations(
-        model=_iv_model(result),
-        rows=_rows(result, model.notnull, pd.concat(_iv_regressors(model), axis=1)),
+    model, clusters = result.model, _columns(result.cov_config.get("clusters"))
+    # The model's whitened arrays are its own, where the rest may be the user's.
+    regressors = np.asarray(model._wx, dtype=float).T
+    instrumented = bool(model.endog.shape[1])
+    predicted = regressors
+    if instrumented:
+        predicted = projected(regressors, np.asarray(model._wz, dtype=float).T)
+    equation = Equation(np.arange(len(predicted)), predicted, _root_weights(model))
+    columns = pd.concat(
+        [p.pandas for p in (model.exog, model.endog) if p.shape[1]], axis=1
+    )
+    observations = _why_no_rows(model, result.cov_type) or Observations(
+        model=_fitted(result, equation, instrumented),
+        rows=_rows(result, model.notnull, columns),
         kind=_kind(result.cov_type, result.debiased, result.debiased),
         clusters=clusters,
         why_not_refit="it is a linearmodels fit with instruments"
-        if model.endog.shape[1]
+        if instrumented
         else None,
     )
     return _fit(
         result,
         outcome=model.dependent.cols[0],
-        regressors=np.hstack([frame.to_numpy() for frame in _iv_regressors(model)]),
+        regressors=regressors.T / equation.root_weights[:, None],
         cov_type=result.cov_type,
         uses_t=result.debiased,
+        sandwich=_iv_sandwich(result, equation, clusters),
         clusters=clusters,
         observations=observations,
         n_given=len(model.notnull),
     )
+
+
+def read_absorbing(result: Any) -> Fit:
+    model, clusters = result.model, _columns(result.cov_config.get("clusters"))
+    absorbed, names = model._absorb_inter, list(result.params.index)
+    effects = tuple(pd.factorize(codes)[0] for _, codes in absorbed.cat.items())
+    regressors = model.absorbed_exog.to_numpy(float).T
+    equation = Equation(
+        np.arange(len(names)), regressors, _root_weights(model), effects
+    )
+    columns = model.exog.pandas
+    reason = _why_no_rows(model, result.cov_type)
+    if absorbed.cont.shape[1] or model._interaction_list:
+        reason = "it absorbs continuous variables; give those as regressors"
+    fit = _fit(
+        result,
+        outcome=model.dependent.cols[0],
+        regressors=columns[names].to_numpy(float),
+        cov_type=result.cov_type,
+        uses_t=result.debiased,
+        sandwich=_iv_sandwich(result, equation, clusters),
+        clusters=clusters,
+        observations=reason
+        or Observations(
+            model=_fitted(result, equation, instrumented=False),
+            rows=_rows(result, ~np.asarray(model._drop_locs), columns),
+            kind=_kind(result.cov_type, result.debiased, result.debiased),
+            clusters=clusters,
+            why_not_refit=_SWEPT if effects else None,
+        ),
+        n_given=len(model._drop_locs),
+    )
+    return _after_dropping(fit, [str(name) for name in columns])
 
 
 def read_panel(result: Any) -> Fit:
@@ -60,16 +110,24 @@ def read_panel(result: Any) -> Fit:
     model, estimator = result.model, result._deferred_cov.__self__
     cov_type = estimator.name.lower()
     clusters = _columns(getattr(estimator, "_clusters", None))
-    observations: Observations | str | None
-    observations = _why_no_rows(model, ("PanelOLS", "PooledOLS"), cov_type)
+    equation = _panel_equation(model, estimator._x.T)
+    observations: Observations | str | None = _why_no_rows(model, cov_type)
+    sandwich = None
+    if not cov_type.startswith(
+        "fama"
+    ):  # which rests on the spread of the periods' fits
+        units = _columns(estimator._time_ids) if "kraay" in cov_type else clusters
+        robust = _KINDS.get(cov_type) != "classical"
+        sandwich = Sandwich((equation,), units, estimator._scale, robust)
     return _fit(
         result,
         outcome=model.dependent.vars[0],
-        regressors=model.exog.values2d,
+        regressors=np.asarray(model.exog.values2d, dtype=float),
         cov_type=cov_type,
         uses_t=result._debiased,
+        sandwich=sandwich,
         clusters=clusters,
-        observations=observations or _panel_observations(result, estimator, clusters),
+        observations=observations or _panel_observations(result, equation, clusters),
         n_given=len(model.not_null),
     )
 
@@ -81,12 +139,13 @@ def _fit(
     regressors: Floats,
     cov_type: str,
     uses_t: bool,
+    sandwich: Sandwich | None,
     clusters: tuple[Any, ...],
     observations: Observations | str,
     n_given: int,
 ) -> Fit:
     names = [str(name) for name in result.params.index]
-    constant = np.ptp(regressors, axis=0) == 0
+    constant = np.ptp(regressors, axis=0) <= SUMMED * np.abs(regressors[0])
     default = [
         i for i, n in enumerate(names) if n not in INTERCEPTS and not constant[i]
     ]
@@ -103,14 +162,28 @@ def _fit(
         n_clusters=n_clusters,
         n_dropped=n_given - len(regressors),
         span=regressors,
+        sandwich=sandwich,
     )
 
 
-def _why_no_rows(model: Any, supported: tuple[str, ...], cov_type: str) -> str | None:
-    if type(model).__name__ not in supported:
+def _after_dropping(fit: Fit, given: list[str]) -> Fit:
+    """With drop_absorbed, the rest of a term may be compared with what it lost."""
+    names, caveats = list(fit.coefficients.names), {}
+    for columns in terms_in_names(given).values():
+        term = [given[column] for column in columns]
+        if dropped := [name for name in term if name not in names]:
+            for name in set(term) - set(dropped):
+                caveats[names.index(name)] = changed_by_dropping(
+                    fit.outcome, name, dropped
+                )
+    return replace(fit, caveats=caveats)
+
+
+def _why_no_rows(model: Any, cov_type: str) -> str | None:
+    if type(model).__name__ not in _WITH_ROWS:
         return (
             f"it is a {type(model).__name__} model, and of linearmodels' only IV2SLS, "
-            "PanelOLS and PooledOLS give their influence row by row"
+            "AbsorbingLS, PanelOLS and PooledOLS give their influence row by row"
         )
     if cov_type not in _KINDS:
         return (
@@ -141,38 +214,60 @@ def _rows(result: Any, kept: Bools, regressors: pd.DataFrame) -> Rows:
     return Rows(positions, n_given, result.resids.index, columns)
 
 
-def _iv_regressors(model: Any) -> list[pd.DataFrame]:
-    return [part.pandas for part in (model.exog, model.endog) if part.shape[1]]
+def _root_weights(model: Any) -> Floats:
+    return np.sqrt(np.asarray(model.weights.ndarray, dtype=float).ravel())
 
 
-def _iv_model(result: Any) -> LeastSquares | Scores:
-    model, residuals = result.model, result.wresids.to_numpy(float)
-    root_weights = np.sqrt(model.weights.ndarray.ravel())
-    values = model.dependent.ndarray.ravel() * root_weights
-    check_not_exact(model.dependent.cols[0], residuals, values)
-    regressors = np.hstack([model.exog.ndarray, model.endog.ndarray]).T * root_weights
-    if not model.endog.shape[1]:
-        return LeastSquares(regressors, residuals, root_weights)
-    instruments = np.hstack([model.exog.ndarray, model.instruments.ndarray])
-    basis = orthonormalise(instruments.T * root_weights)[0]
-    projected = regressors @ basis.T @ basis
-    scores = (projected * residuals).T
-    return Scores(sandwich_influence(projected @ projected.T, scores))
+def _iv_sandwich(
+    result: Any, equation: Equation, clusters: tuple[Any, ...]
+) -> Sandwich:
+    correction = 1.0
+    if result.debiased:
+        correction = result.nobs / (result.nobs - len(equation.regressors))
+        n_units = count_clusters(clusters)
+        if n_units is None:
+            correction = result.nobs / result.df_resid
+        else:
+            correction *= n_units / max(n_units - 1, 1)
+    robust = _KINDS.get(result.cov_type) != "classical"
+    return Sandwich((equation,), clusters, correction, robust)
+
+
+def _fitted(
+    result: Any, equation: Equation, instrumented: bool
+) -> LeastSquares | Scores:
+    dependent, residuals = result.model.dependent, result.wresids.to_numpy(float)
+    regressors, root_weights = equation.regressors, equation.root_weights
+    values = np.asarray(dependent.ndarray, dtype=float).ravel() * root_weights
+    check_not_exact(dependent.cols[0], residuals, values)
+    if not instrumented:
+        return LeastSquares(regressors, residuals, root_weights, equation.fixed_effects)
+    scores = (regressors * residuals).T
+    return Scores(sandwich_influence(regressors @ regressors.T, scores))
+
+
+def _panel_equation(model: Any, regressors: Floats) -> Equation:
+    positions = np.arange(len(regressors))
+    if not hasattr(model, "entity_effects") and type(model).__name__ != "PooledOLS":
+        return Equation(positions, regressors, np.ones(regressors.shape[1]))
+    effects = model._collect_effects().T if hasattr(model, "entity_effects") else []
+    root_weights = np.sqrt(model.weights.values2d.ravel())
+    fixed_effects = tuple(pd.factorize(codes)[0] for codes in effects)
+    return Equation(positions, regressors, root_weights, fixed_effects)
 
 
 def _panel_observations(
-    result: Any, estimator: Any, clusters: tuple[Any, ...]
+    result: Any, equation: Equation, clusters: tuple[Any, ...]
 ) -> Observations:
-    model, residuals = result.model, estimator.eps.ravel()
-    root_weights = np.sqrt(model.weights.values2d.ravel())
+    model, estimator = result.model, result._deferred_cov.__self__
+    residuals, root_weights = estimator.eps.ravel(), equation.root_weights
     values = model.dependent.values2d.ravel() * root_weights
     check_not_exact(model.dependent.vars[0], residuals, values)
-    effects = model._collect_effects().T if hasattr(model, "entity_effects") else []
-    fixed_effects = tuple(pd.factorize(codes)[0] for codes in effects)
     labels = [_index_level_like(codes, result.resids.index) for codes in clusters]
     named = all(level is not None for level in labels)
+    effects = equation.fixed_effects
     return Observations(
-        model=LeastSquares(estimator._x.T, residuals, root_weights, fixed_effects),
+        model=LeastSquares(equation.regressors, residuals, root_weights, effects),
         rows=_rows(result, model.not_null, model.exog.dataframe),
         kind=_kind(
             estimator.name.lower(),
@@ -181,9 +276,10 @@ def _panel_observations(
         ),
         clusters=tuple(labels) if named else clusters,
         clusters_named=named,
-        why_not_refit="linearmodels has swept out its effects"
-        if fixed_effects
-        else None,
+        # The user's own clusters become 64-bit codes; cluster_entity and cluster_time
+        # keep the index's, which are narrower.
+        clusters_guessed=any(codes.dtype == np.int64 for codes in clusters),
+        why_not_refit=_SWEPT if effects else None,
     )
 
 

@@ -1,22 +1,27 @@
 """The adapter for pyfixest, which keeps what it needs in private attributes."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
-from mintest._inputs.fits.adapters.levels import arm_labels
-from mintest._inputs.fits.adapters.terms import terms_of
+from mintest._core.tolerances import AS_PRINTED
+from mintest._inputs.fits.adapters.terms import labels_of, terms_of
+from mintest._inputs.fits.estimability import projected
 from mintest._inputs.fits.hypotheses import Coefficients
 from mintest._inputs.fits.interface import (
     INTERCEPTS,
+    Equation,
     Fit,
     LeastSquares,
     Observations,
     Rows,
+    Sandwich,
     Scores,
+    changed_by_dropping,
     check_not_exact,
     count_clusters,
     not_converged,
@@ -50,6 +55,11 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
             f"The fit of {outcome!r} was made with lean=True, which deletes its scores "
             "and rows. Fit it again with lean=False."
         )
+    if len(result._X) > len(result._Y_untransformed):
+        raise ValueError(
+            f"The fit of {outcome!r} has changed by update(inplace=True), which leaves "
+            "its covariance as it was. Fit it again, on all the rows."
+        )
     names = [str(name) for name in result._coefnames]
     spec = result._model_spec["second_stage"].rhs
     default = [i for i, name in enumerate(names) if name not in INTERCEPTS]
@@ -62,7 +72,7 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
     return Fit(
         outcome=outcome,
         coefficients=Coefficients(
-            names, default, terms_of(spec, names), arm_labels(spec)
+            names, default, terms_of(spec, names), labels_of(spec, names)
         ),
         params=np.asarray(result._beta_hat, dtype=float).ravel(),
         cov=np.asarray(result._vcov, dtype=float),
@@ -72,8 +82,63 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
         observations=_observations(result, clusters, spec, unsplit),
         n_clusters=n_clusters,
         n_dropped=_count_dropped(result),
+        sandwich=_sandwich(result, clusters) if names else None,
         warnings=() if converged else (not_converged(outcome),),
+        caveats=_caveats(result, spec),
     )
+
+
+def _sandwich(result: Any, clusters: tuple[Any, ...]) -> Sandwich:
+    regressors = np.asarray(result._X, dtype=float).T
+    if result._is_iv:
+        regressors = projected(regressors, np.asarray(result._Z, dtype=float).T)
+    root_weights = np.sqrt(np.ravel(result._weights).astype(float))
+    effects = tuple(pd.factorize(codes)[0] for codes in _fixed_effects(result))
+    equation = Equation(np.arange(len(regressors)), regressors, root_weights, effects)
+    detail, clusters = result._vcov_type_detail, clusters or _unrecorded_units(result)
+    copies = result._has_weights and result._weights_type == "fweights" and not clusters
+    unbiased = copies or detail in ("HC2", "HC3", "CRV3")
+    correction = np.inf if unbiased else float(np.max(result._ssc, initial=1))
+    return Sandwich((equation,), clusters, correction, detail not in ("iid", "nid"))
+
+
+def _unrecorded_units(result: Any) -> tuple[Any, ...]:
+    """Driscoll-Kraay sums by period, and did2s by clusters that it only counts."""
+    data = getattr(result, "_data", pd.DataFrame())
+    names = []
+    if result._vcov_type_detail == "DK":
+        names = [name for name in data if name == result._time_id]
+    elif result._method == "did2s":
+        names = [name for name in data if data[name].nunique() == np.min(result._G)]
+    codes = [pd.factorize(data[name])[0] for name in names]
+    certain = all(np.array_equal(other, codes[0]) for other in codes)
+    return tuple(codes[:1]) if certain and len(data) == len(result._X) else ()
+
+
+def _caveats(result: Any, spec: Any) -> dict[int, str]:
+    """A collinear column is dropped, and its effect falls to those that it repeats."""
+    dropped = [str(name) for name in getattr(result, "_collin_vars", None) or []]
+    names = [str(name) for name in result._coefnames]
+    if not (dropped and names):
+        return {}
+    swept = getattr(result, "_Xd", None)
+    if isinstance(swept, pd.DataFrame):
+        kept, lost = swept[names].to_numpy(float), swept[dropped].to_numpy(float)
+        lengths = np.linalg.norm(kept, axis=0)
+        parts = np.abs(np.linalg.lstsq(kept / lengths, lost, rcond=None)[0])
+        # Of a column that the fixed effects absorb whole, only rounding error is left.
+        repeats = parts > AS_PRINTED * np.maximum(np.linalg.norm(lost, axis=0), 1)
+    else:  # a likelihood fit keeps no such columns, so suspect the rest of the term
+        columns = [*names, *dropped]
+        together = np.zeros((len(columns), len(columns)), dtype=bool)
+        for term in terms_of(spec, columns).values():
+            together[np.ix_(term, term)] = True
+        repeats = together[: len(names), len(names) :]
+    return {
+        i: changed_by_dropping(str(result._depvar), name, list(compress(dropped, row)))
+        for i, (name, row) in enumerate(zip(names, repeats, strict=True))
+        if row.any()
+    }
 
 
 def _count_dropped(result: Any) -> int:
@@ -133,7 +198,8 @@ def _model(result: Any, clustered: bool) -> LeastSquares | Scores:
         scores = result._tXZ @ result._tZZinv @ scores
     # Fixed effects shrink the scores, and the score bootstrap cannot fit them again.
     shrinkage = 1 - float(result._df_k - result._k) / float(result._N)
-    return Scores(result._bread @ scores / np.sqrt(shrinkage), repeats=repeats)
+    enlarged = shrinkage**-0.5
+    return Scores(result._bread @ scores * enlarged, repeats=repeats, enlarged=enlarged)
 
 
 def _fixed_effects(result: Any) -> list[Ints]:
@@ -167,6 +233,8 @@ def _witnesses(result: Any, spec: Any) -> dict[str, Floats]:
     if not result._has_fixef and result._method == "feols":
         return {str(name): v.to_numpy(float) for name, v in result._Xd.items()}
     data = getattr(result, "_data", None)
+    if data is None and result._sample_split_var is not None:
+        return {}  # each subgroup numbers its fixed effects afresh
     if data is None:  # store_data=False
         names = [
             f"fixed effect {name.strip()}" for name in (result._fixef or "").split("+")

@@ -1,97 +1,132 @@
 """The adapter for statsmodels results that have parameters and a covariance."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEE
+from statsmodels.discrete.conditional_models import ConditionalMNLogit
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from mintest._core.arrays import Floats
+from mintest._covariance.leverage import scale_factor
+from mintest._inputs.fits.adapters import statsmodels_checks as checks
 from mintest._inputs.fits.adapters import statsmodels_rows as by_row
-from mintest._inputs.fits.adapters.levels import arm_labels
-from mintest._inputs.fits.adapters.statsmodels_draws import converged, regressor_of
-from mintest._inputs.fits.adapters.terms import specification, terms_of
-from mintest._inputs.fits.estimability import span_of
-from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.adapters.statsmodels_parameters import (
+    Predictor,
+    coefficients_of,
+    predictors_of,
+)
+from mintest._inputs.fits.estimability import projected, span_of
 from mintest._inputs.fits.interface import (
-    INTERCEPTS,
+    Equation,
     Fit,
+    Sandwich,
     count_clusters,
-    not_converged,
     with_clusters,
 )
 
-# Zero-inflated and hurdle models have a second intercept.
-_NOT_EFFECTS = {"sigma2"} | {
-    prefix + name for name in INTERCEPTS for prefix in ("", "inflate_", "zm_")
+_MODEL_BASED = {
+    *("nonrobust", "model-based", "naive", "fixed scale", "fixed_scale"),
+    *("eim", "oim", "opg", "approx"),
 }
+_CORRECTED_FOR_LEVERAGE = {"bias_reduced", "cluster-crv3", "cluster-jk"}
 
 
 def read_statsmodels(result: Any) -> Fit:
     model = result.model
-    params = np.asarray(result.params, dtype=float)
     outcome = by_row.outcome_of(model)
+    changed = checks.data_have_changed(result, outcome)
+    doubts = list(checks.changed_variance(result, outcome)) if changed else []
+    cov = _covariance(result, outcome)
     df = np.inf
     if getattr(result, "use_t", False):
         df = float(getattr(result, "df_resid_inference", result.df_resid))
     clusters = by_row.clusters_of(result)
     n_clusters = count_clusters(clusters)
-    if isinstance(model, GEE) and by_row.cov_type_of(result) != "naive":
-        n_clusters = int(model.num_group)
+    predictors = [] if changed else _whitened(model, predictors_of(result))
+    sandwich = _sandwich(result, predictors, clusters)
     return Fit(
         outcome=outcome,
-        coefficients=_coefficients(model, params),
-        params=params.ravel(order="F"),
-        cov=_covariance(result, outcome),
+        coefficients=coefficients_of(result),
+        params=np.asarray(result.params, dtype=float).ravel(order="F"),
+        cov=cov,
         df=df,
-        nobs=float(getattr(result, "nobs", None) or getattr(model, "nobs", np.nan)),
+        nobs=by_row.count_rows(result),
         covariance=with_clusters(_in_words(result), n_clusters, len(clusters)),
-        observations=by_row.observations_of(result),
+        observations=checks.CHANGED if changed else by_row.observations_of(result),
         n_clusters=n_clusters,
         n_dropped=len(by_row.missing_rows(model)),
-        span=_span(result),
-        warnings=tuple(_pitfalls(result, outcome)),
+        span=_span(result, predictors),
+        sandwich=sandwich,
+        bread=None if sandwich else _bread(result, cov),
+        warnings=(*doubts, *checks.pitfalls(result, outcome)),
     )
+
+
+def read_mice(result: Any) -> Fit:
+    """Rubin's estimates and covariance, laid out as those of any one imputation."""
+    last = read_statsmodels(result.model.results_list[-1]._results)
+    return replace(
+        last,
+        params=np.ravel(result.params, order="F").astype(float),
+        cov=_covariance(result, last.outcome),
+        df=np.inf,
+        covariance=f"{last.covariance}, pooled over imputations",
+        observations=by_row.POOLED,
+        bread=None,
+    )
+
+
+def read_each_outcome(result: Any) -> list[tuple[str, Fit]]:
+    """statsmodels solves for several outcome columns, but gives them no covariance."""
+    model = result.model
+    if model.endog is None or result.cov_type != "nonrobust":
+        raise ValueError(
+            "statsmodels has no covariance for a regression on several outcome "
+            "columns. Fit each by itself, and pass the fits in a list."
+        )
+    outcomes = pd.DataFrame(model.data.orig_endog)
+    given = {
+        key: getattr(model, key)
+        for key in ("weights", "sigma")
+        if key in model._init_keys
+    }
+    fits = []
+    for column, name in enumerate(map(str, model.endog_names)):
+        endog = outcomes.iloc[:, column].rename(name)
+        alone = type(model)(endog, model.data.orig_exog, **given).fit(
+            use_t=result.use_t
+        )
+        if not np.allclose(alone.params, result.params[:, column], atol=0):
+            raise ValueError(f"The fit of {name!r} cannot be tested: {checks.CHANGED}.")
+        fit = read_statsmodels(alone._results)
+        fits.append((name, replace(fit, n_dropped=len(by_row.missing_rows(model)))))
+    return fits
 
 
 def _covariance(result: Any, outcome: str) -> Floats:
     try:
-        return np.atleast_2d(np.asarray(result.cov_params(), dtype=float))
-    except (ValueError, TypeError, np.linalg.LinAlgError) as error:
+        try:
+            cov = result.cov_params()
+        except KeyError:  # it looks for an optimiser, and an EM fit has none
+            cov = result.cov_params_default
+        cov = np.atleast_2d(np.asarray(cov, dtype=float))
+    except (ValueError, TypeError, np.linalg.LinAlgError):
         cause = (
-            "remove_data() came before it was computed"
+            "remove_data() came before it was computed. Fit it again"
             if getattr(result.model, "endog", None) is None
-            else f"{error}. Check for collinear regressors or perfect separation"
+            else "statsmodels could not compute one. Check for collinear regressors or "
+            "perfect separation, and fit again; or pass a covariance of your own to "
+            "mintest.from_estimates(params, cov)"
         )
         raise ValueError(
-            f"The fit of {outcome!r} has no covariance: {cause}. Fit it again."
+            f"The fit of {outcome!r} has no covariance: {cause}."
         ) from None
-
-
-def _pitfalls(result: Any, outcome: str) -> Iterator[str]:
-    """Signs that the fit itself is not what its user meant."""
-    if not converged(result):
-        yield not_converged(outcome)
-    if isinstance(result.model, GLM) and outcome.endswith("[False]"):
-        yield (
-            f"The outcome is boolean, so statsmodels has modelled {outcome!r} and "
-            "every sign is reversed. Convert it to 0 and 1, and fit again."
-        )
-    groups = (getattr(result, "cov_kwds", None) or {}).get("groups")
-    labels = getattr(result.model.data, "row_labels", None)
-    if (
-        isinstance(groups, pd.Series | pd.DataFrame)
-        and labels is not None
-        and not groups.index.equals(labels)
-        and set(groups.index) == set(labels)
-    ):
-        yield (
-            f"The groups of the fit of {outcome!r} have its row labels in another "
-            "order, and statsmodels matches them by position. Unless that is meant, "
-            "take them from the frame that was fitted."
-        )
+    if isinstance(result.model, ConditionalMNLogit):  # by regressor, not by choice
+        order = np.arange(len(cov)).reshape(result.params.shape).ravel(order="F")
+        return cov[np.ix_(order, order)]
+    return cov
 
 
 def _in_words(result: Any) -> str:
@@ -100,48 +135,63 @@ def _in_words(result: Any) -> str:
     return words if lag_weights is None else f"{words}, {len(lag_weights)} lags"
 
 
-def _coefficients(model: Any, params: Floats) -> Coefficients:
-    names = [str(name) for name in model.data.param_names]
-    names += [f"extra{i + 1}" for i in range(len(params) - len(names))]
-    spec = specification(model)
-    terms = terms_of(spec, names)
-    n_inflate = getattr(model, "k_inflate", 0)
-    if n_inflate or hasattr(model, "model2"):  # k_extra counts their first part too
-        n_effects = len(params) - (names[-1] == "alpha")
-    else:
-        n_effects = getattr(model, "k_fe", len(params) - getattr(model, "k_extra", 0))
-    constant = getattr(model.data, "const_idx", None)
-    constant = None if constant is None else int(constant) + n_inflate
-    default = [
-        i for i in range(n_effects) if i != constant and names[i] not in _NOT_EFFECTS
-    ]
-    if params.ndim == 1:
-        return Coefficients(names, default, terms, arm_labels(spec), n_effects)
-    return _for_each_choice(model, params, Coefficients(names, default, terms))
+def _whitened(model: Any, predictors: list[Predictor]) -> list[Predictor]:
+    """Those whose regressors are at hand, weighted as the model weights them."""
+    known = [(p.positions, p.exog) for p in predictors if p.exog is not None]
+    if by_row.is_least_squares(model):
+        return [Predictor(own, np.asarray(model.wexog, float)) for own, _ in known]
+    weights = np.asarray(getattr(model, "iweights", 1.0), dtype=float)
+    if (weights != 1).any():
+        known = [(own, exog * np.sqrt(weights)[:, None]) for own, exog in known]
+    return [Predictor(*pair) for pair in known]
 
 
-def _for_each_choice(model: Any, params: Floats, one: Coefficients) -> Coefficients:
-    """A multinomial model has coefficients for each choice but the first."""
-    starts = range(0, params.size, len(params))
-    choices = getattr(model, "_ynames_map", {})
-    terms = {name: [i] for i, name in enumerate(one.names)} | dict(one.terms)
-    return Coefficients(
-        [
-            f"{name} ({choices.get(number, number)})"
-            for number in range(1, len(starts) + 1)
-            for name in one.names
-        ],
-        [start + i for start in starts for i in one.default],
-        {term: [s + i for s in starts for i in terms[term]] for term in terms},
-    )
-
-
-def _span(result: Any) -> Floats | None:
+def _span(result: Any, predictors: list[Predictor]) -> Floats | None:
     """The regressors; or, once the data are gone, a matrix with their row space."""
-    model, columns = result.model, regressor_of(result)
-    if columns is not None:
-        exog = model.wexog if by_row.is_least_squares(model) else model.exog
-        return span_of(np.asarray(exog, dtype=float), columns)
+    model, size = result.model, np.size(result.params)
+    if predictors:
+        return span_of([(p.positions, p.exog) for p in predictors], size)
     rank = model.df_model + 1 if isinstance(model, GLM) else getattr(model, "rank", 0)
-    deficient = rank and rank < np.size(result.params)
-    return np.asarray(result.normalized_cov_params) if deficient else None
+    return np.asarray(result.normalized_cov_params) if rank and rank < size else None
+
+
+def _sandwich(
+    result: Any, predictors: list[Predictor], clusters: tuple[Any, ...]
+) -> Sandwich | None:
+    model, cov_type = result.model, by_row.cov_type_of(result)
+    # An autoregression forgets its type of covariance, and any groups.
+    if not predictors or hasattr(model, "_x"):
+        return None
+    if cov_type == "hac-groupsum":
+        clusters = (np.asarray(result.cov_kwds["time"]),)
+    equations = tuple(_equation(model, predictor) for predictor in predictors)
+    width, n_rows = equations[0].regressors.shape
+    if any(len(labels) != n_rows for labels in clusters):
+        return None
+    kind = by_row.kind_of(result) or "HC0"
+    sizes = np.array([n_rows, count_clusters(clusters) or n_rows, width], dtype=float)
+    correction = float(scale_factor(kind, sizes[0], sizes[1], sizes[2], width))
+    copies = not clusters and np.max(getattr(model, "freq_weights", 1)) > 1
+    if copies or kind in ("HC2", "HC3") or cov_type in _CORRECTED_FOR_LEVERAGE:
+        correction = np.inf
+    return Sandwich(equations, clusters, correction, cov_type not in _MODEL_BASED)
+
+
+def _equation(model: Any, predictor: Predictor) -> Equation:
+    regressors = np.asarray(predictor.exog).T
+    ones = np.ones(regressors.shape[1])
+    instruments = getattr(model, "instrument", None)
+    if instruments is not None:
+        instruments = np.asarray(instruments, dtype=float).reshape(len(ones), -1)
+        regressors = projected(regressors, instruments.T)
+    # Thresholds, and a baseline hazard, take the place of a constant.
+    if hasattr(model, "k_levels") or hasattr(model, "surv"):
+        regressors = np.vstack([regressors, ones])
+    return Equation(predictor.positions, regressors, ones)
+
+
+def _bread(result: Any, cov: Floats) -> Floats | None:
+    bread: Any = getattr(result, "normalized_cov_params", None)
+    if np.shape(bread) != cov.shape or not np.isfinite([bread, cov]).all():
+        return None
+    return np.asarray(bread, dtype=float)

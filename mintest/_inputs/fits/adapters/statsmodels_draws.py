@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,16 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from mintest._core.algebra import divide
-from mintest._core.arrays import Floats, Ints
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.sample import Refit
-from mintest._core.tolerances import CONVERGED
-from mintest._inputs.fits.estimability import outside_span, span_of, unsettled
+from mintest._core.tolerances import CONVERGED, ITERATED
+from mintest._inputs.fits.estimability import (
+    independent_columns,
+    outside_span,
+    projected,
+    span_of,
+    unsettled,
+)
 
 # How a fit to an unlucky draw can fail.
 _ERRORS = (
@@ -64,14 +71,28 @@ def regressor_of(result: Any) -> Ints | None:
     return np.where((columns >= 0) & (columns < width), columns, -1)
 
 
-def influence_of(result: Any) -> Floats:
-    """p by n. Its outer product is the HC0 covariance."""
+def influence_of(result: Any, expected: bool = False) -> Floats:
+    """p by n. Its outer product is the HC0 covariance.
+
+    A GLM's can rest on the `expected` information instead of the observed.
+    """
     model, params = result.model, np.ravel(result.params, order="F")
     if isinstance(model, IV2SLS):
-        projected = np.asarray(result.exog_hat)
-        scores = projected * np.asarray(result.resid)[:, None]
-        return sandwich_influence(projected.T @ projected, scores)
-    return sandwich_influence(-model.hessian(params), model.score_obs(params))
+        instruments = np.asarray(model.instrument, dtype=float)
+        predicted = projected(np.asarray(model.exog, dtype=float).T, instruments.T)
+        scores = predicted * np.asarray(result.resid)
+        return sandwich_influence(predicted @ predicted.T, scores.T)
+    hessian = (
+        model.hessian(params, observed=False) if expected else model.hessian(params)
+    )
+    free = free_parameters(result)
+    return sandwich_influence(-hessian * np.outer(free, free), model.score_obs(params))
+
+
+def free_parameters(result: Any) -> Bools:
+    """A lasso with refit=True is the plain fit on the regressors that it kept."""
+    params = np.ravel(result.params, order="F")
+    return (params != 0) | (getattr(result, "regularized", False) is not True)
 
 
 def sandwich_influence(information: Floats, scores: Floats) -> Floats:
@@ -92,12 +113,13 @@ class Refitter:
     exog: Floats
     by_row: dict[str, Floats]
     settings: dict[str, Any]
-    fit_options: dict[str, Any]
+    attempts: list[dict[str, Any]]  # options for `fit`, tried in turn
     regressor_of: Ints | None
     with_own_cov: bool
+    expected: bool  # as in `influence_of`
 
     @classmethod
-    def of(cls, result: Any, with_own_cov: bool) -> Refitter:
+    def of(cls, result: Any, with_own_cov: bool, expected: bool = False) -> Refitter:
         model = result.model
         if isinstance(model, IV2SLS):
             arguments = {"instrument": np.asarray(model.instrument)}
@@ -118,17 +140,28 @@ class Refitter:
             model.exog,
             by_row,
             {k: v for k, v in arguments.items() if k not in by_row},
-            _fit_options(result),
+            _attempts(result),
             regressor_of(result),
             with_own_cov,
+            expected,
         )
 
-    def fit(self, rows: Ints, endog: Floats, exog: Floats) -> Any:
+    def fits(
+        self, rows: Ints, endog: Floats, exog: Floats, free: Bools | slice = slice(None)
+    ) -> Iterator[Any]:
+        """Fits to these rows, by one optimiser after another."""
         by_row = {name: values[rows] for name, values in self.by_row.items()}
-        # A GLM writes its numbers of trials into the family, which is the user's.
-        settings = deepcopy(self.settings)
-        model = self.model_class(endog[rows], exog[rows], **by_row, **settings)
-        return model.fit(**deepcopy(self.fit_options))
+        for options in deepcopy(self.attempts):
+            if "start_params" in options:
+                options["start_params"] = options["start_params"][free]
+            # A GLM writes its numbers of trials into the family, which is the user's.
+            settings = deepcopy(self.settings)
+            model = self.model_class(endog[rows], exog[rows], **by_row, **settings)
+            try:
+                result = model.fit(**options)
+            except _ERRORS:
+                continue
+            yield result
 
     def __call__(
         self, rows: Ints, regressors: Floats | None, matrix: Floats
@@ -137,30 +170,59 @@ class Refitter:
         return attempt(lambda: self._refit(rows, exog, matrix))
 
     def _refit(self, rows: Ints, exog: Floats, matrix: Floats) -> Refit | None:
-        # A draw without the reference arm would still give ordinary-looking numbers.
-        if self.regressor_of is not None and len(
-            outside_span(matrix, span_of(exog[rows], self.regressor_of))
-        ):
-            return None
-        result = self.fit(rows, self.endog, exog)
-        params = np.ravel(result.params, order="F")
-        if not converged(result) or len(params) != matrix.shape[1]:
-            return None
-        influence = matrix @ influence_of(result)
-        if unsettled(influence).any():
-            return None
-        own_cov = None
-        if self.with_own_cov:
-            own_cov = matrix @ np.asarray(result.cov_params()) @ matrix.T
-        return Refit(matrix @ params, influence, own_cov)
+        free = np.ones(matrix.shape[1], dtype=bool)
+        if self.regressor_of is not None:
+            drawn = np.asarray(exog[rows], dtype=float)
+            kept = independent_columns(drawn)
+            if not kept.all():
+                # A draw without the reference arm would give ordinary-looking numbers.
+                blocks = np.flatnonzero(self.regressor_of >= 0).reshape(-1, len(kept))
+                span = span_of([(block, drawn) for block in blocks], len(free))
+                if len(outside_span(matrix, span)):
+                    return None
+                # Newton's method fails on a control that the draw has left empty.
+                free = np.append(kept, True)[self.regressor_of]
+                exog, matrix = exog[:, kept], matrix[:, free]
+        for result in filter(converged, self.fits(rows, self.endog, exog, free)):
+            params = np.ravel(result.params, order="F")
+            if len(params) != matrix.shape[1]:
+                return None
+            influence = matrix @ influence_of(result, self.expected)
+            if unsettled(influence).any():
+                continue
+            own_cov = None
+            if self.with_own_cov:
+                own_cov = matrix @ np.asarray(result.cov_params()) @ matrix.T
+            return Refit(matrix @ params, influence, own_cov)
+        return None
 
 
-def _fit_options(result: Any) -> dict[str, Any]:
+def _attempts(result: Any) -> list[dict[str, Any]]:
+    """The model's default optimiser and the fit's own; Newton's is the more exact."""
     if isinstance(result.model, IV2SLS):
-        return {}
-    start = np.ravel(result.params, order="F")
-    if not isinstance(result.model, GLM):
-        return {"start_params": start, "disp": False, "maxiter": 100}
-    # A quasi-likelihood fit must estimate its dispersion again in each draw.
-    scale = 1.0 if result.scale == 1 else result.model.scaletype or "X2"
-    return {"start_params": start, "scale": scale}
+        return [{}]
+    default: dict[str, Any] = {"start_params": np.ravel(result.params, order="F")}
+    settings = getattr(result, "mle_settings", None) or {}
+    if isinstance(result.model, GLM):
+        default["scale"] = _scale_option(result)
+        method = getattr(result, "method", "IRLS")
+    else:
+        default |= {"disp": False, "maxiter": 100}
+        method = settings.get("optimizer")
+    usual = signature(type(result.model).fit).parameters.get("method")
+    if method is None or (usual and method.lower() == usual.default.lower()):
+        return [default]
+    own = default | {"method": method, "maxiter": max(settings.get("maxiter", 0), 100)}
+    return [own, default] if method == "newton" else [default, own]
+
+
+def _scale_option(result: Any) -> float | str:
+    """A quasi-likelihood fit must estimate its dispersion again in each draw.
+
+    The model remembers only the option of its latest fit, which may be another.
+    """
+    if result.scale != 1:
+        for option, total in (("X2", result.pearson_chi2), ("dev", result.deviance)):
+            if np.isclose(total / result.df_resid, result.scale, rtol=ITERATED, atol=0):
+                return option
+    return float(result.scale)

@@ -9,18 +9,26 @@ from statsmodels.discrete.discrete_model import DiscreteModel
 from statsmodels.discrete.truncated_model import HurdleCountModel, TruncatedLFGeneric
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.genmod.qif import QIF
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.regression.linear_model import GLS, GLSAR, WLS
-from statsmodels.sandbox.regression.gmm import IV2SLS
+from statsmodels.sandbox.regression.gmm import GMM, IV2SLS
+from statsmodels.sandbox.regression.penalized import TheilGLS
 
+from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
+from mintest._core.sample import Sample, ScoreBlock
+from mintest._core.tolerances import AS_PRINTED, ITERATED
+from mintest._covariance.sandwich import joint_covariance
+from mintest._inputs.fits.adapters.statsmodels_checks import CHANGED, residuals_of
 from mintest._inputs.fits.adapters.statsmodels_draws import (
     Refitter,
+    free_parameters,
     influence_of,
     regressor_of,
 )
 from mintest._inputs.fits.adapters.variables import variable_of
-from mintest._inputs.fits.estimability import LONGEST_STEP
+from mintest._inputs.fits.estimability import LONGEST_STEP, unsettled
 from mintest._inputs.fits.interface import (
     LeastSquares,
     Observations,
@@ -33,9 +41,12 @@ _WITH_ROWS = (WLS, GLS, GLM, DiscreteModel, OrderedModel, IV2SLS)
 _BUT_NOT = (GLSAR, GEE, HurdleCountModel, TruncatedLFGeneric)
 
 
+POOLED = "it pools several imputed data sets"
+
+
 def observations_of(result: Any) -> Observations | str:
     """The fit row by row, or the reason why it cannot be had."""
-    model, kind = result.model, _kind(result)
+    model, kind = result.model, kind_of(result)
     if reason := _why_no_rows(result):
         return reason
     if kind is None:
@@ -46,11 +57,16 @@ def observations_of(result: Any) -> Observations | str:
             f"The fit of {outcome_of(model)!r} has missing cluster labels, which "
             "statsmodels has pooled into one cluster. Drop those rows, and fit again."
         )
-    fitted: LeastSquares | Scores
+    fitted: LeastSquares | Scores | None
+    why_not_refit = None
     if is_least_squares(model):
-        fitted, why_not_refit = _least_squares(result), None
+        fitted = _least_squares(result, kind)
     else:
-        fitted, why_not_refit = _scores(result, kind, clustered=bool(clusters))
+        fitted, why_not_refit = _scores(result, kind)
+    if fitted is None:
+        return CHANGED
+    if hasattr(result, "regularized"):
+        why_not_refit = "it is penalised, and a draw would choose other regressors"
     rows, columns = rows_of(model), regressor_of(result)
     variable = None
     if columns is not None and not isinstance(model, IV2SLS):
@@ -68,7 +84,17 @@ def observations_of(result: Any) -> Observations | str:
 
 def outcome_of(model: Any) -> str:
     names = model.endog_names
-    return str(names[0] if isinstance(names, list | tuple) else names)
+    if not isinstance(names, list | tuple):
+        return str(names)
+    # A binomial GLM has a column of successes and one of failures.
+    return str(names[0]) if isinstance(model, GLM) else ", ".join(map(str, names))
+
+
+def count_rows(result: Any) -> float:
+    model = result.model
+    if hasattr(model, "endog_orig"):  # a GEE that has a row for each row and level
+        return float(len(model.endog_orig))
+    return float(getattr(result, "nobs", None) or getattr(model, "nobs", np.nan))
 
 
 def missing_rows(model: Any) -> list[int]:
@@ -95,14 +121,29 @@ def is_least_squares(model: Any) -> bool:
 
 
 def cov_type_of(result: Any) -> str:
-    return str(getattr(result, "cov_type", "model-based")).lower()
+    model = result.model
+    if hasattr(result, "cov_type"):
+        return str(result.cov_type).lower()
+    if isinstance(model, GMM):
+        weights = getattr(result, "options_other", {}).get("weights_method")
+        return "model-based" if weights == "iid" else "robust"
+    grouped = isinstance(model, QIF) or (
+        hasattr(model, "surv") and result.groups is not None  # proportional hazards
+    )
+    return "robust" if grouped else "model-based"
 
 
 def clusters_of(result: Any) -> tuple[Any, ...]:
-    if cov_type_of(result) != "cluster":
+    cov_type = cov_type_of(result)
+    if cov_type.startswith("cluster"):
+        groups = result.cov_kwds["groups"]
+    elif cov_type in ("robust", "bias_reduced"):
+        groups = getattr(result, "groups", getattr(result.model, "groups", None))
+    else:
+        groups = None
+    if groups is None:
         return ()
-    groups = np.asarray(result.cov_kwds["groups"])
-    return tuple(groups.reshape(len(groups), -1).T)
+    return tuple(np.asarray(groups).reshape(len(groups), -1).T)
 
 
 def lag_weights_of(result: Any) -> Floats | None:
@@ -110,11 +151,11 @@ def lag_weights_of(result: Any) -> Floats | None:
         return None
     lags = result.cov_kwds["maxlags"]
     if lags is None:  # statsmodels' own rule
-        lags = int(4 * (result.nobs / 100) ** (2 / 9))
+        lags = int(4 * (count_rows(result) / 100) ** (2 / 9))
     return np.asarray(result.cov_kwds["weights_func"](lags))[1:]
 
 
-def _kind(result: Any) -> str | None:
+def kind_of(result: Any) -> str | None:
     cov_type = cov_type_of(result)
     if cov_type in ("nonrobust", "eim", "oim"):
         return "classical"
@@ -131,6 +172,8 @@ def _kind(result: Any) -> str | None:
 
 def _why_no_rows(result: Any) -> str | None:
     model = result.model
+    if hasattr(result, "fmi"):
+        return POOLED
     if isinstance(model, _BUT_NOT) or not isinstance(model, _WITH_ROWS):
         return (
             f"it is a {type(model).__name__} model, which does not give its influence "
@@ -142,9 +185,9 @@ def _why_no_rows(result: Any) -> str | None:
     if linear and np.ndim(getattr(model, "sigma", 1.0)) == 2:
         return "GLS with a full covariance mixes the rows; use WLS, or clusters"
     if (
-        hasattr(result, "constraints")
+        any(hasattr(result, mark) for mark in ("constraints", "trimmed", "keep_index"))
         or hasattr(model, "penal")
-        or hasattr(result, "trimmed")
+        or isinstance(model, TheilGLS)
         or (linear and not _solves_normal_equations(result))
     ):
         return "it is constrained or penalised; fit it plainly"
@@ -152,25 +195,74 @@ def _why_no_rows(result: Any) -> str | None:
 
 
 def _solves_normal_equations(result: Any) -> bool:
-    model, residuals = result.model, np.asarray(result.wresid, dtype=float)
+    model, residuals = result.model, residuals_of(result)
     check_not_exact(outcome_of(model), residuals, model.wendog)
     errors = np.linalg.norm(model.wexog, axis=0) * np.sqrt(np.mean(residuals**2))
-    return not (np.abs(residuals @ model.wexog) > LONGEST_STEP * errors).any()
+    off = np.abs(residuals @ model.wexog) > LONGEST_STEP * errors
+    return not off[free_parameters(result)].any()
 
 
-def _least_squares(result: Any) -> LeastSquares:
-    model, residuals = result.model, np.asarray(result.wresid, dtype=float)
+def _least_squares(result: Any, kind: str) -> LeastSquares | None:
+    """None if the groups are no longer those that gave the fit its covariance."""
+    model, residuals = result.model, residuals_of(result)
     regressors = np.asarray(model.wexog, dtype=float).T
+    if hasattr(result, "regularized"):
+        regressors = regressors * free_parameters(result)[:, None]
+    if clusters_of(result):
+        influence = result.normalized_cov_params @ regressors * residuals
+        if _misfit(result, influence, kind).min() > AS_PRINTED:
+            return None
     return LeastSquares(regressors, residuals, model.whiten(np.ones(len(residuals))))
 
 
-def _scores(result: Any, kind: str, clustered: bool) -> tuple[Scores, str | None]:
-    """With the reason, if any, why the model cannot be fitted to a draw."""
-    influence = influence_of(result)
-    repeats = np.asarray(getattr(result.model, "freq_weights", 1.0), dtype=float)
-    if (repeats != 1).any() and not clustered:
+def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
+    """With the reason, if any, why the model cannot be fitted to a draw.
+
+    None if the rows no longer give the fit's own covariance.
+    """
+    model, influence, expected = result.model, influence_of(result), False
+    repeats = np.asarray(getattr(model, "freq_weights", 1.0), dtype=float)
+    copies = (repeats != 1).any() and not clusters_of(result)
+    if kind != "classical" and not isinstance(model, IV2SLS):
+        root = np.sqrt(repeats) if copies else np.ones(1)
+        misfit = _misfit(result, divide(influence, root), kind)
+        # A GLM forgets optim_hessian once it is fitted; its covariance remembers.
+        if isinstance(model, GLM) and misfit.max() > ITERATED:
+            other = influence_of(result, expected=True)
+            other_misfit = _misfit(result, divide(other, root), kind)
+            if np.median(other_misfit) < np.median(misfit) / 2:
+                influence, misfit, expected = other, other_misfit, True
+        # Collinearity or separation spoils some variances; new data spoil them all.
+        if misfit.min() > AS_PRINTED and not unsettled(influence).all():
+            return None, None
+    if copies:
         reason = "its rows have frequency weights; repeat the rows instead"
         return Scores(influence, repeats=repeats), reason
-    if isinstance(result.model, OrderedModel):
+    if isinstance(model, OrderedModel):
         return Scores(influence), "it is an ordered model"
-    return Scores(influence, Refitter.of(result, kind == "classical")), None
+    return Scores(influence, Refitter.of(result, kind == "classical", expected)), None
+
+
+def _misfit(result: Any, influence: Floats, kind: str) -> Floats:
+    """By what share each variance from this influence misses the fit's own."""
+    size, n_rows = influence.shape
+    first, second, *_ = [*(pd.factorize(c)[0] for c in clusters_of(result)), None, None]
+    block = ScoreBlock(
+        rows=np.arange(n_rows),
+        clusters=first,
+        positions=np.arange(size)[None],
+        estimates=np.zeros((1, size)),
+        null_values=np.zeros((1, size)),
+        kind=kind,
+        influence=influence,
+        n_columns=size,
+    )
+    sample = Sample(
+        (block,),
+        n_rows,
+        clusters=first,
+        second_clusters=second,
+        lag_weights=lag_weights_of(result),
+    )
+    own = np.diag(result.cov_params())
+    return divide(np.abs(np.diag(joint_covariance(sample)) - own), np.abs(own))

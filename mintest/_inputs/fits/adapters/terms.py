@@ -6,6 +6,11 @@ from typing import Any
 
 import patsy
 
+from mintest._core.labels import Label
+from mintest._inputs.fits.adapters.levels import arm_labels
+
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")
+
 
 def specification(model: Any) -> Any:
     """patsy's DesignInfo or formulaic's ModelSpec; None without a formula."""
@@ -27,10 +32,26 @@ def terms_of(spec: Any, names: Sequence[str]) -> dict[str, list[int]]:
     }
 
 
+def labels_of(spec: Any, names: Sequence[str]) -> dict[str, Label]:
+    """The levels that each dummy compares, unless its factor has lost one."""
+    labels = arm_labels(spec)
+    lost = {label.factor for name, label in labels.items() if name not in names}
+    return {name: label for name, label in labels.items() if label.factor not in lost}
+
+
 def terms_in_names(names: Sequence[str]) -> dict[str, list[int]]:
     """Where only the names are left of a formula: "C(arm)[T.b]" is in "C(arm)"."""
     terms: dict[str, list[int]] = {}
     for position, name in enumerate(names):
-        term = re.sub(r"\[[^\]]*\](?=:|$)", "", name)
-        terms.setdefault(term, []).append(position)
+        terms.setdefault(_without_levels(name), []).append(position)
     return terms
+
+
+def _without_levels(name: str) -> str:
+    """A level is any text in brackets after a factor, as in "band[T.(0, 1]]"."""
+    depth = 0
+    for place, character in enumerate(name):
+        depth += (character == "(") - (character == ")")
+        if character == "[" and not depth and (level := _LEVEL.match(name, place)):
+            return name[:place] + _without_levels(name[level.end() :])
+    return name

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial, partialmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.discrete.discrete_model import DiscreteModel
 from statsmodels.regression.linear_model import RegressionModel
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
@@ -18,7 +19,14 @@ from mintest._core.tolerances import AS_PRINTED, EXACT, ITERATED
 from mintest._inputs.fits.adapters.statsmodels_draws import Refitter, attempt, converged
 from mintest._inputs.fits.adapters.statsmodels_rows import outcome_of, rows_of
 from mintest._inputs.fits.hypotheses import Coefficients
-from mintest._inputs.fits.interface import Fit, Observations, Scores, Variable
+from mintest._inputs.fits.interface import (
+    Equation,
+    Fit,
+    Observations,
+    Sandwich,
+    Scores,
+    Variable,
+)
 
 # ATE, POM0 and POM1, from the first two parameters of the moment conditions.
 _EFFECTS = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
@@ -62,8 +70,19 @@ def read_treatment_effect(result: Any) -> Fit:
             variable=partial(_treatment, result.teff),
         ),
         n_dropped=rows.n_given - len(rows.positions),
+        sandwich=_sandwich(np.asarray(result.teff.treatment, dtype=float)),
         warnings=notes,
     )
+
+
+def _sandwich(treated: Floats) -> Sandwich:
+    """The arms alone: ATE and POM0 are one regression's, and POM1 is another's."""
+    ones = np.ones(len(treated))
+    equations = (
+        Equation(np.array([0, 1]), np.array([treated, ones]), ones),
+        Equation(np.array([2]), treated[None], ones),
+    )
+    return Sandwich(equations, (), 1.0, in_use=True)
 
 
 def _method(conditions: Any) -> str:
@@ -147,6 +166,15 @@ def _as_regressor(values: pd.Series) -> Floats:
     return values.to_numpy(float)[None]
 
 
+@cache
+def _quiet(model_class: Any) -> Any:
+    """TreatmentEffect fits the outcome models itself, and passes them no `disp`."""
+    if not issubclass(model_class, DiscreteModel):
+        return model_class
+    fit = partialmethod(model_class.fit, disp=False)
+    return type(model_class.__name__, (model_class,), {"fit": fit})
+
+
 @dataclass(frozen=True)
 class _Reestimator:
     """Solves the same moment conditions on the rows of a draw."""
@@ -183,11 +211,12 @@ class _Reestimator:
         return attempt(lambda: self._solve(rows, treatment, matrix @ _EFFECTS))
 
     def _solve(self, rows: Ints, treatment: Ints, matrix: Floats) -> Refit | None:
-        selection = self.selection.fit(rows, treatment * 1.0, self.selection.exog)
+        fits = self.selection.fits(rows, treatment * 1.0, self.selection.exog)
+        selection = next(filter(converged, fits) if self.uses_selection else fits, None)
+        if selection is None:
+            return None
         params = self.start.copy()
         if self.uses_selection:
-            if not converged(selection):
-                return None
             params[-len(selection.params) :] = selection.params
         conditions = self._conditions(rows, treatment[rows], selection)
         # Newton's method. With linear outcome models its first step is exact.
@@ -200,7 +229,7 @@ class _Reestimator:
         return None
 
     def _conditions(self, rows: Ints, treatment: Ints, selection: Any) -> Any:
-        pooled = self.outcome_class(self.endog[rows], self.exog[rows])
+        pooled = _quiet(self.outcome_class)(self.endog[rows], self.exog[rows])
         target = None
         if self.effect_group != "all":
             target = 1.0 * (np.sort(treatment) == self.effect_group)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.regression.linear_model import RegressionModel
 
-from mintest._core.arrays import Floats, Ints
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import suggest
 from mintest._core.tolerances import EXACT
 from mintest._inputs.fits.adapters.terms import specification
@@ -27,7 +28,8 @@ def variable_of(model: Any, positions: Ints, regressor_of: Ints, name: str) -> V
         if ((by_arm == 1).all() & (inflation.nunique() > 1)).any():
             raise ValueError(
                 f"The inflation part of the model depends on {name!r}, and cannot be "
-                "rebuilt for a permutation. Use method='bootstrap' or 'wild'."
+                "rebuilt for a permutation. Use method='bootstrap' or 'wild', without "
+                "permute."
             )
     return variable
 
@@ -37,6 +39,14 @@ def _regressor(model: Any, regressor_of: Ints, name: str) -> Variable:
     names = names[getattr(model, "k_inflate", 0) :][: model.exog.shape[1]]
     if name not in names:
         raise ValueError(f"permute={name!r} is no regressor. {suggest(name, names)}")
+    # With weights the fit has its own whitened copy, and only this one can change.
+    if isinstance(model, RegressionModel) and not np.allclose(
+        model.whiten(model.exog), model.wexog, rtol=EXACT, atol=0
+    ):
+        raise ValueError(
+            "The regressors or weights have changed since the model was fitted, so "
+            "they cannot be permuted. Fit it again, on a copy of them."
+        )
     column = names.index(name)
     rebuild = partial(_with_column, np.asarray(model.exog.T, dtype=float), column)
     return Variable(None, pd.Series(model.exog[:, column]), rebuild, regressor_of)
@@ -45,14 +55,18 @@ def _regressor(model: Any, regressor_of: Ints, name: str) -> Variable:
 def _formula_variable(
     model: Any, spec: Any, positions: Ints, regressor_of: Ints, name: str
 ) -> Variable:
-    frame = pd.DataFrame(model.data.frame).reset_index(drop=True)
+    given = model.data.frame
+    given = given.to_pandas() if hasattr(given, "to_pandas") else given
+    frame = pd.DataFrame(given).reset_index(drop=True)
     if name not in frame.columns:
         raise ValueError(
             f"permute={name!r} is no column of the data. {suggest(name, frame.columns)}"
         )
     try:
         rows = frame.iloc[positions].reset_index(drop=True)
-        rebuild = partial(_rebuilt, spec, rows, name)
+        # drop_cols leaves the formula with more columns than the model has.
+        kept = np.isin(list(spec.column_names), list(model.data.orig_exog.columns))
+        rebuild = partial(_rebuilt, spec, rows, kept, name)
         if np.allclose(rebuild(rows[name]), model.exog.T, rtol=EXACT, atol=0):
             return Variable(frame[name], rows[name], rebuild, regressor_of)
         reason = "which has changed since"
@@ -70,11 +84,13 @@ def _with_column(regressors: Floats, column: int, values: pd.Series) -> Floats:
     return regressors
 
 
-def _rebuilt(spec: Any, rows: pd.DataFrame, name: str, values: pd.Series) -> Floats:
+def _rebuilt(
+    spec: Any, rows: pd.DataFrame, kept: Bools, name: str, values: pd.Series
+) -> Floats:
     frame = rows.copy(deep=False)
     frame[name] = values.array
     if isinstance(spec, patsy.DesignInfo):
         (matrix,) = patsy.build_design_matrices([spec], frame, NA_action="raise")
     else:
         matrix = spec.get_model_matrix(frame, na_action="raise")
-    return np.asarray(matrix, dtype=float).T
+    return np.asarray(matrix, dtype=float).T[kept]
