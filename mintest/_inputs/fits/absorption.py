@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import crossed, orthonormalise
+from mintest._core.algebra import crossed, orthonormalise, sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design, Strata
 from mintest._core.tolerances import ITERATED
@@ -14,8 +14,11 @@ from mintest._inputs.fits.interface import Equation, LeastSquares
 
 # The dummies of all fixed effects but the largest are held densely.
 _MOST_DUMMY_ENTRIES = 25_000_000
-# Where they serve only to judge the sample, factoring them may cost this many steps.
-_MOST_OPTIONAL_WORK = 3e8
+# Where they serve only to judge the sample, they may cost this many steps: the rows
+# times the square of the dummies, with the largest effect counted as this many.
+_MOST_OPTIONAL_WORK, _WORK_OF_STRATA = 5e8, 100
+# Past that, only the effect that takes most from a sandwich, if it takes this share.
+_MOST_IGNORED = 0.1
 
 
 def full_design(name: str, model: LeastSquares, matrix: Floats) -> Design:
@@ -46,11 +49,13 @@ def affordable_design(
     are put back, for the warnings to see.
     """
     swept, effects = _swept(model, matrix), list(model.fixed_effects)
-    if swept.n_rows * _count_dummies(effects) ** 2 > _MOST_OPTIONAL_WORK:
-        if clusters is not None:  # effects inside clusters cost a sandwich nothing
-            codes = pd.factorize(clusters)[0]
-            effects = [e for e in effects if crossed(e, codes).max() > e.max()]
-        effects = sorted(effects, key=np.max)[-1:]
+    work = swept.n_rows * (_count_dummies(effects) + _WORK_OF_STRATA) ** 2
+    if effects and work > _MOST_OPTIONAL_WORK:
+        units = (
+            np.arange(swept.n_rows) if clusters is None else pd.factorize(clusters)[0]
+        )
+        losses = [_share_lost(swept, e, model.root_weights, units) for e in effects]
+        effects = [effects[np.argmax(losses)]] if max(losses) > _MOST_IGNORED else []
     if not effects:
         return swept
     design = _restored(swept, effects, model.root_weights)
@@ -65,6 +70,15 @@ def _swept(model: LeastSquares | Equation, matrix: Floats) -> Design:
 
 def _count_dummies(effects: Sequence[Ints]) -> int:
     return sum(sorted(int(codes.max()) + 1 for codes in effects)[:-1])
+
+
+def _share_lost(
+    swept: Design, effect: Ints, root_weights: Floats, units: Ints
+) -> float:
+    """The most that one effect takes from a sandwich's mean; see `visibility`."""
+    cells, level = crossed(units, effect), Strata.of(effect, root_weights).level
+    lost = sum_by(swept.weights * level, cells, int(cells.max()) + 1) ** 2
+    return float((lost.sum(axis=1) / (swept.weights**2).sum(axis=1)).max())
 
 
 def _restored(swept: Design, effects: Sequence[Ints], root_weights: Floats) -> Design:

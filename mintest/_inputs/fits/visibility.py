@@ -69,10 +69,11 @@ def unseen_variance(item: Tested, block: LinearBlock | None) -> Iterator[str]:
 
 
 def _cannot_be_estimated(labels: Sequence[Label], hidden: Bools, unit: str) -> str:
+    first = labels[int(hidden.argmax())]
     n_others = np.count_nonzero(hidden) - 1
     others = f" The same holds for {n_others} more." if n_others else ""
     return (
-        f"{describe(labels[int(hidden.argmax())])} rests on a single {unit} that the model "
+        f"{describe(first)} rests on a single {unit} that the model "
         "fits exactly, so its variance cannot be estimated: its standard error, and "
         f"any p-value that relies on it, may be far too small.{others} Merge the "
         "sparse arm or category with another, or leave out the hypotheses concerned."

@@ -187,3 +187,11 @@ def test_a_multivariate_fit_names_its_outcomes():
     assert list(errors.index) == list(own.index)
     assert_allclose(errors, own)
     assert "Outcome: y." not in result.to_latex()
+
+
+@pytest.mark.parametrize("model", [sm.MNLogit, sm.ZeroInflatedPoisson])
+def test_the_default_family_survives_remove_data(model):
+    fit = fitted(model(DATA["choice"], LINE))
+    expected = frame_of(fit, global_test=None)
+    fit.remove_data()
+    pd.testing.assert_frame_equal(frame_of(fit, global_test=None), expected)

@@ -509,3 +509,11 @@ def test_a_fit_updated_in_place_is_refused():
     fit.update(np.array([[1.0, 2.0]]), np.array([9.0]), inplace=True)
     with pytest.raises(ValueError, match="inplace=True"):
         said(fit)
+
+
+def test_absorbed_pairs_are_seen_in_a_large_sample():
+    rng = np.random.default_rng(0)
+    g = np.arange(60_000) // 1500
+    data = pd.DataFrame({"g": g, "pair": g // 2, "t": g % 2})
+    data["y"] = rng.normal(size=len(g)) + rng.normal(size=40)[g]
+    assert "too small" in said(pf.feols("y ~ t | pair", data, vcov=BY_G))[1]

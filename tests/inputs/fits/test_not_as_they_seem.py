@@ -175,3 +175,24 @@ def test_a_discrete_outcome_model_is_refitted_in_silence(capsys):
     capsys.readouterr()
     assert "degenerate" not in said(fit, **BOOTSTRAP | {"n_resamples": 5})[1]
     assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC1"}], ids=str)
+def test_rounding_is_not_taken_for_a_change(options):
+    data = DATA.assign(year=2000.0 + DATA["g"] % 10)
+    right = " ~ treat + year + I(year**2) + I(year**3)"
+    fits = [
+        smf.ols("y" + right, data).fit(method="qr", **options),
+        smf.glm("binary" + right, data, family=sm.families.Binomial()).fit(**options),
+    ]
+    for fit in fits:
+        assert "changed since" not in said(fit, "treat")[1]
+
+
+def test_a_fit_that_rounding_has_spoilt_is_pointed_out():
+    def fit(unit):
+        data = DATA.assign(big=(DATA["z"] + 10) * unit)
+        return smf.ols("y ~ treat + x + big + I(big**2)", data).fit()
+
+    assert "rescale" in said(fit(1e8), "x")[1]
+    assert not said(fit(1), "x")[1]

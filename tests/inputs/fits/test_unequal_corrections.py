@@ -97,11 +97,8 @@ def test_a_closure_tests_each_subset_as_if_it_were_alone():
 
 def test_an_experiment_whose_outcomes_have_their_own_controls():
     fits = with_and_without_dummies(3)
-    model, groups = fits[1].model, fits[1].cov_kwds["groups"]
-    data = pd.DataFrame(model.exog).add_prefix("x")
-    data = data.assign(a=model.endog, b=model.endog, g=groups)
-    formulas = ["a ~ 1", "b ~ " + " + ".join(data.columns[2:-3])]
-    result = mintest.treatment_effects(
-        formulas, data, "x1", cluster="g", small_sample=False, **QUICK
-    )
+    y, treat = fits[0].model.endog, fits[0].model.exog[:, 1]
+    data = pd.DataFrame({"a": y, "b": y, "t": treat, "g": fits[0].cov_kwds["groups"]})
+    options = {"cluster": "g", "cov_type": "cluster", "small_sample": False, **QUICK}
+    result = mintest.treatment_effects(["a ~ 1", "b ~ C(g)"], data, "t", **options)
     assert_allclose(result.global_statistic, said(fits, "x1")[0].global_statistic)

@@ -39,6 +39,9 @@ def read_statsmodels(result: Any) -> Fit:
     changed = checks.data_have_changed(result, outcome)
     doubts = list(checks.changed_variance(result, outcome)) if changed else []
     cov = _covariance(result, outcome)
+    observations = checks.CHANGED if changed else by_row.observations_of(result)
+    if observations is checks.ROUNDED:
+        doubts.append(f"The fit of {outcome!r} may be wrong: {checks.ROUNDED}.")
     df = np.inf
     if getattr(result, "use_t", False):
         df = float(getattr(result, "df_resid_inference", result.df_resid))
@@ -54,7 +57,7 @@ def read_statsmodels(result: Any) -> Fit:
         df=df,
         nobs=by_row.count_rows(result),
         covariance=with_clusters(_in_words(result), n_clusters, len(clusters)),
-        observations=checks.CHANGED if changed else by_row.observations_of(result),
+        observations=observations,
         n_clusters=n_clusters,
         n_dropped=len(by_row.missing_rows(model)),
         span=_span(result, predictors),

@@ -12,11 +12,15 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from mintest._core.arrays import Floats
 from mintest._core.tolerances import AS_PRINTED
-from mintest._inputs.fits.adapters.statsmodels_draws import converged
+from mintest._inputs.fits.adapters.statsmodels_draws import converged, free_parameters
 from mintest._inputs.fits.estimability import LONGEST_STEP
 from mintest._inputs.fits.interface import check_not_exact, not_converged
 
 CHANGED = "its data have changed since it was fitted; fit it again, on a copy of them"
+ROUNDED = (
+    "rounding has kept it from solving least squares; centre or rescale the regressors "
+    "that are in very large units, and fit it again"
+)
 
 
 def pitfalls(result: Any, outcome: str) -> Iterator[str]:
@@ -64,34 +68,49 @@ def residuals_of(result: Any) -> Floats:
     return np.asarray(model.wendog - model.wexog @ result.params, dtype=float)
 
 
+def solves_normal_equations(result: Any, outcome: str) -> bool:
+    model, residuals = result.model, residuals_of(result)
+    check_not_exact(outcome, residuals, model.wendog)
+    errors = np.linalg.norm(model.wexog, axis=0) * np.sqrt(np.mean(residuals**2))
+    off = np.abs(residuals @ model.wexog) > LONGEST_STEP * errors
+    return not off[free_parameters(result)].any()
+
+
+def is_plain_least_squares(result: Any) -> bool:
+    """With its rows, and nothing done to it but a choice of covariance."""
+    model = result.model
+    return (
+        type(result) in (OLSResults, RegressionResults)
+        and getattr(model, "pinv_wexog", None) is not None
+        and model.wexog is not None
+        and np.ndim(getattr(model, "sigma", 1.0)) < 2
+        and not hasattr(model, "rho")  # GLSAR whitens anew in each round
+        and not any(hasattr(result, mark) for mark in ("regularized", "keep_index"))
+    )
+
+
 def data_have_changed(result: Any, outcome: str) -> bool:
     """A least-squares model holds views of the user's arrays, but its own inverse."""
-    model = result.model
-    inverse = getattr(model, "pinv_wexog", None)
-    if (
-        type(result) not in (OLSResults, RegressionResults)
-        or inverse is None
-        or model.wexog is None
-        or np.shape(getattr(model, "sigma", ()))[1:]
-        or hasattr(model, "rho")  # GLSAR whitens anew in each round
-        or any(hasattr(result, mark) for mark in ("regularized", "keep_index"))
-    ):
+    if not is_plain_least_squares(result):
         return False
-    residuals = residuals_of(result)
+    model, residuals = result.model, residuals_of(result)
     check_not_exact(outcome, residuals, model.wendog)
     spread = np.sqrt(np.mean(residuals**2))
     remembered = result._cache.get("wresid")
     if remembered is not None:
         return bool(np.abs(remembered - residuals).max() > AS_PRINTED * spread)
+    inverse = model.pinv_wexog
     steps = np.abs([inverse @ model.wendog - result.params, inverse @ residuals])
     errors = np.sqrt(np.einsum("pn,pn->p", inverse, inverse)) * spread
-    # The product of the inverse and the regressors projects, so its trace is whole.
+    # The product of the inverse and the regressors projects, so its trace is a rank.
     trace = np.einsum("pn,np->", inverse, model.wexog)
-    return bool(
-        (steps > LONGEST_STEP * errors)[:, errors > 0].any()
-        or abs(trace - np.round(trace)) > LONGEST_STEP
-        or trace > len(inverse) + LONGEST_STEP
-    )
+    moved = (steps > LONGEST_STEP * errors)[:, errors > 0].any()
+    moved |= abs(trace - min(np.round(trace), len(inverse))) > LONGEST_STEP
+    if moved and hasattr(model, "effects"):  # method="qr" needs no inverse
+        basis, triangle = np.linalg.qr(model.wexog)
+        again = np.array([basis.T @ model.wendog, triangle @ result.params])
+        moved = np.abs(again - model.effects).max() > LONGEST_STEP * spread
+    return bool(moved)
 
 
 def changed_variance(result: Any, outcome: str) -> Iterator[str]:

@@ -37,7 +37,8 @@ class Predictor:
 
 def names_of(result: Any) -> list[str]:
     model = result.model
-    names = model.data.param_names or model.param_names  # an ETS model's data has none
+    # An ETS model keeps its own names, and remove_data() can leave none.
+    names = model.data.param_names or getattr(model, "param_names", [])
     names = [str(name) for name in names]
     return names + [f"extra{i + 1}" for i in range(len(result.params) - len(names))]
 
@@ -168,16 +169,16 @@ def _intercepts(model: Any, predictors: list[Predictor], names: list[str]) -> se
     if isinstance(model, NominalGEE):
         blocks = np.arange(len(names)).reshape(model.ncut, -1)
         predictors = [Predictor(b, np.asarray(model.exog_orig, float)) for b in blocks]
-    found = set()
+    found, inflated = set(), hasattr(model, "k_inflate")
     for predictor in predictors:
         positions = predictor.positions.tolist()
         named = [i for i in positions if names[i % len(names)] in _INTERCEPTS]
         if predictor.exog is not None:
             constant = np.flatnonzero(_is_constant(predictor.exog)).tolist()
-        elif predictor is predictors[-1] and not isinstance(model, TimeSeriesModel):
-            constant = [i for i in [model.data.const_idx] if i is not None]
+        elif isinstance(model, TimeSeriesModel) or (inflated and 0 in positions):
+            constant = []  # const_idx counts the columns of exog, and these are others
         else:
-            constant = []
+            constant = [i for i in [model.data.const_idx] if i is not None]
         # A second constant is no intercept but a mistake, which must not go unnoticed.
         found.update(named or [positions[int(i)] for i in constant[:1]])
     return found

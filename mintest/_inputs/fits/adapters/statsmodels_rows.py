@@ -15,12 +15,18 @@ from statsmodels.regression.linear_model import GLS, GLSAR, WLS
 from statsmodels.sandbox.regression.gmm import GMM, IV2SLS
 from statsmodels.sandbox.regression.penalized import TheilGLS
 
-from mintest._core.algebra import divide
+from mintest._core.algebra import correlation, divide
 from mintest._core.arrays import Floats
 from mintest._core.sample import Sample, ScoreBlock
 from mintest._core.tolerances import AS_PRINTED, ITERATED
 from mintest._covariance.sandwich import joint_covariance
-from mintest._inputs.fits.adapters.statsmodels_checks import CHANGED, residuals_of
+from mintest._inputs.fits.adapters.statsmodels_checks import (
+    CHANGED,
+    ROUNDED,
+    is_plain_least_squares,
+    residuals_of,
+    solves_normal_equations,
+)
 from mintest._inputs.fits.adapters.statsmodels_draws import (
     Refitter,
     free_parameters,
@@ -28,13 +34,12 @@ from mintest._inputs.fits.adapters.statsmodels_draws import (
     regressor_of,
 )
 from mintest._inputs.fits.adapters.variables import variable_of
-from mintest._inputs.fits.estimability import LONGEST_STEP, unsettled
+from mintest._inputs.fits.estimability import unsettled
 from mintest._inputs.fits.interface import (
     LeastSquares,
     Observations,
     Rows,
     Scores,
-    check_not_exact,
 )
 
 _WITH_ROWS = (WLS, GLS, GLM, DiscreteModel, OrderedModel, IV2SLS)
@@ -83,7 +88,10 @@ def observations_of(result: Any) -> Observations | str:
 
 
 def outcome_of(model: Any) -> str:
-    names = model.endog_names
+    try:
+        names = model.endog_names
+    except AttributeError:  # remove_data() came before anything asked for it
+        return "y"
     if not isinstance(names, list | tuple):
         return str(names)
     # A binomial GLM has a column of successes and one of failures.
@@ -127,10 +135,13 @@ def cov_type_of(result: Any) -> str:
     if isinstance(model, GMM):
         weights = getattr(result, "options_other", {}).get("weights_method")
         return "model-based" if weights == "iid" else "robust"
-    grouped = isinstance(model, QIF) or (
-        hasattr(model, "surv") and result.groups is not None  # proportional hazards
-    )
+    hazards = hasattr(model, "surv")
+    grouped = isinstance(model, QIF) or (hazards and _groups_of(result) is not None)
     return "robust" if grouped else "model-based"
+
+
+def _groups_of(result: Any) -> Any:
+    return getattr(result, "groups", getattr(result.model, "groups", None))
 
 
 def clusters_of(result: Any) -> tuple[Any, ...]:
@@ -138,7 +149,7 @@ def clusters_of(result: Any) -> tuple[Any, ...]:
     if cov_type.startswith("cluster"):
         groups = result.cov_kwds["groups"]
     elif cov_type in ("robust", "bias_reduced"):
-        groups = getattr(result, "groups", getattr(result.model, "groups", None))
+        groups = _groups_of(result)
     else:
         groups = None
     if groups is None:
@@ -184,22 +195,17 @@ def _why_no_rows(result: Any) -> str | None:
     linear = is_least_squares(model)
     if linear and np.ndim(getattr(model, "sigma", 1.0)) == 2:
         return "GLS with a full covariance mixes the rows; use WLS, or clusters"
+    unsolved = linear and not solves_normal_equations(result, outcome_of(model))
+    if unsolved and is_plain_least_squares(result):
+        return ROUNDED
     if (
         any(hasattr(result, mark) for mark in ("constraints", "trimmed", "keep_index"))
         or hasattr(model, "penal")
         or isinstance(model, TheilGLS)
-        or (linear and not _solves_normal_equations(result))
+        or unsolved
     ):
         return "it is constrained or penalised; fit it plainly"
     return None
-
-
-def _solves_normal_equations(result: Any) -> bool:
-    model, residuals = result.model, residuals_of(result)
-    check_not_exact(outcome_of(model), residuals, model.wendog)
-    errors = np.linalg.norm(model.wexog, axis=0) * np.sqrt(np.mean(residuals**2))
-    off = np.abs(residuals @ model.wexog) > LONGEST_STEP * errors
-    return not off[free_parameters(result)].any()
 
 
 def _least_squares(result: Any, kind: str) -> LeastSquares | None:
@@ -232,7 +238,7 @@ def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
             other_misfit = _misfit(result, divide(other, root), kind)
             if np.median(other_misfit) < np.median(misfit) / 2:
                 influence, misfit, expected = other, other_misfit, True
-        # Collinearity or separation spoils some variances; new data spoil them all.
+        # Separation spoils some variances, and has its own warning. New data spoil all.
         if misfit.min() > AS_PRINTED and not unsettled(influence).all():
             return None, None
     if copies:
@@ -243,9 +249,17 @@ def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
     return Scores(influence, Refitter.of(result, kind == "classical", expected)), None
 
 
+def _is_well_conditioned(bread: Floats | None) -> bool:
+    if bread is None or not (np.isfinite(bread).all() and np.diag(bread).min() > 0):
+        return False
+    return bool(np.linalg.eigvalsh(correlation(np.asarray(bread)))[0] > ITERATED)
+
+
 def _misfit(result: Any, influence: Floats, kind: str) -> Floats:
     """By what share each variance from this influence misses the fit's own."""
     size, n_rows = influence.shape
+    if not _is_well_conditioned(result.normalized_cov_params):
+        return np.zeros(size)  # the fit's own sandwich has lost too many digits to tell
     first, second, *_ = [*(pd.factorize(c)[0] for c in clusters_of(result)), None, None]
     block = ScoreBlock(
         rows=np.arange(n_rows),
