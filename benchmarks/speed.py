@@ -6,6 +6,8 @@ Needs the `bench` extra, R with multcomp, multtest and coin, and MINTEST_DATA. R
 on an otherwise idle machine.
 """
 
+import os
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -14,18 +16,24 @@ from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
+import workloads
 from harness import experiment, print_header, print_row, reference_data, run_r, seconds
 
 import mintest
 
 N_DRAWS = 9999
+FIRST_RELEASE = "e178bb2"
 
 
 def report(work, peer, ours, theirs, target):
     ratio = theirs / ours
-    verdict = "met" if ratio >= target else "MISSED"
-    times = (f"{ours:.3g} s", f"{theirs:.3g} s", f"{ratio:,.1f}")
-    print_row(work, peer, *times, f"{target}, {verdict}")
+    verdict = (
+        ""
+        if target is None
+        else f"{target:.3g}, {'met' if ratio >= target else 'MISSED'}"
+    )
+    times = (f"{ours:.3g} s", f"{theirs:.3g} s", f"{ratio:,.{1 + (ratio < 3)}f}")
+    print_row(work, peer, *times, verdict)
 
 
 def autoregressive(k):
@@ -150,18 +158,110 @@ def permutation():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
         data.to_csv(path, index=False)
-        multtest, coin = run_r(f"""
-            suppressMessages({{library(multtest); library(coin)}})
-            d <- read.csv("{path}"); d$f <- factor(d$arm)
+        (multtest,) = run_r(f"""
+            suppressMessages(library(multtest))
+            d <- read.csv("{path}")
             y <- t(d[grep("^y", names(d))])
             clock <- function(f) median(replicate(3, system.time(f())[["elapsed"]]))
             a <- clock(function() capture.output(mt.minP(y, d$arm, B = {N_DRAWS})))
-            b <- clock(function() pvalue(method = "step-down", independence_test(
-              {" + ".join(outcomes)} ~ f, d, distribution = approximate({N_DRAWS}))))
-            cat("\\n", a, b, "\\n")""")
+            cat("\\n", a, "\\n")""")
     work = "permutation, 2,000 rows, 20 outcomes"
     report(work, "multtest `mt.minP`", ours, multtest, 10)
-    report(work, "coin", ours, coin, 1)
+    theirs = coin(data, f"{' + '.join(outcomes)} ~ f", "d$f <- factor(d$arm)")
+    report(work, "coin", ours, theirs, 1)
+
+
+def coin(data, formula, statement):
+    """coin's time for step-down p-values; `statement` makes the formula's factors."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        data.to_csv(path, index=False)
+        return run_r(f"""
+            suppressMessages(library(coin)); d <- read.csv("{path}"); {statement}
+            cat(median(replicate(5, system.time(pvalue(method = "step-down",
+              independence_test({formula}, d, distribution = approximate({N_DRAWS}))
+            ))[["elapsed"]])), "\\n")""")[0]
+
+
+def time_of(case, method="permutation", repeats=5):
+    return seconds(partial(case.run, method), repeats)
+
+
+def beside_coin():
+    case = workloads.readme()
+    factors = "d$arm <- factor(d$coinsurance); d$site <- factor(d$site)"
+    formula = "spending + doctor_visits + admissions ~ arm | site"
+    theirs = coin(case.data, formula, factors)
+    report(f"permutation, {case.name}", "coin", time_of(case), theirs, 1 / 1.5)
+
+
+def beside_nilearn():
+    from nilearn.mass_univariate import permuted_ols
+
+    for case, target in ((workloads.controlled(), 1), (workloads.wide(), 1 / 1.5)):
+        data = case.data
+        outcomes, controls = (data.filter(regex=rf"^{c}\d").to_numpy() for c in "yx")
+        peer = partial(
+            permuted_ols,
+            data[["arm"]].to_numpy(float),
+            outcomes,
+            controls if controls.size else None,
+            n_perm=case.n_draws,
+            random_state=1,
+            verbose=0,
+        )
+        work = f"permutation, {case.name}"
+        report(work, "nilearn `permuted_ols`", time_of(case), seconds(peer, 5), target)
+
+
+def released_times(method, names):
+    """The times of the first release, from this repository's own history."""
+    here = Path(__file__).resolve().parent
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", FIRST_RELEASE, "mintest"], cwd=here.parent
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        printed = subprocess.check_output(
+            [sys.executable, here / "workloads.py", folder, method, *names],
+            env=os.environ | {"PYTHONPATH": folder},
+        )
+    return map(float, printed.split())
+
+
+def beside_first_release():
+    targets = {"rand": 4, "baselines": 4, "tall": 5}
+    for method in ("permutation", "wild", "bootstrap"):
+        names = (
+            list(targets)
+            if method == "permutation"
+            else ["readme", "controlled", "wide", *targets]
+        )
+        for name, theirs in zip(
+            names, list(released_times(method, names)), strict=True
+        ):
+            case = getattr(workloads, name)()
+            target = targets[name] if method == "permutation" else 1
+            report(
+                f"{method}, {case.name}",
+                "mintest 0.1.0",
+                time_of(case, method, 3),
+                theirs,
+                target,
+            )
+
+
+def beside_the_limit():
+    """Drawing the assignments, and one product of them with the outcomes."""
+    for make in workloads.ALL:
+        case = make()
+        report(
+            f"permutation, {case.name}",
+            "the limit",
+            time_of(case, repeats=3),
+            seconds(case.limit),
+            None,
+        )
 
 
 def prepivot():
@@ -199,6 +299,10 @@ def prepivot():
 
 
 BENCHMARKS = [
+    beside_coin,
+    beside_nilearn,
+    beside_first_release,
+    beside_the_limit,
     asymptotic,
     thousand,
     large,

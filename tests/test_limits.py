@@ -16,6 +16,7 @@ n = 200_000
 rng = np.random.default_rng(0)
 data = pd.DataFrame({"y": rng.normal(size=n), "arm": np.arange(n) % 2})
 data = data.assign(group=np.arange(n) // 2 % 6000, block=np.arange(n) // 2 % 500)
+data["row"] = np.arange(n)
 with open("/proc/self/statm") as status:
     in_use = int(status.read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**30, in_use + 2**30))
@@ -27,7 +28,7 @@ for call in (
     lambda: mintest.from_estimates(np.ones(50_000), np.broadcast_to(1, (50_000,) * 2)),
     effects(by="group"),
     effects("y ~ C(group)"),
-    effects(by="block", method="bootstrap"),
+    effects(by="block", cluster="row", method="bootstrap"),
     effects(method="wild", n_resamples=10**10),
     effects(method="permutation", prepivot=3000),
 ):

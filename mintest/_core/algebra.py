@@ -7,10 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from mintest._core.arrays import Floats, Ints
-from mintest._core.tolerances import EXACT, RANK, SAME_INPUT
-
-# Above this, a Gram matrix of unit columns loses too few digits to matter.
-_WELL_CONDITIONED = 1e-4
+from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, RANK, SAME_INPUT
 
 
 def transposed(matrices: Floats) -> Floats:
@@ -57,7 +54,7 @@ def orthonormalise(
     scale = divide(1.0, lengths)
     scaled = columns * scale[:, None]
     values, vectors = np.linalg.eigh(scaled @ scaled.T)
-    if values[0] > _WELL_CONDITIONED:
+    if values[0] > FEW_DIGITS_LOST:
         mixing = (vectors / np.sqrt(values)).T
         return mixing @ scaled, mixing * scale
     # The Gram matrix squares the condition number: a year and its square need more.

@@ -13,7 +13,7 @@ from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Floats, Ints
 
 # With this few strata, one product with their dummies beats summing by stratum.
-FEW_STRATA = 8
+FEW_STRATA = 12
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,17 @@ class Strata:
         """The full matrix, one column for each stratum: only for few strata."""
         return (self.codes[:, None] == np.arange(self.count)) * self.level[:, None]
 
+    def totals(self, values: Floats) -> Floats:
+        """Each stratum's sum along the last axis, handed to each of its rows."""
+        return sum_by(values, self.codes, self.count).take(self.codes, axis=-1)
+
     def absorb(self, values: Floats) -> Floats:
         """Remove each stratum's mean along the last axis."""
         flat = values.reshape(-1, values.shape[-1])
         if self.count <= FEW_STRATA:
             means: Floats = flat @ self.dummies @ self.dummies.T
         else:
-            means = sum_by(flat * self.level, self.codes, self.count)
-            means = means.take(self.codes, axis=1)
+            means = self.totals(flat * self.level)
             means *= self.level
         return np.subtract(flat, means, out=means).reshape(values.shape)
 
@@ -58,6 +61,8 @@ class Design:
     contrasts: Floats  # m by p, in that basis
     strata: Strata | None
     n_columns: int  # statsmodels' cluster factor counts columns, not the rank
+    # The roots of the weights, if they say how rows were sampled and not how they vary.
+    sampling: Floats | None = None
 
     @property
     def n_rows(self) -> int:

@@ -19,6 +19,7 @@ class Treated:
     controls: Floats  # an orthonormal basis of the rest, orthogonal to the strata
     restrictions: Floats  # m by d
     coefficients: Floats  # outcomes by d
+    root_weights: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ TIED = 1e-9  # statistics or p-values this close are equal
 REDUNDANT = 1e-9  # with less of its variance left, a column repeats earlier ones
 CANCELLED = 1e-8  # a smaller variance of a sum, or negative eigenvalue, is zero
 VANISHED = 1e-18  # a variance this far below the usual one is rounding error, squared
+FEW_DIGITS_LOST = 1e-4  # a difference this large, beside its terms, keeps ties tied
 TINY = 1e-300  # absolute: the least p-value whose logarithm is taken
 # From what came before our arithmetic.
 SAME_INPUT = 1e-7  # numbers that were perhaps held in single precision

@@ -8,7 +8,8 @@ corrected weights and Q is the design's basis, its matrix between units g and h 
 
 Bell and McCaffrey's t and Tipton and Pustejovsky's HTZ test both need only the sums
 over g and h of P_gh[s, t] P_gh[u, v]. A diagonal less a product of thin matrices
-gives these in time linear in the number of units.
+gives these in time linear in the number of units. Under sampling weights, it is the
+unwhitened errors that have equal variances, and there are two such products.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from mintest._core.algebra import correlation, diagonal, divide, spectrum, sum_b
 from mintest._core.arrays import Floats, Ints
 from mintest._core.moments import Hotelling
 from mintest._core.sample import LinearBlock, Sample
-from mintest._covariance.leverage import unbiased_weights
+from mintest._covariance.leverage import signed_designs, unbiased_weights, unwhitened
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class _Kernel:
     """The matrices P of one design."""
 
     size: int  # the number m of contrasts
-    parts: list[Any]  # the vectors b, as `Design.projections` gives them
+    parts: list[tuple[int, Any]]  # signs, and vectors b from `Design.projections`
     low_rank: Floats  # m * m by units: b_sg' b_tg
     own: Floats  # m * m by units: P_gg
 
@@ -41,7 +42,7 @@ def satterthwaite(block: LinearBlock) -> tuple[Floats, Floats]:
     units = block.units
     units = np.cumsum(np.bincount(units) > 0)[units] - 1
     df, means = [], []
-    for weights in unbiased_weights(block):
+    for weights in _weights(block):
         kernel = _kernel(block, weights[None], units, int(units.max()) + 1)
         means.append(kernel.own.sum())
         df.append(divide(means[-1] ** 2, _moments([kernel])[0, 0]))
@@ -54,8 +55,7 @@ def match_moments(sample: Sample) -> Hotelling | None:
     if not _affordable(sample, [len(block.design.contrasts) for block in blocks]):
         return None
     kernels = [
-        _kernel(block, unbiased_weights(block), block.units, sample.n_units)
-        for block in blocks
+        _kernel(block, _weights(block), block.units, sample.n_units) for block in blocks
     ]
     return Hotelling(
         tuple(block.positions for block in blocks),
@@ -67,12 +67,10 @@ def match_moments(sample: Sample) -> Hotelling | None:
 def bounding_moments(sample: Sample) -> Hotelling:
     """Moments without the terms in b: they give every subset a lower bound on eta."""
     blocks = sample.linear_blocks
-    direct = np.vstack(
-        [_direct(unbiased_weights(b), b.units, sample.n_units) for b in blocks]
-    )
+    direct = np.vstack([_direct(_weights(b), b.units, sample.n_units) for b in blocks])
     return Hotelling(
         tuple(block.positions for block in blocks),
-        tuple(block.design.weights @ block.design.weights.T for block in blocks),
+        tuple(map(_true_covariance, blocks)),
         direct @ direct.T,
     )
 
@@ -88,20 +86,42 @@ def degrees_of_freedom(sample: Sample, shares: Floats) -> float:
     for block, root in zip(blocks, roots, strict=True):
         m = len(root)
         weight = shares[block.positions].sum() / m
-        whitened = root @ unbiased_weights(block)
+        whitened = root @ _weights(block)
         kernel = _kernel(block, whitened, block.units, sample.n_units)
         variance += weight * np.einsum("stts", _moments([kernel]).reshape(m, m, m, m))
         own += weight * kernel.own[:: m + 1].sum(axis=0)
         low_rank += weight * kernel.low_rank[:: m + 1].sum(axis=0)
-        parts += [part * np.sqrt(weight) for part in kernel.parts]
+        parts += [(sign, part * np.sqrt(weight)) for sign, part in kernel.parts]
     # The sum of the traces of all the P is itself a kernel, with one contrast.
-    dense = np.hstack([part for part in parts if not sparse.issparse(part)])
-    if dense.shape[1] > sample.n_units:
-        dense = _square_root(dense @ dense.T)
-    wide = [part for part in parts if sparse.issparse(part)]
-    parts = [dense, _thinned(sparse.hstack(wide, "csr"), 1)] if wide else [dense]
+    parts = [
+        (sign, merged)
+        for sign in {sign for sign, _ in parts}
+        for merged in _merged([part for own, part in parts if own == sign])
+    ]
     variance += _moments([_Kernel(1, parts, low_rank[None], own[None])])[0, 0]
     return float(shares.sum() * (shares.sum() + 1) / variance)
+
+
+def _merged(parts: list[Any]) -> list[Any]:
+    """The vectors b of one contrast, in one dense matrix and at most one sparse."""
+    dense = np.hstack([part for part in parts if not sparse.issparse(part)])
+    if dense.shape[1] > len(dense):
+        dense = _square_root(dense @ dense.T)
+    wide = [part for part in parts if sparse.issparse(part)]
+    return [dense, _thinned(sparse.hstack(wide, "csr"), 1)] if wide else [dense]
+
+
+def _weights(block: LinearBlock) -> Floats:
+    return unwhitened(block.design, unbiased_weights(block))
+
+
+def _true_covariance(block: LinearBlock) -> Floats:
+    """Of the contrasts, under independent errors of unit variance."""
+    design = block.design
+    if design.sampling is None:
+        return design.contrasts @ design.contrasts.T
+    weights = unwhitened(design, design.weights)
+    return weights @ weights.T
 
 
 def _affordable(sample: Sample, sizes: Sequence[int]) -> bool:
@@ -117,7 +137,7 @@ def _affordable(sample: Sample, sizes: Sequence[int]) -> bool:
 
 def _whitener(block: LinearBlock) -> Floats:
     """Combinations of the contrasts that are uncorrelated, with unit variance."""
-    cov = block.design.contrasts @ block.design.contrasts.T
+    cov = _true_covariance(block)
     values, vectors = spectrum(correlation(cov))
     kept = values > 0
     return (vectors[:, kept] / np.sqrt(values[kept])).T / np.sqrt(diagonal(cov))
@@ -132,7 +152,7 @@ def lower_bound(sample: Sample, shares: Floats) -> float:
     variance, traces = 0.0, np.zeros(sample.n_units)
     for block in sample.linear_blocks:
         root = _whitener(block)
-        weights = root @ unbiased_weights(block)
+        weights = root @ _weights(block)
         by_row = np.einsum("mn,mn->n", weights, weights)
         trace = sum_by(by_row, block.units, sample.n_units)
         weight = shares[block.positions].sum() / len(root)
@@ -143,8 +163,12 @@ def lower_bound(sample: Sample, shares: Floats) -> float:
 
 def _kernel(block: LinearBlock, weights: Floats, units: Ints, n_units: int) -> _Kernel:
     m = len(weights)
-    parts = [_thinned(p, m) for p in block.design.projections(weights, units, n_units)]
-    low_rank = np.sum([_unit_products(part, m) for part in parts], axis=0)
+    parts = [
+        (sign, _thinned(part, m))
+        for sign, design in signed_designs(block.design)
+        for part in design.projections(weights, units, n_units)
+    ]
+    low_rank = np.sum([sign * _unit_products(part, m) for sign, part in parts], axis=0)
     return _Kernel(m, parts, low_rank, _direct(weights, units, n_units) - low_rank)
 
 
@@ -186,8 +210,8 @@ def _moments(kernels: Sequence[_Kernel]) -> Floats:
     for i, j in combinations_with_replacement(range(len(kernels)), 2):
         m, n = kernels[i].size, kernels[j].size
         total = np.zeros((m * n, m * n))
-        for left, right in product(kernels[i].parts, kernels[j].parts):
-            total += _block_inner_products(left.T @ right, m, n)
+        for (sign, left), (other, right) in product(kernels[i].parts, kernels[j].parts):
+            total += sign * other * _block_inner_products(left.T @ right, m, n)
         total = total.reshape(m, n, m, n).transpose(0, 2, 1, 3).reshape(m * m, n * n)
         rows, columns = slice(ends[i] - m * m, ends[i]), slice(ends[j] - n * n, ends[j])
         moments[rows, columns] += total

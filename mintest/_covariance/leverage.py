@@ -1,7 +1,9 @@
 """The small-sample corrections that set HC0 to HC3, CR1 and CR2 apart."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,29 +35,69 @@ def scale_factor(
     return np.ones_like(n_rows, dtype=float)
 
 
-def row_correction(kind: str, leverage: Floats) -> Floats:
-    """What multiplies a row's residual under HC2 (CR2 on single rows) or HC3."""
-    root = inverse_root(leverage)
-    return root**2 if kind == "HC3" else root
-
-
 def score_weights(block: LinearBlock) -> Floats:
     """Weights whose products with the residuals are the scores, up to a constant."""
     return _corrected(block, block.kind)
 
 
 def unbiased_weights(block: LinearBlock) -> Floats:
-    """The weights under HC2 or CR2, on which the degrees of freedom rest."""
-    return _corrected(block, "HC2" if block.clusters is None else "CR2")
+    """The weights under CR2, on which the degrees of freedom rest.
+
+    On single rows that is HC2, unless they have sampling weights.
+    """
+    plain = block.clusters is None and block.design.sampling is None
+    return _corrected(block, "HC2" if plain else "CR2")
+
+
+def unwhitened(design: Design, weights: Floats) -> Floats:
+    """Weights on the errors that are taken to have equal variances."""
+    return weights if design.sampling is None else weights * design.sampling
+
+
+def signed_designs(design: Design) -> list[tuple[int, Design]]:
+    """Signs s and columns Q, such that the residuals' covariance is I - sum of s Q Q'.
+
+    Without sampling weights, Q is the design. With them, let L be its unwhitened basis
+    and R that times the weights. The hat matrix is L R', so the covariance is
+    I - L D' - D L' with D = R - L (R'R) / 2, and those two are a difference of squares.
+    The part of R'R between strata and regressors goes wholly to the regressors, which
+    keeps the strata's columns apart from each other.
+    """
+    root, strata = design.sampling, design.strata
+    if root is None:
+        return [(1, design)]
+    left: Floats = design.basis * divide(1.0, root)
+    right = design.basis * root
+    other: Floats = right - right @ right.T @ left / 2
+    if strata:
+        level, weighted = strata.level * divide(1.0, root), strata.level * root
+        other -= level * strata.totals(right * weighted)
+        other_level = weighted - level * strata.totals(weighted**2) / 2
+        # Two terms of equal length lose the fewest digits in the difference.
+        balance = (strata.totals(other_level**2) / strata.totals(level**2)) ** 0.25
+        level *= balance
+        other_level /= balance
+    ratio = divide((other**2).sum(axis=1), (left**2).sum(axis=1))[:, None] ** 0.25
+    left *= ratio
+    other = divide(other, ratio)
+
+    def half(sign: int) -> Design:
+        levels = strata and replace(strata, level=(level + sign * other_level) / 2**0.5)
+        return replace(design, basis=(left + sign * other) / 2**0.5, strata=levels)
+
+    return [(1, half(1)), (-1, half(-1))]
 
 
 def _corrected(block: LinearBlock, kind: str) -> Floats:
     design, known = block.design, block.corrected
     if kind not in known:
-        if kind == "CR2" and block.clusters is not None:
-            known[kind] = _cluster_corrected(design, block.clusters)
+        if kind == "CR2":
+            weights = _cluster_corrected(design, block.clusters)
+            root = design.sampling
+            known[kind] = weights if root is None else weights * divide(1.0, root)
         elif kind in ("HC2", "HC3"):
-            known[kind] = design.weights * row_correction(kind, design.leverage)
+            root = inverse_root(design.leverage)
+            known[kind] = design.weights * (root**2 if kind == "HC3" else root)
     return known.get(kind, design.weights)
 
 
@@ -71,46 +113,60 @@ def binomial_series(hat: Callable[[Floats], Floats], start: Floats) -> Floats | 
     return None
 
 
-def _cluster_corrected(design: Design, clusters: Ints) -> Floats:
+def _cluster_corrected(design: Design, clusters: Ints | None) -> Floats:
     """(I - H_gg)^(-1/2) a_g for each cluster g, without any n_g by n_g matrix."""
-    slots, level = _strata_columns(design, clusters)
+    signed, weights = signed_designs(design), unwhitened(design, design.weights)
+    if clusters is None:
+        leverage = np.sum([sign * part.leverage for sign, part in signed], axis=0)
+        return weights * inverse_root(leverage)
+    slots = _strata_slots(design, clusters)
     widths = np.zeros(clusters.max() + 1, dtype=np.intp)
     np.maximum.at(widths, clusters, slots + 1)
-    corrected = design.weights.copy()
+    corrected = weights.copy()
     for rows in groups_by_size(clusters, widths):
         width = widths[clusters[rows[0, 0]]]
         if min(rows.shape[1], width) > _WIDE:
-            rows = _correct_by_series(design, rows, slots, level, corrected)
-        dummies = level[rows][..., None] * (slots[rows][..., None] == np.arange(width))
-        columns = np.concatenate([design.basis.T[rows], dummies], axis=-1)
-        corrected.T[rows] = _correct(columns, design.weights.T[rows])
+            rows = _correct_by_series(signed, rows, slots, corrected)
+        members, columns = slots[rows][..., None] == np.arange(width), []
+        for _, part in signed:
+            columns.append(part.basis.T[rows])
+            columns += (
+                [part.strata.level[rows][..., None] * members] if part.strata else []
+            )
+        signs = np.repeat([sign for sign, _ in signed], len(design.basis) + width)
+        corrected.T[rows] = _correct(
+            np.concatenate(columns, axis=-1), signs, weights.T[rows]
+        )
     return corrected
 
 
-def _strata_columns(design: Design, clusters: Ints) -> tuple[Ints, Floats]:
-    """Number the strata that each cluster touches: each row's number, and entry.
+def _strata_slots(design: Design, clusters: Ints) -> Ints:
+    """Number the strata that each cluster touches, and give each row its number.
 
-    A stratum inside one cluster gets -1: the weights are orthogonal to it.
+    A stratum inside one cluster gets -1: whitened weights are orthogonal to it.
     """
-    slots = np.full(design.n_rows, -1)
     if design.strata is None:
-        return slots, np.zeros(design.n_rows)
+        return np.full(design.n_rows, -1)
     codes = design.strata.codes
     cells = crossed(clusters, codes)
     first = np.unique(cells, return_index=True)[1]
-    shared = np.bincount(codes[first])[codes[first]] > 1
+    shared = np.bincount(codes[first])[codes[first]] > (design.sampling is None)
     order = np.flatnonzero(shared)[np.argsort(clusters[first][shared], kind="stable")]
     owners = clusters[first][order]
     cell_slots = np.full(len(first), -1)
     cell_slots[order] = np.arange(len(order)) - np.searchsorted(owners, owners)
-    return cell_slots[cells], design.strata.level
+    return cell_slots[cells]
 
 
-def _correct(columns: Floats, weights: Floats) -> Floats:
-    """The correction for a stack of clusters with H_gg = columns @ columns'."""
+def _correct(columns: Floats, signs: Ints, weights: Floats) -> Floats:
+    """The correction for a stack of clusters with H_gg = (columns * signs) columns'."""
     if columns.shape[1] <= columns.shape[2]:
-        values, vectors = np.linalg.eigh(columns @ transposed(columns))
+        values, vectors = np.linalg.eigh(columns * signs @ transposed(columns))
         change = inverse_root(values) - 1
+    elif signs.min() < 0:
+        basis, triangle = np.linalg.qr(columns)
+        values, vectors = np.linalg.eigh(triangle * signs @ transposed(triangle))
+        vectors, change = basis @ vectors, inverse_root(values) - 1
     else:
         values, vectors = np.linalg.eigh(transposed(columns) @ columns)
         vectors = columns @ vectors
@@ -120,25 +176,27 @@ def _correct(columns: Floats, weights: Floats) -> Floats:
     return weights + vectors @ (change[..., None] * (transposed(vectors) @ weights))
 
 
-def _project(columns: sparse.csr_matrix, values: Floats) -> Floats:
-    return columns @ (columns.T @ values)
-
-
 def _correct_by_series(
-    design: Design, clusters: Ints, slots: Ints, level: Floats, corrected: Floats
+    signed: list[tuple[int, Design]], clusters: Ints, slots: Ints, corrected: Floats
 ) -> Ints:
-    """Correct clusters that cross many strata; return those left to do."""
+    """Correct, in place, clusters that cross many strata; return those left to do."""
     failed = np.zeros(len(clusters), dtype=bool)
     for number, rows in enumerate(clusters):
-        kept = np.flatnonzero(slots[rows] >= 0)
-        dummies = sparse.csr_matrix(
-            (level[rows][kept], (kept, slots[rows][kept])),
-            shape=(len(rows), slots[rows].max() + 1),
-        )
-        columns = sparse.hstack([design.basis.T[rows], dummies], format="csr")
-        result = binomial_series(partial(_project, columns), design.weights.T[rows])
+        kept, terms = np.flatnonzero(slots[rows] >= 0), []
+        for sign, part in signed:
+            assert part.strata is not None
+            dummies = sparse.csr_matrix(
+                (part.strata.level[rows][kept], (kept, slots[rows][kept])),
+                shape=(len(rows), slots[rows].max() + 1),
+            )
+            terms.append((sign, sparse.hstack([part.basis.T[rows], dummies], "csr")))
+        result = binomial_series(partial(_project, terms), corrected.T[rows])
         if result is None:
             failed[number] = True
         else:
             corrected.T[rows] = result
     return clusters[failed]
+
+
+def _project(terms: list[tuple[int, Any]], values: Floats) -> Any:
+    return sum(sign * (columns @ (columns.T @ values)) for sign, columns in terms)

@@ -199,6 +199,9 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         df[block.positions], means = (
             moments.satterthwaite(number) if moments else hotelling.satterthwaite(block)
         )
+        if block.design.sampling is not None:  # what is in view shows only if whitened
+            block = replace(block, design=replace(block.design, sampling=None))
+            means = hotelling.satterthwaite(block)[1]
         _check_in_view(family, block, means, sample.unit)
 
     shares = rank_shares(*family.spectrum)

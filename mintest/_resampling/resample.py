@@ -44,7 +44,14 @@ def check_can_resample(
             )
     k = len(family)
     widths = sum(len(block.design.basis) + 2 for block in sample.linear_blocks)
-    check_room(3 * k + widths, len(sample.used_units), f"method={method!r}")
+    # Subgroups are worked apart, each on its own rows.
+    apart = sample.subgroups is not None and sample.clusters is None
+    n_subgroups = (
+        int(sample.subgroups.max()) + 1 if sample.subgroups is not None and apart else 1
+    )
+    check_room(
+        (3 * k + widths) // n_subgroups, len(sample.used_units), f"method={method!r}"
+    )
     numbers = options.n_resamples * (k + (k * k // 2 if k <= MOST_TO_KEEP else 0))
     if options.resamples is None and numbers > _MOST_KEPT_NUMBERS:
         most = int(options.n_resamples * _MOST_KEPT_NUMBERS / numbers)
@@ -86,7 +93,7 @@ def resample(
             "on a single unit, so it cannot be resampled. Check that it converges, or "
             "use method='asymptotic'."
         )
-    results = run(scheme.jobs, seed, options.n_jobs, options.progress, sample.portable)
+    results = run(scheme.jobs, seed, sample, options)
     kept = stack([scheme.observed, scheme.merge(results)])
 
     squares_df = len(family) ** 2 / (family.corr**2).sum()  # Satterthwaite's

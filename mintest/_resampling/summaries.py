@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.options import GlobalFunction
 from mintest._core.tolerances import VANISHED
@@ -49,6 +49,11 @@ class Summariser:
     @property
     def needs_cov(self) -> bool:
         return self.keep_joint or self.plan.global_test in ("wald", "sum", "custom")
+
+    def only(self, members: Bools) -> Summariser:
+        """For the statistics of some hypotheses, and nothing else."""
+        plan = replace(self.plan.subset(members), global_test=None)
+        return Summariser(plan, None, 0, self.smallest_variances[members], False)
 
     def statistics(self, joint: Joint) -> Floats:
         values = self.plan.oriented(self._effects(joint) / np.sqrt(joint.variances))

@@ -1,14 +1,14 @@
-"""The units that are drawn, and each block's rows packed unit by unit."""
+"""The units that are drawn: rows or clusters, in their strata."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import crossed, groups_by_size, transposed
+from mintest._core.algebra import crossed, divide
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Block, Sample
-from mintest._core.tolerances import RANK
+from mintest._core.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,20 @@ def units_of(sample: Sample, within_strata: bool, collapse: bool = False) -> Uni
         if by_unit is None:
             raise ValueError(
                 "Some clusters span several strata, so they cannot be drawn within "
-                "strata. Use method='wild', or make the strata a control, with C()."
+                "strata. If their labels restart in each stratum, make them unique. "
+                "Otherwise use method='wild', or make the strata a control, with C()."
             )
-        strata = np.unique(by_unit[used], return_inverse=True)[1]
+        # By first appearance, so that a seed's draws do not depend on the labels.
+        strata = pd.factorize(by_unit[used])[0]
     kinds: Ints = np.arange(len(used))
-    if collapse and sample.clusters is None and strata.max() < 200:
-        distinct = _distinct_rows(sample, strata)
-        if distinct is not None:
-            kinds = distinct
-    first, copies = np.unique(kinds, return_index=True, return_counts=True)[1:]
+    linear = len(sample.linear_blocks) == len(sample.blocks)
+    if collapse and linear and sample.clusters is None and strata.max() < 200:
+        # Equal rows become counts, if enough of them repeat to pay.
+        repeated = distinct(_columns_by_row(sample), strata, len(used) // 4 + 1)
+        kinds = kinds if repeated is None else repeated
+    copies = np.bincount(kinds)
+    first = np.empty(len(copies), dtype=np.intp)
+    first[kinds[::-1]] = np.arange(len(kinds))[::-1]
     order = np.argsort(strata[first], kind="stable")
     entries = np.full(sample.n_units, -1)
     entries[used] = np.argsort(order)[kinds]
@@ -67,50 +72,24 @@ def value_by_unit(sample: Sample, codes: Ints) -> Ints | None:
     return by_unit if (by_unit[sample.clusters[rows]] == codes[rows]).all() else None
 
 
-def _distinct_rows(sample: Sample, strata: Ints) -> Ints | None:
-    """Number the rows that agree in every block; None if too few repeat to pay."""
-    if len(sample.linear_blocks) < len(sample.blocks):
-        return None
-    kinds, used = strata, sample.used_rows
-    for block in sample.linear_blocks:
-        design = block.design
-        level = [] if design.strata is None else [design.strata.level]
-        for values in (*block.residuals, *design.basis, *level):
-            column = np.full(sample.n_rows, np.inf)
-            column[block.rows] = np.round(values / np.abs(values).max() * 2.0**40)
-            kinds = crossed(kinds, pd.factorize(column[used])[0])
-            if 4 * kinds.max() > len(used):
-                return None
+def distinct(columns: Iterable[Floats], kinds: Ints, most: int) -> Ints | None:
+    """Split `kinds` by the columns' values; None once there are more than `most`."""
+    for column in columns:
+        rounded = np.round(column * divide(2.0**40, np.abs(column).max()))
+        if len(np.unique(rounded[: 2 * most + 1])) > most:  # soon, if continuous
+            return None
+        kinds = crossed(kinds, pd.factorize(rounded)[0])
+        if kinds.max() >= most:
+            return None
     return kinds
 
 
-class Packing:
-    """A block's rows as r slots for each unit, with zeros where it has fewer.
-
-    A cluster's rows matter only through their cross-products with the regressors, so
-    they are rotated into as few rows as those regressors span. Arrays come out with
-    r times the number of units along their last axis, slot after slot.
-    """
-
-    def __init__(self, block: Block, units: Units, regressors: Floats) -> None:
-        entries = units.of_sample_unit[block.units]
-        self.n_units = len(units)
-        self.sizes = np.bincount(entries, minlength=len(units)) / units.copies
-        self._entries, self._rotations = entries, []
-        self.n_slots = 1
-        if block.clusters is None:
-            return
-        for rows in groups_by_size(entries):
-            left, singular, _ = np.linalg.svd(regressors.T[rows], full_matrices=False)
-            rank = max(1, int((singular > RANK * singular[:, :1]).sum(axis=1).max()))
-            self._rotations.append((rows, transposed(left[..., :rank])))
-            self.n_slots = max(self.n_slots, rank)
-
-    def __call__(self, values: Floats) -> Floats:
-        packed = np.zeros((len(values), self.n_slots, self.n_units))
-        if not self._rotations:
-            packed[:, 0, self._entries] = values
-        for rows, rotation in self._rotations:
-            rotated = rotation @ values.T[rows]
-            packed[:, : rotation.shape[1], self._entries[rows[:, 0]]] = rotated.T
-        return packed.reshape(len(values), self.n_slots * self.n_units)
+def _columns_by_row(sample: Sample) -> Iterator[Floats]:
+    """All that tells one row in use from another."""
+    for block in sample.linear_blocks:
+        design = block.design
+        level = [] if design.strata is None else [design.strata.level]
+        for values in (*block.residuals, *design.basis, *level, np.ones(design.n_rows)):
+            column = np.zeros(sample.n_rows)
+            column[block.rows] = values
+            yield column[sample.used_rows]

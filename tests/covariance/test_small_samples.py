@@ -47,10 +47,15 @@ def test_litter_agrees_with_clubsandwich(reference_data):
     assert result.global_pvalue == pytest.approx(0.037618, abs=5e-7)
 
 
+def divide(top, bottom):
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
 class Plain:
     """Pustejovsky and Tipton (2018), with every matrix written out.
 
-    Under the working model, different outcomes have independent errors.
+    Under the working model, different outcomes have independent errors, and the
+    weights say nothing of their variances.
     """
 
     def __init__(self, data, models, cluster=None, strata=None, by=None, weights=None):
@@ -69,11 +74,11 @@ class Plain:
                 )
                 used = used.to_numpy()
                 X = np.column_stack([dummies[:, 1:], fixed, data[controls]])
-                X = np.where(used[:, None], X * root[:, None], 0)
-                y = np.where(used, data[outcome] * root, 0)
-                inverse = np.linalg.pinv(X, 1e-10)
+                X, y = np.where(used[:, None], X, 0), np.where(used, data[outcome], 0)
+                inverse = np.linalg.pinv(X * root[:, None], 1e-10) * root
                 residualiser = np.diag(1.0 * used) - X @ inverse
-                values, vectors = linalg.eigh(residualiser * (units == units[:, None]))
+                spread = residualiser @ residualiser.T * (units == units[:, None])
+                values, vectors = linalg.eigh(spread)
                 kept = values > 1e-9
                 adjust = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
                 for row in inverse[: dummies.shape[1] - 1]:
@@ -81,7 +86,10 @@ class Plain:
                     self.maps.append((member * (adjust @ row)) @ residualiser)
                     self.outcomes.append(outcome)
                     self.estimates.append(row @ y)
-                    scores.append(self.maps[-1] @ y)
+                    hc2 = divide(
+                        row * (residualiser @ y), abs(np.diag(residualiser)) ** 0.5
+                    )
+                    scores.append(self.maps[-1] @ y if cluster else hc2)
         self.cov = np.array(scores) @ np.array(scores).T
 
     def eta(self, subset):

@@ -9,12 +9,13 @@ from scipy import linalg, stats
 class Regression:
     """One outcome's weighted regression, with its scores summed by unit."""
 
-    def __init__(self, formula, data, names, kind, unit):
+    def __init__(self, formula, data, names, kind, unit, sampling=False):
         fit = smf.wls(formula, data, weights=data["w"]).fit()
         self.rows = data.loc[fit.model.data.row_labels]
         self.x, self.y = fit.model.wexog, fit.model.wendog
         self.matrix = np.array([fit.params.index == name for name in names]) * 1.0
         self.kind, self.units = kind, self.rows[unit].to_numpy()
+        self.root = np.sqrt(self.rows["w"].to_numpy()) if sampling else None
 
     def solve(self, y=None):
         """Estimates, statsmodels' own errors where it has them, and scores by unit."""
@@ -30,10 +31,16 @@ class Regression:
             residuals = fit.resid[rows]
             if self.kind in ("HC2", "HC3", "CR2"):
                 left = np.eye(rows.sum()) - self.x[rows] @ model.pinv_wexog[:, rows]
+                scale = 1.0
+                if self.kind == "CR2" and self.root is not None:
+                    scale = self.root[rows]
+                    maker = np.eye(len(rows))[rows] - self.x[rows] @ model.pinv_wexog
+                    maker = maker * self.root / scale[:, None]
+                    left = maker @ maker.T
                 values, vectors = linalg.eigh(left)
                 power = 1 if self.kind == "HC3" else 0.5
                 root = np.where(values > 1e-9, values, np.inf) ** -power
-                residuals = vectors * root @ vectors.T @ residuals
+                residuals = scale * (vectors * root @ vectors.T @ (residuals / scale))
             scores[unit] = weights[:, rows] @ residuals
         errors = np.sqrt(sum(score**2 for score in scores.values()))
         if self.kind != "CR2":

@@ -4,6 +4,7 @@ import itertools
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 
@@ -15,9 +16,11 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mintest
 from mintest import MintestWarning, treatment_effects
+from mintest._resampling import runner
 from mintest._resampling.engines import engine
 from mintest._resampling.schemes import draws
 
@@ -199,7 +202,7 @@ def test_permutations_keep_each_stratums_count(monkeypatch, size):
     )
     assigned = np.vstack(seen).reshape(-1, 2, size)  # units are sorted by stratum
     assert len(np.unique(assigned, axis=0)) > 150
-    assert (assigned.sum(axis=2) == [0.8 * size, 0.2 * size]).all()
+    assert (assigned.sum(axis=2) == [0.2 * size, 0.8 * size]).all()
 
 
 def test_whole_clusters_move():
@@ -211,14 +214,26 @@ def test_whole_clusters_move():
     assert (result.pvalue * 70) % 1 == pytest.approx(0)
 
 
-@pytest.mark.parametrize("shuffle", [draws._by_sorting, draws._by_mending])
-def test_every_arrangement_is_equally_likely(shuffle):
+@pytest.mark.parametrize("large", [0, 256], ids=["by thresholds", "by sorting"])
+def test_every_arrangement_is_equally_likely(large, monkeypatch):
+    monkeypatch.setattr(draws, "_LARGE_GROUP", large)
     labels, groups = np.array([0, 0, 1, 2, 0, 1, 1]), np.array([0, 0, 0, 0, 1, 1, 1])
-    drawn = shuffle(labels, groups, np.random.default_rng(0), 36_000)
+    drawn = draws.shuffled(labels, groups, np.random.default_rng(0), 36_000)
     counts = Counter(map(tuple, drawn))
     assert set(counts) == set(map(tuple, draws.all_assignments(labels, groups)))
     assert len(counts) == 12 * 3 == draws.count_assignments(labels, groups)
     assert stats.chisquare(list(counts.values())).pvalue > 1e-3
+
+
+def test_equal_keys_do_not_change_the_counts(monkeypatch):
+    class Coarse(np.random.SFC64):
+        def random_raw(self, size):
+            return super().random_raw(size) & np.uint64(0x0000_01FF_0000_01FF)
+
+    monkeypatch.setattr(np.random, "SFC64", Coarse)
+    labels = np.arange(600) % 3
+    drawn = draws.shuffled(labels, 0 * labels, np.random.default_rng(0), 50)
+    assert (np.sort(drawn, axis=1) == np.sort(labels)).all()
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "subsample"])
@@ -280,6 +295,42 @@ def test_one_seed_gives_one_answer(method, monkeypatch):
     assert_frame_equal(run(method, n_jobs=2), expected, check_exact=True)
     monkeypatch.setattr(engine, "BATCH_NUMBERS", 9000)
     assert_frame_equal(run(method), expected, check_exact=True)
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_other_backends_give_the_same_numbers(backend):
+    for method in METHODS:
+        expected = run(method)
+        with joblib.parallel_config(backend=backend):
+            assert_frame_equal(run(method, n_jobs=2), expected, check_exact=True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("size", [3, 30])
+def test_a_seed_gives_one_result_however_strata_are_spelled(method, size):
+    data = trial().assign(s=np.arange(120) // size, arm=np.arange(120) % 2)
+    spelled = data.assign(s=(data.s * 7 % 41).map("site {}".format))
+    method = "wild" if size == 3 and method != "permutation" else method
+    options = {"strata": "s", "method": method, "rng": 1, "n_resamples": 299}
+    frames = [
+        treatment_effects("y2 ~ 1", d, "arm", **options).summary_frame()
+        for d in (data, spelled)
+    ]
+    assert_frame_equal(*frames)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_threads_give_the_same_numbers_and_hand_blas_back(method, monkeypatch):
+    expected, threads, task = run(method, n_jobs=1), set(), runner._task
+    monkeypatch.setattr(runner, "_FEWEST_TO_SHARE", 0)
+    monkeypatch.setattr(
+        runner, "_task", lambda *a: threads.add(threading.get_ident()) or task(*a)
+    )
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        assert_frame_equal(run(method), expected, check_exact=True)
+        assert threadpool_info() == before
+    assert threads and threading.get_ident() not in threads
 
 
 def test_a_dask_cluster_gives_the_same_numbers():

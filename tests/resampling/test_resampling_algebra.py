@@ -14,10 +14,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
 N_DRAWS = 5
 
 
-def make_data(clustered, arms=2, missing=True, weighted=True):
+def by_arm(data):
+    """Weights that are a function of arm and stratum."""
+    return 1 + (data.arm + 1) * (data.s + 1) % 4 * 1.5
+
+
+def make_data(clustered, arms=2, missing=True, weighted=True, stratum=12):
     rng = np.random.default_rng(3)
     g = np.sort(np.append(np.arange(36), rng.integers(36, size=84)))
-    data = pd.DataFrame({"g": g, "s": g // 12, "x": rng.normal(size=120)})
+    data = pd.DataFrame({"g": g, "s": g // stratum, "x": rng.normal(size=120)})
     data["arm"] = g % arms if clustered else rng.permutation(np.arange(120) % arms)
     data["post"] = rng.integers(2, size=120)
     data["year"] = rng.integers(1990, 2021, size=120)
@@ -27,6 +32,10 @@ def make_data(clustered, arms=2, missing=True, weighted=True):
     if missing:
         data.loc[rng.choice(120, 15), "y1"] = np.nan
         data.loc[rng.choice(120, 9), "y2"] = np.nan
+    for name in "y3", "y4", "y5":
+        data[name] = rng.normal(size=120) + data.x
+    if weighted == "by arm":
+        data["w"] = by_arm(data)
     data["unit"] = g if clustered else np.arange(120)
     return data
 
@@ -34,7 +43,11 @@ def make_data(clustered, arms=2, missing=True, weighted=True):
 class Case:
     """A family, by mintest and by hand."""
 
-    def __init__(self, kind, controls="x", strata=False, fits=False, value=0, **data):
+    def __init__(
+        self, kind, controls="x", strata=False, fits=False, value=0, k=2, **data
+    ):
+        self.outcomes = [f"y{i + 1}" for i in range(k)]
+        self.follows = data.get("weighted") == "by arm"
         self.kind, self.strata, self.fits, self.value = kind, strata, fits, value
         self.clustered = kind in ("cluster", "CR2")
         self.data = make_data(self.clustered, **data)
@@ -47,8 +60,15 @@ class Case:
 
     def regressions(self, data):
         return [
-            Regression(f"{y} ~ {self.right}", data, self.names, self.kind, "unit")
-            for y in ("y1", "y2")
+            Regression(
+                f"{y} ~ {self.right}",
+                data,
+                self.names,
+                self.kind,
+                "unit",
+                not self.fits,
+            )
+            for y in self.outcomes
         ]
 
     def run(self, **options):
@@ -56,7 +76,7 @@ class Case:
         options |= {"global_test": "wald", "add_one": False}
         if not self.fits:
             return mintest.treatment_effects(
-                f"y1 + y2 ~ {self.controls}",
+                f"{' + '.join(self.outcomes)} ~ {self.controls}",
                 data,
                 "arm",
                 cluster="g" if self.clustered else None,
@@ -129,6 +149,18 @@ CASES = {
     "interaction CR2": Case("CR2", controls="C(arm) * post + x", fits=True, value=0.2),
     "years": Case("HC2", controls=YEARS),
     "years, fits": Case("cluster", controls=YEARS, fits=True),
+    **{
+        f"cells {kind}": Case(kind, strata=True, arms=3, **PLAIN)
+        for kind in ("HC1", "HC2", "HC3", "nonrobust")
+    },
+    "cells, a binary control": Case("HC2", **PLAIN | {"controls": "post"}),
+    "many outcomes": Case("HC2", k=5, missing=False),
+    "many outcomes and arms": Case("HC3", k=5, arms=3, strata=True, missing=False),
+    "many outcomes, gaps": Case("HC1", k=5),
+    "weights by arm": Case("HC2", strata=True, weighted="by arm"),
+    "weights by arm, nonrobust": Case("nonrobust", strata=True, weighted="by arm"),
+    "weights by arm, CR1": Case("cluster", strata=True, weighted="by arm"),
+    "weights by arm, CR2": Case("CR2", strata=True, weighted="by arm", arms=3),
     "1e9": shifted(Case("HC2")),
     "1e9, means": shifted(Case("HC2", **PLAIN)),
     "1e9, fits": shifted(Case("HC1", fits=True)),
@@ -182,11 +214,10 @@ def test_permutation(case):
     arms = data.groupby("unit").arm.first().to_numpy()
     resamples = [rng.permutation(len(arms)) for _ in range(N_DRAWS)]
     effect = case.value * (data.arm > 0) * (1 + data.post * ("arm" in case.controls))
-    data[["y1", "y2"]] = data[["y1", "y2"]].sub(effect, axis=0)
-    expected = [
-        statistics(case.solve(data.assign(arm=arms[draw][data.unit])), 0)
-        for draw in resamples
-    ]
+    data[case.outcomes] = data[case.outcomes].sub(effect, axis=0)
+    drawn = [data.assign(arm=arms[draw][data.unit]) for draw in resamples]
+    drawn = [d.assign(w=by_arm) if case.follows else d for d in drawn]
+    expected = [statistics(case.solve(d), 0) for d in drawn]
     case.check(case.run(method="permutation", resamples=resamples), expected)
 
 
@@ -212,6 +243,151 @@ def test_wild(case, monkeypatch):
             values[contrast:-1:m] = under_null([contrast], weights)[contrast:-1:m]
         expected.append(values)
     case.check(result, expected)
+
+
+ROUTES = {
+    "spans": {"engine.LONGEST_SPAN": 17},
+    "a span for each stratum": {"engine.LARGE_STRATA": 0},
+    "absorbed strata": {"engine.LONGEST_SPAN": 17, "multipliers.FEW_STRATA": 0},
+    "no cells": {"cells._MOST_CELLS": 0},
+    "short runs": {"cells._LONGEST_RUN": 7},
+    "sums that cancel": {"cells.FEW_DIGITS_LOST": 2, "indicators.FEW_DIGITS_LOST": 2},
+}
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "wild", "permutation"])
+@pytest.mark.parametrize("name", [name for name in CASES if not CASES[name].fits])
+def test_every_route_gives_the_same_draws(name, method, monkeypatch):
+    """The usual route is checked against refits above; large samples take others."""
+
+    def found():
+        law = CASES[name].run(method=method, n_resamples=N_DRAWS, rng=0)._record.law
+        return np.column_stack([law.statistics, law.global_statistics])
+
+    expected = found()
+    for route, settings in ROUTES.items():
+        with monkeypatch.context() as patch:
+            for setting, value in settings.items():
+                patch.setattr(f"mintest._resampling.engines.{setting}", value)
+            assert_allclose(found(), expected, 1e-8, 1e-10, err_msg=route)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "wild", "permutation"])
+@pytest.mark.parametrize("controls", ["1", "x"])
+def test_variances_alone_are_the_diagonal(method, controls, monkeypatch):
+    data = make_data(False, arms=3, missing=False, weighted=False)
+
+    def found():
+        return mintest.treatment_effects(
+            f"y1 + y2 + y3 + y4 + y5 ~ {controls}",
+            data,
+            "arm",
+            strata="s",
+            method=method,
+            n_resamples=20,
+            rng=0,
+            global_test=None,
+        )._record.law
+
+    whole = found()
+    monkeypatch.setattr("mintest._resampling.summaries.MOST_TO_KEEP", 0)
+    alone = found()
+    assert whole.joint is not None and alone.joint is None
+    assert_allclose(alone.statistics, whole.statistics, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *(
+            CASES[name]
+            for name in ("cells HC2", "strata", "value", "CR2", "weights by arm, CR2")
+        ),
+        Case("HC1", controls="C(arm) * post + x", fits=True, arms=3),
+        Case("HC2", controls="x", k=5, arms=4, missing=False, weighted=False),
+    ],
+)
+def test_each_pair_of_arms_is_a_refit_of_its_own_draws(case, monkeypatch):
+    calls = recorded(monkeypatch, "shuffled")
+    if case.fits:  # which number their arms as they appear
+        case.data.loc[:2, "arm"] = [0, 1, 2]
+    law = case.run(method="permutation", n_resamples=N_DRAWS, rng=0)._record.law
+    data = case.data.copy()
+    data[case.outcomes] = data[case.outcomes].sub(case.value * (data.arm > 0), axis=0)
+    used = data.dropna(how="all", subset=case.outcomes).groupby("unit").first()
+    assert len(calls) == data.arm.nunique()
+    for arm, (_, drawn) in enumerate(calls[1:], start=1):
+        trades = used.arm.isin([0, arm])
+        order = np.lexsort((used.arm.mask(trades, -1), used.s * case.strata))
+        expected = []
+        for draw in drawn:
+            arms = used.arm.mask(trades, pd.Series(draw * arm, used.index[order]))
+            moved = data.assign(arm=data.unit.map(arms).fillna(data.arm).astype(int))
+            moved = moved.assign(w=by_arm) if case.follows else moved
+            expected.append(statistics(case.solve(moved), 0)[:-1])
+        own = np.tile([f"[T.{arm}]" in name for name in case.names], len(case.outcomes))
+        found = np.sort(law.statistics[1:, own], axis=0)
+        assert_allclose(found, np.sort(np.array(expected)[:, own], axis=0), 1e-7)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "permutation"])
+@pytest.mark.parametrize("controls", ["1", "x"])
+def test_subgroups_are_separate_regressions(method, controls):
+    case = Case("HC2", controls=controls, missing=controls == "x", weighted=False)
+    rng, data = np.random.default_rng(0), case.data
+    replace = method == "bootstrap"
+    resamples = [rng.choice(120, 120, replace) for _ in range(N_DRAWS)]
+
+    def solve(data):
+        return [
+            s
+            for y in range(2)
+            for _, d in data.groupby("post")
+            for s in [case.solve(d)[y]]
+        ]
+
+    centre = np.concatenate([solution[0] for solution in solve(data)]) * replace
+    expected = [
+        statistics(
+            solve(
+                case.drawn(d) if replace else data.assign(arm=data.arm.to_numpy()[d])
+            ),
+            centre,
+        )
+        for d in resamples
+    ]
+    case.check(case.run(method=method, resamples=resamples, by="post"), expected)
+
+
+@pytest.mark.parametrize("formula", ["y1 ~ 1", "y1 + y2 + y3 ~ x", "y1 ~ x"])
+@pytest.mark.parametrize("effect", [1e3, 1e6])
+def test_a_huge_effect_still_ties_with_its_mirror_image(formula, effect):
+    data = make_data(False, missing=False).iloc[:8].assign(arm=[0, 1] * 4)
+    data["y1"] += effect * data.arm
+    result = mintest.treatment_effects(formula, data, "arm", method="permutation")
+    assert result.summary_frame().pvalue.iloc[0] == 2 / 70
+
+
+def test_weights_that_merely_differ_stay_with_their_rows():
+    """In a pair, any weights are a function of arm and stratum."""
+    case = Case("HC1", strata=True, missing=False)
+    case.data = case.data.assign(s=np.arange(120) // 2, arm=np.arange(120) % 2)
+    swaps = np.random.default_rng(0).integers(2, size=(N_DRAWS, 60)).repeat(2, axis=1)
+    drawn = [case.data.assign(arm=case.data.arm ^ swap) for swap in swaps]
+    expected = [statistics(case.solve(data), 0) for data in drawn]
+    result = case.run(method="permutation", resamples=np.arange(120) ^ swaps)
+    case.check(result, expected)
+
+
+def test_a_weighted_cluster_alone_in_its_stratum_can_be_permuted():
+    case = Case("CR2", strata=True, missing=False)
+    largest = case.data.g.mode()[0]
+    case.data["s"] = case.data.s.mask(case.data.g == largest, 9)
+    arms = case.data.groupby("unit").arm.first().to_numpy()
+    draw = np.random.default_rng(0).permutation(36)
+    drawn = case.data.assign(arm=arms[draw][case.data.unit])
+    result = case.run(method="permutation", resamples=[draw])
+    case.check(result, [statistics(case.solve(drawn), 0)])
 
 
 @pytest.mark.parametrize("add_one", [False, True])

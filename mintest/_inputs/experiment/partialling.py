@@ -64,8 +64,10 @@ def regress(
         controls=basis[len(moving) :],
         restrictions=layout.restrictions,
         coefficients=coordinates[:, : len(moving)] @ mixing,
+        root_weights=None if layout.weights is None else root,
     )
-    return Design(basis, contrasts, strata, rank), treated, residuals
+    sampling = root if np.ptp(root) else None
+    return Design(basis, contrasts, strata, rank, sampling), treated, residuals
 
 
 def _strata(labels: Ints, root: Floats) -> Strata:

@@ -1,125 +1,273 @@
-"""A whole family under new counts or a new assignment, by the quickest route."""
+"""A whole family in a batch of draws, each set of blocks by its quickest route."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from operator import add, methodcaller
 from typing import Any
 
 import numpy as np
 
-from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import LinearBlock, Sample
-from mintest._resampling.engines.batch import Joint, stack_blocks
-from mintest._resampling.engines.cell_means import CellMeans
-from mintest._resampling.engines.linear_blocks import Reassigned, Reweighted
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.sample import Block, LinearBlock, Sample, ScoreBlock
+from mintest._resampling.engines.batch import Joint, Part, Request, stack_blocks
+from mintest._resampling.engines.cells import AssignedCells, Cells, SignedCells
+from mintest._resampling.engines.indicators import Indicators
+from mintest._resampling.engines.linear_blocks import Assigned, Counted
+from mintest._resampling.engines.multipliers import multiplied
+from mintest._resampling.engines.packing import Seating, SortedStrata
 from mintest._resampling.engines.refits import Refitted
 from mintest._resampling.units import Units
 
-# A batch holds about this many numbers in each array, which keeps it in the cache.
-BATCH_NUMBERS = 2**18
-# A refit counts as this many numbers: few go in a chunk, so that progress shows.
-_REFIT_SIZE = 2**17
+# A batch holds about this many numbers, few enough for the outer cache, and
+# enough that the time goes to NumPy and not to Python.
+BATCH_NUMBERS = 2**21
+# More units than this are worked through in spans, so that a batch has several draws.
+LONGEST_SPAN = 8192
+# Strata of this many units on average get spans of their own, which spares their sums.
+LARGE_STRATA = 256
 
 
-def batches(draws: Any, size: int) -> list[Any]:
-    """Cut draws that take `size` numbers each into batches."""
-    step = max(1, BATCH_NUMBERS // size)
-    return np.split(draws, range(step, len(draws), step))
+_Routes = tuple[Cells | None, Callable[[], list[Part]]]
+
+
+@dataclass(frozen=True)
+class _Component:
+    """Blocks that share units with each other, and with no other block."""
+
+    picks: Ints | None  # its units among all; None if it has them all, in order
+    strata: Ints  # of those units
+    cells: Cells | None  # if sums by cell will do; the parts then stand by
+    make_parts: Callable[[], list[Part]]
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        return self.make_parts()
+
+    @property
+    def positions(self) -> Ints:
+        holders: Sequence[Cells | Part] = [self.cells] if self.cells else self.parts
+        return np.concatenate([holder.positions.ravel() for holder in holders])
+
+    def __call__(self, draws: Any, request: Request) -> Joint:
+        if self.picks is not None:
+            draws = draws.take(self.picks, axis=1)
+        if not self.cells:
+            return self._by_parts(draws, request)
+        return Joint.of_batches(
+            [
+                self.cells(batch, request) or self._by_parts(batch, request)
+                for batch in _batches(draws, self.cells.size(request))
+            ]
+        )
+
+    def _by_parts(self, draws: Any, request: Request) -> Joint:
+        request = replace(request, spans=self._spans, alone=len(self.parts) == 1)
+        longest = max(len(self.strata[span]) for span in self._spans)
+        size = longest * sum(part.width_for(request) for part in self.parts)
+        joints = []
+        for batch in _batches(draws, size):
+            by_span = zip(*(part(batch, request) for part in self.parts), strict=True)
+            pieces = (
+                stack_blocks(
+                    blocks,
+                    batch[:, span].astype(float) if request.counted else None,
+                    request.cov,
+                )
+                for span, blocks in zip(self._spans, by_span, strict=True)
+            )
+            joints.append(reduce(add, pieces))
+        return Joint.of_batches(joints)
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        n_units = len(self.strata)
+        allowed = [part.cuts for part in self.parts if part.cuts is not None]
+        if allowed:
+            cuts = reduce(np.intersect1d, allowed)
+            starts = cuts[np.unique(cuts // LONGEST_SPAN, return_index=True)[1]]
+        else:
+            starts = SortedStrata.of(self.strata).starts
+            starts = starts if LARGE_STRATA * len(starts) <= n_units else starts[:1]
+            pieces = (
+                np.arange(*ends, LONGEST_SPAN) for ends in pairwise([*starts, n_units])
+            )
+            starts = np.concatenate(list(pieces))
+        if len(starts) == 1:
+            return [slice(None)]
+        return [slice(*ends) for ends in pairwise([*starts.tolist(), n_units])]
+
+    def derived(self, change: Callable[[Any], Any]) -> _Component:
+        """With one change made to whichever route is taken."""
+        cells = self.cells and change(self.cells)
+        return replace(self, cells=cells, make_parts=partial(_changed, self, change))
 
 
 @dataclass(frozen=True)
 class Engine:
-    """Turns draws (draws by units: counts, or arms) into the family's estimates."""
+    """Turns draws (draws by units: counts, arms or weights) into estimates."""
 
-    evaluate: Callable[[Any, bool], Joint]
-    order: Ints
-    size: int  # about how many numbers a draw takes
-    # For permutations: one assignment's model, for counts of the units sorted by arm.
-    under: Callable[[Ints], Engine] | None = None
+    components: Sequence[_Component]
+    counted: bool = False
+    members: Bools | None = None  # the hypotheses that it gives, if not all it has
 
-    def __call__(self, draws: Floats | Ints, with_cov: bool) -> Joint:
-        parts = [self.evaluate(batch, with_cov) for batch in batches(draws, self.size)]
-        return Joint.of_batches(parts).reordered(self.order)
+    @cached_property
+    def positions(self) -> Ints:
+        return np.concatenate([component.positions for component in self.components])
 
+    def __call__(self, draws: Any, with_cov: bool) -> Joint:
+        request = Request(with_cov, self.counted)
+        joints = [component(draws, request) for component in self.components]
+        order = np.argsort(self.positions)
+        if self.members is not None:
+            order = order[self.members[self.positions[order]]]
+        return Joint.of_independent(joints, with_cov).reordered(order)
 
-def reweighted_engine(sample: Sample, units: Units) -> Engine:
-    order = sample.family_order
-    if cells := CellMeans.of(sample, units):
-        return Engine(cells.reweighted, order, cells.size)
-    blocks = [
-        Reweighted.of(block, units)
-        if isinstance(block, LinearBlock)
-        else Refitted(block, units)
-        for block in sample.blocks
-    ]
-    return Engine(partial(_with_counts, blocks), order, _size(sample, units, blocks))
-
-
-def reassigned_engine(sample: Sample, units: Units, arms: Ints) -> Engine:
-    order = sample.family_order
-    if cells := CellMeans.of(sample, units, arms):
-        under = partial(_cells_under, cells, order)
-        return Engine(cells.reassigned, order, cells.size, under)
-    assert sample.arms is not None
-    n_arms = int(sample.arms.max()) + 1
-    blocks = [
-        Reassigned(block, units, arms, n_arms)
-        if isinstance(block, LinearBlock)
-        else Refitted(block, units)
-        for block in sample.blocks
-    ]
-    size = _size(sample, units, blocks)
-    under = partial(_blocks_under, blocks, order, size)
-    return Engine(partial(_with_arms, blocks), order, size, under)
+    def under(self, arms: Ints) -> Engine:
+        """One assignment, ready for counts of the units sorted by arm."""
+        places, components = np.argsort(np.argsort(arms, kind="stable")), []
+        for component in self.components:
+            picks = slice(None) if component.picks is None else component.picks
+            derived = component.derived(methodcaller("under", arms[picks]))
+            components.append(replace(derived, picks=places[picks]))
+        return Engine(components, counted=True)
 
 
-def _with_counts(
-    blocks: Sequence[Reweighted | Refitted], counts: Floats, with_cov: bool
-) -> Joint:
-    parts = [
-        block(counts) if isinstance(block, Refitted) else block(counts, with_cov)
-        for block in blocks
-    ]
-    return stack_blocks(parts, counts, with_cov)
+def counted_engine(sample: Sample, units: Units) -> Engine:
+    build = partial(_fixed_design, sample, _counted, Cells.of)
+    return Engine(_components(sample, units, build), counted=True)
 
 
-def _with_arms(
-    blocks: Sequence[Reassigned | Refitted], arms: Ints, with_cov: bool
-) -> Joint:
-    parts = [
-        block.reassigned(arms) if isinstance(block, Refitted) else block(arms, with_cov)
-        for block in blocks
-    ]
-    return stack_blocks(parts, None, with_cov)
-
-
-def _cells_under(cells: CellMeans, order: Ints, arms: Ints) -> Engine:
-    return Engine(cells.under(arms).reweighted, order, cells.size)
-
-
-def _blocks_under(
-    blocks: Sequence[Reassigned | Refitted], order: Ints, size: int, arms: Ints
+def assigned_engine(
+    sample: Sample,
+    units: Units,
+    arms: Ints,
+    n_arms: int,
+    ratios: Sequence[Floats | None],
 ) -> Engine:
-    assigned = [block.under(arms) for block in blocks]
-    places = np.argsort(np.argsort(arms, kind="stable"))
-    return Engine(
-        lambda counts, with_cov: _with_counts(assigned, counts[:, places], with_cov),
-        order,
-        size,
+    """`arms` are the units' own; `ratios` has each block's `weight_ratios`."""
+
+    def component(numbers: list[int], seats: Sequence[Seating], picks: Ints) -> _Routes:
+        blocks, own = [sample.blocks[n] for n in numbers], arms[picks]
+        theirs = [None if (r := ratios[n]) is None else r[:, picks] for n in numbers]
+        block, cells = _alone(blocks), None
+        if block and theirs[0] is None:
+            cells = AssignedCells.of_arms(block, seats[0], own, n_arms)
+        return cells, partial(
+            _parts, partial(_assigned, own, n_arms), blocks, seats, theirs
+        )
+
+    return Engine(_components(sample, units, component))
+
+
+def multiplied_engines(sample: Sample, units: Units, signs_only: bool) -> list[Engine]:
+    """The family under the joint null; then, for regressions with several hypotheses,
+    each one's first under its own null, each one's second, and so on."""
+    cells = SignedCells.of if signs_only else None
+    joint = _components(
+        sample, units, partial(_fixed_design, sample, multiplied, cells)
     )
+    engines = [Engine(joint)]
+    most = max((block.positions.shape[1] for block in sample.linear_blocks), default=1)
+    for contrast in range(most if most > 1 else 0):
+        derived = (c.derived(methodcaller("own_null", contrast)) for c in joint)
+        engines.append(Engine([c for c in derived if c.cells or c.parts]))
+    return engines
 
 
-def _size(
-    sample: Sample, units: Units, blocks: Sequence[Reweighted | Reassigned | Refitted]
-) -> int:
-    k = sample.n_hypotheses
-    size = len(units) * k + k * k
-    for block in blocks:
-        if isinstance(block, Refitted):
-            size = max(size, _REFIT_SIZE)
-        else:
-            slots, width = block.solver.n_slots, block.solver.contrasts.shape[1]
-            size = max(size, len(units) * slots * (width + len(block.outcomes) + slots))
-    return size
+def _fixed_design(
+    sample: Sample,
+    make_part: Callable[..., Part],
+    make_cells: Callable[[LinearBlock, Seating], Cells | None] | None,
+    numbers: list[int],
+    seats: Sequence[Seating],
+    picks: Ints,
+) -> _Routes:
+    blocks = [sample.blocks[n] for n in numbers]
+    block = _alone(blocks)
+    cells = make_cells(block, seats[0]) if block and make_cells else None
+    return cells, partial(_parts, make_part, blocks, seats)
+
+
+def _components(
+    sample: Sample,
+    units: Units,
+    build: Callable[..., _Routes],
+) -> list[_Component]:
+    """Subgroups share no unit, so each can do without the others' rows."""
+    blocks = sample.blocks
+    entries = [units.of_sample_unit[block.units] for block in blocks]
+    owner, labels = np.full(len(units), -1), np.arange(len(blocks))
+    for number, own in enumerate(entries):
+        met = np.flatnonzero(np.bincount(owner[own] + 1)[1:])
+        labels[np.isin(labels, labels[met])] = number
+        owner[own] = number
+    # In a family of mixed kinds, a classical fit joins the others through its scores.
+    if any(block.kind == "classical" for block in blocks) and (
+        len({block.kind for block in blocks}) > 1
+        or len(sample.linear_blocks) < len(blocks)
+    ):
+        labels[:] = 0
+    components = []
+    for label in np.unique(labels):
+        numbers = np.flatnonzero(labels == label).tolist()
+        picks = np.flatnonzero((labels[owner] == label) & (owner >= 0))
+        whole = len(picks) == len(units)
+        seats = [
+            Seating(
+                entries[n] if whole else np.searchsorted(picks, entries[n]),
+                units.copies[picks],
+                units.strata[picks],
+            )
+            for n in numbers
+        ]
+        cells, make_parts = build(numbers, seats, picks)
+        components.append(
+            _Component(None if whole else picks, units.strata[picks], cells, make_parts)
+        )
+    return components
+
+
+def _batches(draws: Any, size: int) -> list[Any]:
+    """Cut draws that take `size` numbers each into batches."""
+    step = max(1, BATCH_NUMBERS // size)
+    return [draws[start : start + step] for start in range(0, len(draws), step)]
+
+
+def _alone(blocks: Sequence[Block]) -> LinearBlock | None:
+    only = blocks[0]
+    return only if len(blocks) == 1 and isinstance(only, LinearBlock) else None
+
+
+def _parts(make: Callable[..., Part], *arguments: Sequence[Any]) -> list[Part]:
+    return list(map(make, *arguments))
+
+
+def _counted(block: LinearBlock | ScoreBlock, seating: Seating) -> Part:
+    if isinstance(block, LinearBlock):
+        return Counted.of(block, seating)
+    return Refitted(block, seating)
+
+
+def _assigned(
+    arms: Ints,
+    n_arms: int,
+    block: LinearBlock | ScoreBlock,
+    seating: Seating,
+    ratios: Floats | None,
+) -> Part:
+    if isinstance(block, ScoreBlock):
+        return Refitted(block, seating)
+    general = partial(Assigned, block, seating, arms, n_arms, ratios)
+    if ratios is None and Indicators.can_take(block, arms[seating.entries]):
+        return Indicators(block, seating, arms, n_arms, general)
+    return general()
+
+
+def _changed(
+    component: _Component, change: Callable[[Part], Part | None]
+) -> list[Part]:
+    return [part for part in map(change, component.parts) if part is not None]

@@ -1,111 +1,114 @@
-"""Least squares on a batch of draws, as products of stacked matrices."""
+"""Least squares on a batch of draws, as products of stacked matrices.
 
+Arrays are draws (or 1) by variables by packed rows.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mintest._core.algebra import divide, inverse_root, transposed
-from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.tolerances import EXACT, RANK, REDUNDANT, SUMMED
+from mintest._core.arrays import Bools, Floats
+from mintest._core.tolerances import CANCELLED, EXACT, RANK, REDUNDANT, SUMMED
 from mintest._covariance.classical import Homoskedastic
-from mintest._covariance.leverage import binomial_series, row_correction, scale_factor
-from mintest._resampling.engines.batch import Estimates
+from mintest._covariance.leverage import binomial_series, scale_factor
+from mintest._resampling.engines.batch import Estimates, Request, outer_products
+from mintest._resampling.engines.packing import for_slots
 
 
 @dataclass(frozen=True)
-class PackedStrata:
-    """Absorbed strata, on units that are sorted by stratum."""
+class Columns:
+    """A block's regression in each draw, on one span of the units."""
 
-    level: Floats  # slots by units
-    starts: Ints
+    regressors: Floats
+    outcomes: Floats
+    counts: Floats | None = None  # draws by units
+    # What was projected out beforehand: its part of each unit's hat matrix, its rank.
+    other_hat: Floats | float = 0.0
+    other_rank: Floats | float = 0.0
+    # Under CR2 with sampling weights, the arrays above are not whitened.
+    weighted: Floats | None = None  # the regressors times those weights
+    whole_hat: Callable[[Floats], Floats] | None = None  # from the dual regressors
 
-    def totals(self, values: Floats) -> Floats:
-        """Sum over each stratum's slots and units, and hand that to each unit."""
-        sums = np.add.reduceat(values.sum(axis=-2), self.starts, axis=-1)
-        lengths = np.diff(self.starts, append=values.shape[-1])
-        return np.repeat(sums, lengths, axis=-1)[..., None, :]
 
-    def normalised(self, counts: Floats | None) -> Floats:
-        """The strata's dummies, of unit length under each draw's counts."""
-        if counts is None:
-            return self.level[None]
-        lengths = np.sqrt(self.totals(self.level**2 * counts[:, None]))
-        return self.level * divide(1.0, lengths)
+@dataclass(frozen=True)
+class Solution:
+    """The fits to a batch of draws."""
 
-    def absorb(self, values: Floats, level: Floats, counts: Floats | None) -> Floats:
-        shaped = values.reshape(*values.shape[:2], *self.level.shape)
-        weighted = level if counts is None else level * counts[:, None]
-        left = shaped - level[:, None] * self.totals(shaped * weighted[:, None])
-        return left.reshape(*left.shape[:2], -1)
+    inverse: Floats  # of the regressors' Gram matrix
+    coefficients: Floats  # draws by outcomes by regressors
+    estimable: Bools  # draws by contrasts
+    factor: Floats  # HC1's or CR1's
+    df_resid: Floats
 
 
 @dataclass(frozen=True)
 class Solver:
     """What stays the same from draw to draw in one block."""
 
-    contrasts: Floats  # m by p, for regressors that are orthonormal in the sample
+    contrasts: Floats  # m by p, for regressors of about unit length in the sample
     kind: str
     n_slots: int
     sizes: Floats  # the rows that each unit brings
     n_columns: int
 
     def __call__(
-        self,
-        regressors: Floats,
-        outcomes: Floats,
-        counts: Floats | None,
-        other_hat: Floats | float,
-        other_rank: Floats | float,
-        with_cov: bool,
-    ) -> Estimates:
-        """Arrays are draws (or 1) by variables by packed rows.
-
-        `other_hat` and `other_rank` describe what was projected out beforehand: its
-        part of each unit's hat matrix (slots by slots by units), and its rank.
-        """
-        weighted = regressors
-        if counts is not None:
-            weighted = regressors * np.tile(counts, self.n_slots)[:, None]
-        inverse, rank, estimable = self._invert(weighted @ transposed(regressors))
-        coefficients = transposed(inverse @ _times_transpose(weighted, outcomes))
-        residuals = _times(coefficients, regressors)
-        np.subtract(outcomes, residuals, out=residuals)
-        dual = _times(inverse, regressors)
-        weights = self.contrasts @ dual
-
-        n_draws, n_units = len(residuals), len(self.sizes)
-        held = np.ones((1, n_units)) if counts is None else counts
-        n_rows, rank = held @ self.sizes, rank + other_rank
-        corrected: Floats = weights
-        if self.kind in ("HC2", "HC3", "CR2"):
-            hat = hat_blocks(dual, regressors, self.n_slots)
-            hat += other_hat
-            corrected, estimable = self._correct(weights, hat, counts, estimable)
-        if self.kind in ("HC1", "CR1"):
-            present = held @ (self.sizes > 0)
-            factor = scale_factor(self.kind, n_rows, present, rank, self.n_columns)
-            corrected = weights * np.sqrt(factor)[:, None, None]
-
-        effects = np.where(estimable[:, None], coefficients @ self.contrasts.T, np.nan)
-        effects = effects.reshape(n_draws, -1)
-        if self.kind == "classical":
-            classical = Homoskedastic(weights, residuals, self.sizes, n_rows - rank)
-            return Estimates(effects, self._scores(residuals, weights), classical)
-        if with_cov or self.n_slots > 1:
-            return Estimates(effects, self._scores(residuals, corrected))
-        squares = corrected**2 if counts is None else corrected**2 * counts[:, None]
-        variances = np.square(residuals, out=residuals) @ transposed(squares)
-        return Estimates(effects, None, variances=variances.reshape(n_draws, -1))
-
-    def _scores(self, residuals: Floats, weights: Floats) -> Floats:
-        packed = (len(residuals), -1, self.n_slots, len(self.sizes))
-        if self.n_slots == 1:
-            scores = residuals[:, :, None] * weights[:, None]
-        else:
-            scores = np.einsum(
-                "boru,bmru->bomu", residuals.reshape(packed), weights.reshape(packed)
+        self, columns: Callable[[slice], Columns], request: Request
+    ) -> Iterator[Estimates]:
+        spans = request.spans
+        kept = [columns(spans[0])] if len(spans) == 1 else []
+        solution = self.solve(kept or map(columns, spans), spans)
+        for span in spans:
+            part = kept[0] if kept else columns(span)
+            effects, weights = self.weights(part, solution)
+            residuals, sizes = residuals_of(part, solution), self.sizes[span]
+            yield from_residuals(
+                self.kind,
+                effects,
+                weights,
+                residuals,
+                sizes,
+                solution.df_resid,
+                request,
             )
-        return scores.reshape(len(residuals), -1, len(self.sizes))
+
+    def solve(self, parts: Iterable[Columns], spans: Sequence[slice]) -> Solution:
+        gram = cross = n_rows = n_units = other_rank = np.zeros(1)
+        for part, span in zip(parts, spans, strict=True):
+            weighted = part.regressors if part.weighted is None else part.weighted
+            held: Floats = np.ones((1, len(self.sizes[span])))
+            if part.counts is not None:
+                held = part.counts
+                weighted = weighted * for_slots(held, self.n_slots)[:, None]
+            gram = gram + inner_products(weighted, part.regressors)
+            cross = cross + inner_products(part.outcomes, weighted)
+            n_rows = n_rows + held @ self.sizes[span]
+            if self.kind == "CR1":
+                n_units = n_units + held @ (self.sizes[span] > 0)
+            other_rank = other_rank + part.other_rank
+        inverse, rank, estimable = self._invert(gram)
+        rank = rank + other_rank
+        factor = scale_factor(self.kind, n_rows, n_units, rank, self.n_columns)
+        return Solution(
+            inverse, times(cross, inverse), estimable, factor, n_rows - rank
+        )
+
+    def weights(self, part: Columns, solution: Solution) -> tuple[Floats, Floats]:
+        """The estimates, and the weights that turn residuals into their scores."""
+        weighted = part.regressors if part.weighted is None else part.weighted
+        loadings = self.contrasts @ solution.inverse
+        weights = times(loadings * np.sqrt(solution.factor)[:, None, None], weighted)
+        estimable = solution.estimable
+        if self.kind in ("HC2", "HC3", "CR2"):
+            # A contrast that rests on an exact fit is lost.
+            weights, unseen = self._corrected(weights, self._hat(part, solution))
+            if part.whole_hat and self.n_slots > 1 and np.any(unseen):
+                unseen = _fitted_exactly(part, solution, loadings, self.n_slots)
+            estimable = estimable & (unseen <= REDUNDANT * (self.contrasts**2).sum(1))
+        effects = times(solution.coefficients, self.contrasts.T[None])
+        effects = np.where(estimable[:, None], effects, np.nan)
+        return effects.reshape(len(effects), -1), weights
 
     def _invert(self, gram: Floats) -> tuple[Floats, Floats, Bools]:
         """Inverses, ranks, and which contrasts each draw can estimate."""
@@ -125,27 +128,78 @@ class Solver:
             estimable[doubtful] = lost <= EXACT * (self.contrasts**2).sum(axis=1)
         return inverse, rank, estimable
 
-    def _correct(
-        self, weights: Floats, hat: Floats, counts: Floats | None, estimable: Bools
-    ) -> tuple[Floats, Bools]:
-        """Correct for leverage. A contrast that rests on an exact fit is lost."""
-        if counts is not None:
-            hat *= (counts > 0)[:, None, None]
-        if self.n_slots == 1:
-            correction = row_correction(self.kind, hat[:, 0])
-            corrected: Floats = weights * correction
-            if correction.all():
-                return corrected, estimable
-            unseen = (weights**2 * (correction == 0)).sum(axis=-1)
+    def _hat(self, part: Columns, solution: Solution) -> Floats:
+        """Each unit's block of the hat matrix: draws by slots by slots by units."""
+        dual = times(solution.inverse, part.regressors)
+        if part.whole_hat:
+            hat = part.whole_hat(dual)
         else:
-            corrected, unseen = _cluster_corrected(weights, hat)
-        return corrected, estimable & (
-            unseen <= REDUNDANT * (self.contrasts**2).sum(axis=1)
-        )
+            hat = hat_blocks(dual, part.regressors, self.n_slots)
+            hat += part.other_hat
+        if part.counts is not None:
+            hat *= (part.counts > 0)[:, None, None]
+        return hat
+
+    def _corrected(self, weights: Floats, hat: Floats) -> tuple[Floats, Floats | float]:
+        """Corrected for leverage, and the squared weight on what has no residual."""
+        if self.n_slots > 1:
+            return _cluster_corrected(weights, hat)
+        left = np.subtract(1, hat[:, 0], out=hat[:, 0])
+        unseen = 0.0
+        if not left.min() > EXACT:
+            unseen = (weights**2 * ~(left > EXACT)).sum(axis=-1)
+            left = np.where(left > EXACT, left, np.inf)
+        weights /= left if self.kind == "HC3" else np.sqrt(left, out=left)
+        return weights, unseen
+
+
+def residuals_of(part: Columns, solution: Solution) -> Floats:
+    fitted = times(solution.coefficients, part.regressors)
+    return np.subtract(part.outcomes, fitted, out=fitted)
+
+
+def from_residuals(
+    kind: str,
+    effects: Floats,
+    weights: Floats,
+    residuals: Floats,
+    sizes: Floats,
+    df_resid: Floats,
+    request: Request,
+) -> Estimates:
+    """A block's scores, or as much of them as is needed. It gives up the residuals."""
+    n_draws, n_units = len(residuals), len(sizes)
+    if residuals.shape[-1] > n_units:
+        by_slot = [x.reshape(*x.shape[:2], -1, n_units) for x in (residuals, weights)]
+        scores = np.einsum("boru,bmru->bomu", *by_slot)
+        return Estimates(effects, scores.reshape(n_draws, -1, n_units))
+    if kind != "classical":
+        return robust_scores(effects, weights, residuals, request)
+    weights = np.broadcast_to(weights, (n_draws, *weights.shape[1:]))
+    classical = Homoskedastic(
+        weights, residuals, sizes, np.broadcast_to(df_resid, n_draws)
+    )
+    scores = residuals[:, :, None] * weights[:, None]
+    return Estimates(effects, scores.reshape(n_draws, -1, n_units), classical)
+
+
+def robust_scores(
+    effects: Floats, weights: Floats, residuals: Floats, request: Request
+) -> Estimates:
+    """The same for single rows under a sandwich."""
+    if weights.shape[1] == 1:
+        return Estimates(effects, np.multiply(residuals, weights, out=residuals))
+    if not (request.cov or request.counted):
+        variances = inner_products(np.square(residuals, out=residuals), weights**2)
+        return Estimates(effects, None, variances=variances.reshape(effects.shape))
+    scores = residuals[:, :, None] * weights[:, None]
+    return Estimates(effects, scores.reshape(len(scores), -1, scores.shape[-1]))
 
 
 def hat_blocks(left: Floats, right: Floats, n_slots: int) -> Floats:
     """Each unit's block of left' right: draws by slots by slots by units."""
+    if n_slots == 1 == left.shape[1]:
+        return (left * right)[:, None]
     left, right = (
         x.reshape(*x.shape[:2], n_slots, x.shape[2] // n_slots) for x in (left, right)
     )
@@ -171,12 +225,38 @@ def _cluster_corrected(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
     return corrected.reshape(weights.shape), unseen
 
 
-def _times(stack: Floats, other: Floats) -> Floats:
+def _fitted_exactly(
+    part: Columns, solution: Solution, loadings: Floats, n_slots: int
+) -> Floats:
+    """The squared weight on directions that a cluster's own hat matrix reproduces.
+
+    Under sampling weights they are not the directions in which it has no residual.
+    """
+    assert part.weighted is not None
+    dual = times(solution.inverse, part.regressors)
+    hat = np.moveaxis(hat_blocks(dual, part.weighted, n_slots) + part.other_hat, -1, 1)
+    _, singular, right = np.linalg.svd(np.eye(n_slots) - hat)
+    weights = times(loadings, part.weighted).reshape(*loadings.shape[:2], n_slots, -1)
+    along = np.einsum(
+        "buji,bmiu->bmuj", right * (singular < CANCELLED)[..., None], weights
+    )
+    held = 1 if part.counts is None else (part.counts > 0)[:, None, :, None]
+    return (along**2 * held).sum(axis=(2, 3))
+
+
+def times(stack: Floats, other: Floats) -> Floats:
     """`stack @ other`; a shared right side makes it one large product."""
+    if stack.shape[-1] == 1:
+        return stack * other
     if len(other) > 1:
         return stack @ other
     return (stack.reshape(-1, stack.shape[-1]) @ other[0]).reshape(*stack.shape[:2], -1)
 
 
-def _times_transpose(stack: Floats, other: Floats) -> Floats:
-    return _times(stack, transposed(other))
+def inner_products(left: Floats, right: Floats) -> Floats:
+    """Of each series on the left with each on the right."""
+    if left is right:
+        return outer_products(left, None)
+    if len(left) == 1 < len(right):
+        return transposed(times(right, transposed(left)))
+    return times(left, transposed(right))

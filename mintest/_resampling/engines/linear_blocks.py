@@ -2,178 +2,248 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Floats, Ints
-from mintest._core.design import FEW_STRATA
 from mintest._core.sample import LinearBlock
-from mintest._core.tolerances import ITERATED, REDUNDANT
-from mintest._resampling.engines.batch import Estimates
-from mintest._resampling.engines.least_squares import PackedStrata, Solver, hat_blocks
-from mintest._resampling.units import Packing, Units
+from mintest._resampling.engines.batch import Estimates, Part, Request
+from mintest._resampling.engines.least_squares import (
+    Columns,
+    Solver,
+    hat_blocks,
+    inner_products,
+    residuals_of,
+    times,
+)
+from mintest._resampling.engines.packing import (
+    Packing,
+    Seating,
+    SortedStrata,
+    for_slots,
+)
+from mintest._resampling.engines.treatment import Moving, sharp_null
 
 
 @dataclass(frozen=True)
-class Reweighted:
-    """Fixed regressors; each draw holds each unit some number of times."""
+class Regression:
+    """A block's packed columns, from which nothing has been projected out."""
 
     solver: Solver
+    # Sides by draws (or 1) by columns by rows. Whitened columns are their own second
+    # side; under sampling weights, CR2 needs the plain ones and the weighted ones.
     regressors: Floats
-    outcomes: Floats
-    strata: PackedStrata | None
+    outcomes: Floats  # draws (or 1) by outcomes by rows
+    levels: Floats | None  # the strata's dummies in one column, shaped as `regressors`
+    strata: SortedStrata
 
-    @classmethod
-    def of(cls, block: LinearBlock, units: Units) -> Reweighted:
-        design = block.design
-        level = [] if design.strata is None else [design.strata.level]
-        pack = Packing(block, units, np.vstack([design.basis, *level]))
-        solver = Solver(
-            design.contrasts, block.kind, pack.n_slots, pack.sizes, design.n_columns
+    def columns(self, counts: Floats | None, span: slice) -> Columns:
+        """With the strata absorbed under each draw's counts."""
+        sides, outcomes = self.regressors[..., span], self.outcomes[..., span]
+        counts = None if counts is None else counts[:, span].astype(float)
+        held = (
+            1.0 if counts is None else for_slots(counts, self.solver.n_slots)[:, None]
         )
-        # Regressing the residuals centres every draw at the estimates.
-        strata = _strata(block, units, pack)
-        return cls(solver, pack(design.basis), pack(block.residuals), strata)
+        strata, levels = self.strata.within(span), None
+        other_hat: Floats | float = 0.0
+        other_rank: Floats | float = 0.0
+        if self.levels is not None:
+            levels = self.levels[..., span]
+            lengths = np.sqrt(strata.totals(levels[0] * levels[-1] * held))
+            levels = levels * divide(1.0, lengths)
+            averaging = levels[-1] * held
+            sides = sides - levels * strata.totals(sides[0] * averaging)
+            outcomes = outcomes - levels[0] * strata.totals(outcomes * averaging)
+            other_hat = hat_blocks(levels[0], levels[-1], self.solver.n_slots)
+            other_rank = np.rint((levels[0] * averaging).sum(axis=(1, 2)))
+        columns = Columns(sides[0], outcomes, counts, other_hat, other_rank)
+        if len(sides) == 1:
+            return columns
+        hat = partial(
+            _weighted_hat, sides[1], held, levels, strata, self.solver.n_slots
+        )
+        return replace(columns, weighted=sides[1], whole_hat=hat)
 
-    def __call__(self, counts: Floats, with_cov: bool) -> Estimates:
-        regressors, outcomes = self.regressors[None], self.outcomes[None]
-        if self.strata is None:
-            return self.solver(regressors, outcomes, counts, 0.0, 0.0, with_cov)
-        level = self.strata.normalised(counts)
-        return self.solver(
-            self.strata.absorb(regressors, level, counts),
-            self.strata.absorb(outcomes, level, counts),
-            counts,
-            level[:, :, None] * level[:, None],
-            np.rint(np.einsum("bru,bru,bu->b", level, level, counts)),
-            with_cov,
+    def reweighted(self, ratios: Floats) -> Regression:
+        """With each unit's weight multiplied by a ratio, in each draw."""
+        ratios = for_slots(ratios, self.solver.n_slots)[:, None]
+        powers = [0.5] if len(self.regressors) == 1 else [0, 1]
+        factors = np.array([ratios**power for power in powers])
+        return replace(
+            self,
+            regressors=self.regressors * factors,
+            outcomes=self.outcomes * factors[0],
+            levels=None if self.levels is None else self.levels * factors,
         )
 
 
-class Reassigned:
-    """Fixed controls, projected out once; each draw rebuilds the other columns."""
+def _weighted_hat(
+    weighted: Floats,
+    held: Floats | float,
+    levels: Floats | None,
+    strata: SortedStrata,
+    n_slots: int,
+    dual: Floats,
+) -> Floats:
+    """I less the residuals' covariance, as `leverage.signed_designs` derives it."""
+    right = weighted - inner_products(weighted * held, weighted) @ dual / 2
+    half: Floats | float = 0.0
+    if levels is not None:
+        right = right - levels[0] * strata.totals(weighted * levels[1] * held)
+        own = levels[1] - levels[0] * strata.totals(levels[1] ** 2 * held) / 2
+        half = hat_blocks(levels[0], own, n_slots)
+    whole = hat_blocks(dual, right, n_slots) + half
+    return whole + whole.swapaxes(1, 2)
+
+
+class _Packer:
+    """Packs a block's whitened columns into a `Regression`."""
 
     def __init__(
-        self, block: LinearBlock, units: Units, arms: Ints, n_arms: int
+        self, block: LinearBlock, seating: Seating, span: Sequence[Floats]
     ) -> None:
-        """`arms` are those of the units, as observed."""
+        """`span` holds every direction that a cluster's regressors can take."""
+        design, self._block = block.design, block
+        self._factors: list[Floats | None] = [None]
+        if block.kind == "CR2" and design.sampling is not None:
+            self._factors = [divide(1.0, design.sampling), design.sampling]
+        self._level = None if design.strata is None else design.strata.level[None]
+        stacked = None
+        if block.clusters is not None:
+            whole = np.vstack([*span, *([] if self._level is None else [self._level])])
+            stacked = np.vstack(self._sides(whole))
+        self._pack, self._strata = (
+            Packing(seating, stacked),
+            SortedStrata.of(seating.strata),
+        )
+
+    def __call__(self, values: Floats) -> Floats:
+        """Sides by 1 by columns by rows."""
+        sides = [self._pack(side)[None] for side in self._sides(values)]
+        return sides[0][None] if len(sides) == 1 else np.array(sides)
+
+    def regression(
+        self, regressors: Floats, outcomes: Floats, contrasts: Floats
+    ) -> Regression:
+        block, pack = self._block, self._pack
+        return Regression(
+            Solver(
+                contrasts, block.kind, pack.n_slots, pack.sizes, block.design.n_columns
+            ),
+            self(regressors),
+            pack(self._sides(outcomes)[0])[None],
+            None if self._level is None else self(self._level),
+            self._strata,
+        )
+
+    def _sides(self, values: Floats) -> list[Floats]:
+        return [values if f is None else values * f for f in self._factors]
+
+
+class Counted(Part):
+    """Fixed regressors; each draw holds each unit some number of times."""
+
+    def __init__(
+        self, regression: Regression, positions: Ints, splits: bool = False
+    ) -> None:
+        self._regression, self.positions = regression, positions
+        n_slots = regression.solver.n_slots
+        self.width = n_slots * (
+            regression.regressors.shape[2] + positions.size + n_slots
+        )
+        if splits:
+            self.cuts = None if regression.levels is None else regression.strata.starts
+
+    @classmethod
+    def of(cls, block: LinearBlock, seating: Seating) -> Counted:
+        design = block.design
+        # Regressing the residuals centres every draw at the estimates.
+        pack = _Packer(block, seating, [design.basis])
+        regression = pack.regression(design.basis, block.residuals, design.contrasts)
+        return cls(
+            regression,
+            block.positions,
+            block.clusters is None and block.kind != "classical",
+        )
+
+    def __call__(self, counts: Floats, request: Request) -> Iterator[Estimates]:
+        regression = self._regression
+        return regression.solver(partial(regression.columns, counts), request)
+
+
+class Assigned(Part):
+    """Any block under permutations: each draw rebuilds the treatment's columns."""
+
+    def __init__(
+        self,
+        block: LinearBlock,
+        seating: Seating,
+        arms: Ints,
+        n_arms: int,
+        ratios: Floats | None,
+    ) -> None:
+        """`arms` are those of the units. `ratios` (arms by units) say how their
+        weights would change under another arm, if they follow it."""
         assert block.treated is not None
-        design, treated = block.design, block.treated
-        entries = units.of_sample_unit[block.units]
-        outcomes, moving, mixing = sharp_null(block, arms[entries])
-        level = [] if design.strata is None else [design.strata.level]
-
-        def moved(arms_by_row: Ints) -> Floats:
-            return mixing @ treated.columns(arms_by_row)
-
-        self._moving: Callable[[Ints], Floats]  # draws -> their treatment's columns
-        if treated.rowwise:
-            tables = [moved(np.full(len(block.rows), arm)) for arm in range(n_arms)]
-            pack = Packing(block, units, np.vstack([*tables, treated.controls, *level]))
-            stacked = np.array([pack(table) for table in tables])
-            stacked = stacked.reshape(n_arms, -1, len(units)).transpose(1, 0, 2)
-            self._moving = partial(
-                _looked_up, stacked.reshape(len(stacked), -1), len(mixing)
-            )
-        else:
-            # A few assignments show every direction that a cluster's columns can take.
-            shifts = range(1, 25) if block.clusters is not None else ()
-            span = [moved(np.roll(arms, s)[entries]) for s in shifts]
-            pack = Packing(
-                block, units, np.vstack([moving, *span, treated.controls, *level])
-            )
-            self._moving = partial(_rebuilt, treated.columns, mixing, entries, pack)
-
-        self.outcomes, self.controls = pack(outcomes), pack(treated.controls)
-        self.strata = _strata(block, units, pack)
-        contrasts = treated.restrictions @ mixing.T
-        self.solver = Solver(
-            contrasts, block.kind, pack.n_slots, pack.sizes, design.n_columns
+        treated, strata = block.treated, block.design.strata
+        outcomes, mixing = sharp_null(block, arms[seating.entries])
+        self._moving = Moving(block, mixing, seating.entries, arms, n_arms)
+        pack = _Packer(block, seating, [*self._moving.directions, treated.controls])
+        self._moving.pack_with(pack)
+        self._rest = pack.regression(
+            treated.controls, outcomes, treated.restrictions @ mixing.T
         )
-        self._hat = hat_blocks(self.controls[None], self.controls[None], pack.n_slots)
-        n_strata = design.strata.count if design.strata else 0
-        self._rank = float(len(self.controls) + n_strata)
-        self._fixed, self._absorbed = self.controls, self.strata
-        if self.strata and design.strata:
-            self._hat = self._hat + self.strata.level[:, None] * self.strata.level
-            if design.strata.count <= FEW_STRATA:
-                dummies = pack(design.strata.dummies.T)
-                self._fixed, self._absorbed = np.vstack([self.controls, dummies]), None
-
-    def __call__(self, arms: Ints, with_cov: bool) -> Estimates:
-        return self.solver(
-            self._regressors(arms),
-            self.outcomes[None],
-            None,
-            self._hat,
-            self._rank,
-            with_cov,
+        self._ratios, self.positions = ratios, block.positions
+        self._rank = float(len(treated.controls) + (strata.count if strata else 0))
+        n_slots, n_columns = (
+            self._rest.solver.n_slots,
+            len(mixing) + len(treated.controls),
         )
+        self.width = n_slots * (n_columns + block.positions.size + n_slots)
 
-    def under(self, arms: Ints) -> Reweighted:
-        """The regression of one assignment, ready to be bootstrapped."""
-        moving = self._regressors(arms[None])[0]
-        contrasts = np.pad(self.solver.contrasts, [(0, 0), (0, len(self.controls))])
-        slopes = np.linalg.lstsq(moving.T, self.outcomes.T, rcond=ITERATED)[0]
-        fitted = slopes.T @ moving
-        return Reweighted(
-            replace(self.solver, contrasts=contrasts),
-            np.vstack([moving, self.controls]),
-            self.outcomes - fitted,
-            self.strata,
+    def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
+        rest = self._rest
+        # Weights that move, or that CR2 looks through, leave nothing to prepare.
+        if self._ratios is not None or len(rest.regressors) > 1:
+            whole = self._whole(arms)
+            return whole.solver(partial(whole.columns, None), request)
+        moving, controls = self._moving(arms, slice(None))[0], rest.regressors[0]
+        if rest.levels is not None:
+            moving -= rest.levels[0] * rest.strata.totals(moving * rest.levels[0])
+        if controls.size:
+            moving -= times(inner_products(moving, controls), controls)
+        columns = Columns(moving, rest.outcomes, None, self._hat, self._rank)
+        return rest.solver(lambda _: columns, request)
+
+    @cached_property
+    def _hat(self) -> Floats:
+        """The part of the controls and strata, which are projected out beforehand."""
+        rest = self._rest
+        fixed = np.hstack(
+            [x[0] for x in (rest.regressors, rest.levels) if x is not None]
         )
+        return hat_blocks(fixed, fixed, rest.solver.n_slots)
 
-    def _regressors(self, arms: Ints) -> Floats:
-        moving = self._moving(arms)
-        if self._absorbed:
-            moving = self._absorbed.absorb(moving, self._absorbed.level[None], None)
-        flat = moving.reshape(-1, moving.shape[-1])
-        fitted = flat @ self._fixed.T @ self._fixed
-        return np.subtract(flat, fitted, out=fitted).reshape(moving.shape)
+    def under(self, arms: Ints) -> Counted:
+        whole = self._whole(arms[None])
+        columns = whole.columns(None, slice(None))
+        residuals = residuals_of(columns, whole.solver.solve([columns], [slice(None)]))
+        return Counted(replace(whole, outcomes=residuals), self.positions)
 
-
-def _looked_up(table: Floats, n_columns: int, arms: Ints) -> Floats:
-    n_draws, n_units = arms.shape
-    picked = table.take(arms * np.intp(n_units) + np.arange(n_units), axis=1)
-    return picked.transpose(1, 0, 2).reshape(n_draws, n_columns, -1)
-
-
-def _rebuilt(
-    columns: Callable[[Ints], Floats],
-    mixing: Floats,
-    entries: Ints,
-    pack: Packing,
-    arms: Ints,
-) -> Floats:
-    return np.array([pack(mixing @ columns(draw[entries])) for draw in arms])
-
-
-def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats, Floats]:
-    """The outcomes less their hypothesised effects and the controls' part.
-
-    Also the treatment's columns, made orthonormal by the mixing that comes last.
-    """
-    assert block.treated is not None
-    treated, strata = block.treated, block.design.strata
-    columns = treated.columns(arms_by_row)
-    scale = divide(1.0, np.linalg.norm(columns, axis=1))
-    scale[scale == 0] = 1
-    free = strata.absorb(columns) if strata else columns
-    free = free - free @ treated.controls.T @ treated.controls
-    left, singular, _ = np.linalg.svd(free * scale[:, None], full_matrices=False)
-    # A direction that is collinear in the sample need not be in a permutation.
-    mixing = left.T / np.where(singular > REDUNDANT, singular, 1)[:, None] * scale
-    hypothesised = block.null_values @ np.linalg.pinv(treated.restrictions).T
-    outcomes = block.residuals + (treated.coefficients - hypothesised) @ free
-    return outcomes, mixing @ free, mixing
-
-
-def _strata(block: LinearBlock, units: Units, pack: Packing) -> PackedStrata | None:
-    if block.design.strata is None:
-        return None
-    level = pack(block.design.strata.level[None]).reshape(pack.n_slots, -1)
-    return PackedStrata(level, units.stratum_starts)
+    def _whole(self, arms: Ints) -> Regression:
+        """The regression on all the columns, under each assignment."""
+        rest, moving = self._rest, self._moving(arms, slice(None))
+        controls = np.repeat(rest.regressors, len(arms), axis=1)
+        contrasts = np.pad(rest.solver.contrasts, [(0, 0), (0, controls.shape[2])])
+        whole = replace(
+            rest,
+            solver=replace(rest.solver, contrasts=contrasts),
+            regressors=np.concatenate([moving, controls], axis=2),
+        )
+        if self._ratios is None:
+            return whole
+        return whole.reweighted(np.take_along_axis(self._ratios, arms, axis=0))

@@ -2,45 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import ScoreBlock
 from mintest._covariance.leverage import scale_factor
-from mintest._resampling.engines.batch import Estimates
-from mintest._resampling.units import Units
+from mintest._resampling.engines.batch import Estimates, Part, Request
+from mintest._resampling.engines.packing import Seating
 
 
-class Refitted:
+class Refitted(Part):
     """One block; with `arms`, under that assignment and centred at its estimates."""
 
     def __init__(
-        self, block: ScoreBlock, units: Units, arms: Ints | None = None
+        self, block: ScoreBlock, seating: Seating, arms: Ints | None = None
     ) -> None:
-        self._block, self._units, self._arms = block, units, arms
-        self._entries = units.of_sample_unit[block.units]
+        self._block, self._seating, self._arms = block, seating, arms
+        self.positions, self.width = block.positions, block.positions.size
         self._centre = block.estimates[0]
         if arms is not None:
-            self._centre = self.reassigned(arms[None]).effects[0]
+            self._centre = self._reassigned(arms[None]).effects[0]
 
-    def __call__(self, counts: Floats) -> Estimates:
-        return self._refit([(draw, self._arms) for draw in counts], self._centre)
+    def __call__(self, draws: Any, request: Request) -> Iterator[Estimates]:
+        if request.counted:
+            yield self._refit([(draw, self._arms) for draw in draws], self._centre)
+        else:
+            yield self._reassigned(draws)
 
-    def reassigned(self, arms: Ints) -> Estimates:
-        once = np.ones(len(self._units))
+    def _reassigned(self, arms: Ints) -> Estimates:
+        once = np.ones(len(self._seating))
         return self._refit([(once, draw) for draw in arms], np.zeros_like(self._centre))
 
     def under(self, arms: Ints) -> Refitted:
-        return Refitted(self._block, self._units, arms)
+        return Refitted(self._block, self._seating, arms)
 
     def _refit(
         self, draws: list[tuple[Floats, Ints | None]], centre: Floats
     ) -> Estimates:
-        block, entries, m = self._block, self._entries, len(centre)
+        block, entries, m = self._block, self._seating.entries, len(centre)
         assert block.refit is not None
         effects = np.full((len(draws), m), np.nan)
-        scores = np.zeros((len(draws), m, len(self._units)))
+        scores = np.zeros((len(draws), m, len(self._seating)))
         own_cov = np.zeros((len(draws), m, m)) if block.kind == "classical" else None
         for number, (counts, arms) in enumerate(draws):
             rows = np.repeat(np.arange(len(entries)), counts[entries].astype(np.intp))

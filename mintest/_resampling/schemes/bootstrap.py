@@ -6,16 +6,16 @@ from math import ceil
 
 import numpy as np
 
-from mintest._core.arrays import Floats, Ints
+from mintest._core.arrays import Ints
 from mintest._core.family import Family
 from mintest._core.messages import check_count
 from mintest._core.options import Options
 from mintest._core.sample import Sample
 from mintest._resampling.engines.batch import Joint
-from mintest._resampling.engines.engine import Engine, reweighted_engine
-from mintest._resampling.runner import Job
+from mintest._resampling.engines.engine import Engine, counted_engine
+from mintest._resampling.runner import Job, ready
 from mintest._resampling.schemes import draws
-from mintest._resampling.schemes.scheme import Scheme
+from mintest._resampling.schemes.scheme import Scheme, draw_size
 from mintest._resampling.summaries import Arrays, Summariser
 from mintest._resampling.units import Units, units_of
 
@@ -27,8 +27,12 @@ def bootstrap(
     family: Family, sample: Sample, summarise: Summariser, options: Options
 ) -> Scheme:
     units = units_of(sample, within_strata=True, collapse=True)
-    engine = reweighted_engine(sample, units)
-    job = Job(partial(recentred, engine, summarise, 1.0), engine.size, len(units))
+    engine = counted_engine(sample, units)
+    job = Job(
+        ready(partial(recentred, engine, summarise, 1.0)),
+        draw_size(sample, summarise),
+        len(units),
+    )
     if options.resamples is None:
         _check_strata("A bootstrap", len(sample.used_units), units, sample)
         draw = partial(draws.bootstrap_counts, units)
@@ -52,12 +56,12 @@ def subsample(
     # Each stratum gives its share, rounded so that the total is right.
     ends = np.round(np.cumsum(sizes) * size / sizes.sum()).astype(int)
     taken = np.diff(ends, prepend=0)
-    engine = reweighted_engine(sample, units)
+    engine = counted_engine(sample, units)
     # Drawing without replacement shrinks the variance by the share left undrawn.
     stretch = (1 - size / sizes.sum()) ** -0.5
     job = Job(
-        partial(recentred, engine, summarise, stretch),
-        engine.size,
+        ready(partial(recentred, engine, summarise, stretch)),
+        draw_size(sample, summarise),
         len(units),
         partial(draws.subsample_counts, units, taken),
         options.n_resamples,
@@ -90,7 +94,7 @@ def subsample_size(sample: Sample, options: Options) -> int:
 
 
 def recentred(
-    engine: Engine, summarise: Summariser, stretch: float, counts: Floats
+    engine: Engine, summarise: Summariser, stretch: float, counts: Ints
 ) -> Arrays:
     joint = engine(counts, summarise.needs_cov)
     return summarise(replace(joint, effects=joint.effects * stretch))
@@ -111,9 +115,9 @@ def _scheme(
     return Scheme(name + within, [job], observed, variances, random)
 
 
-def _counts(units: Units, positions: Ints) -> Floats:
+def _counts(units: Units, positions: Ints) -> Ints:
     entries = units.of_sample_unit[positions]
-    return np.bincount(entries + 1, minlength=len(units) + 1)[1:] * 1.0
+    return np.bincount(entries + 1, minlength=len(units) + 1)[1:]
 
 
 def _check_strata(what: str, n_drawn: int, units: Units, sample: Sample) -> None:

@@ -1,56 +1,67 @@
 """Random draws of units. Each function fills one row for each draw."""
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 from math import exp, lgamma
 from typing import Any
 
 import numpy as np
 
 from mintest._core.algebra import crossed
-from mintest._core.arrays import Floats, Ints
+from mintest._core.arrays import Ints
 from mintest._resampling.units import Units
 
 WEBB = np.sqrt([1.0, 1.0, 0.5, 0.5, 1.5, 1.5]) * [1, -1, 1, -1, 1, -1]
-RADEMACHER = np.array([1.0, -1.0])
+RADEMACHER = np.array([1, -1], dtype=np.int8)
+# Draws are made this many numbers at a time, so that their making fits the cache.
+_AT_ONCE = 2**17
+_FEW_LABELS, _LARGE_GROUP = 8, 256
 
 
-def bootstrap_counts(units: Units, rng: np.random.Generator, n_draws: int) -> Floats:
+def bootstrap_counts(units: Units, rng: np.random.Generator, n_draws: int) -> Ints:
     starts, sizes = units.stratum_starts, units.stratum_sizes
     if units.copies.max() > 1:
         groups = zip(sizes, np.split(units.copies, starts[1:]), strict=True)
-        return np.hstack([rng.multinomial(n, c / n, n_draws) for n, c in groups]) * 1.0
-    if len(starts) == 1:
-        picks = rng.integers(len(units), size=(n_draws, len(units)))
-    else:
-        uniform = rng.random((n_draws, len(units)))
-        picks = (uniform * sizes[units.strata]).astype(np.intp)
-        picks += starts[units.strata]
-    picks += len(units) * np.arange(n_draws)[:, None]
-    return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape) * 1.0
+        return np.hstack([rng.multinomial(n, c / n, n_draws) for n, c in groups])
+    # A count is about Poisson with a mean of 1, so it never reaches 256.
+    counts = np.empty((n_draws, len(units)), dtype=np.uint8)
+    for piece in _pieces(counts):
+        if len(starts) == 1:
+            picks = rng.integers(len(units), size=piece.shape)
+        else:
+            picks = (rng.random(piece.shape) * sizes[units.strata]).astype(np.intp)
+            picks += starts[units.strata]
+        picks += len(units) * np.arange(len(piece))[:, None]
+        piece[:] = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
+    return counts
+
+
+def _pieces(draws: Ints) -> list[Ints]:
+    step = max(_AT_ONCE // draws.shape[1], 1)
+    return [draws[start : start + step] for start in range(0, len(draws), step)]
 
 
 def subsample_counts(
     units: Units, taken: Ints, rng: np.random.Generator, n_draws: int
-) -> Floats:
+) -> Ints:
     """`taken` is the number of units to take from each stratum."""
     starts = units.stratum_starts
     if units.copies.max() > 1:
         groups = zip(taken, np.split(units.copies, starts[1:]), strict=True)
         counts = [rng.multivariate_hypergeometric(c, n, n_draws) for n, c in groups]
-        return np.hstack(counts) * 1.0
+        return np.hstack(counts)
     chosen = np.arange(len(units)) - starts[units.strata] < taken[units.strata]
-    return shuffled(chosen * 1, units.strata, rng, n_draws) * 1.0
+    return shuffled(chosen * 1, units.strata, rng, n_draws)
 
 
 def wild_weights(
-    points: Floats, n_units: int, rng: np.random.Generator, n_draws: int
-) -> Floats:
+    points: Any, n_units: int, rng: np.random.Generator, n_draws: int
+) -> Any:
     picks = rng.integers(len(points), size=(n_draws, n_units), dtype=np.uint8)
-    return points.take(picks)
+    return points.take(picks) if len(points) > 2 else 1 - 2 * picks.view(np.int8)
 
 
-def all_wild_weights(points: Floats, n_units: int) -> Floats:
+def all_wild_weights(points: Any, n_units: int) -> Any:
     """Every pattern, that of the sample itself first."""
     base = len(points)
     digits = np.arange(base**n_units)[:, None] // base ** np.arange(n_units)
@@ -63,17 +74,27 @@ def shuffled(
     """Permute labels within groups; a group of -1 stays as it is."""
     movable = np.flatnonzero(groups >= 0)
     order = movable[np.argsort(groups[movable], kind="stable")]
-    codes = np.unique(groups[order], return_inverse=True)[1]
-    large = labels.max() < 8 and len(order) > 256 * (codes[-1] + 1) and n_draws >= 64
-    shuffle = _by_mending if large else _by_sorting
-    moved = shuffle(labels[order], codes, rng, n_draws)
-    if np.array_equal(order, np.arange(len(labels))):
-        return moved
-    staying = np.flatnonzero(groups < 0)
-    fixed = np.broadcast_to(
-        labels[staying].astype(moved.dtype), (n_draws, len(staying))
-    )
-    return np.hstack([moved, fixed]).take(np.argsort(np.append(order, staying)), axis=1)
+    members = np.diff(groups[order], prepend=groups[order[0]]) > 0
+    codes, own = np.cumsum(members.astype(np.intp)), labels[order]
+    result = np.tile(labels.astype(np.min_scalar_type(labels.max())), (n_draws, 1))
+    few_labels = np.count_nonzero(np.bincount(own)) <= _FEW_LABELS
+    if not (few_labels and len(order) > _LARGE_GROUP * (codes[-1] + 1)):
+        for piece in _pieces(result):
+            piece[:, _as_run(order)] = _by_sorting(own, codes, rng, len(piece))
+        return result
+    for units in np.split(order, np.flatnonzero(members)):
+        run, drawn = _as_run(units), np.empty((n_draws, len(units)), result.dtype)
+        for piece in _pieces(drawn):
+            _by_thresholds(labels[run], rng, piece)
+        result[:, run] = drawn
+    return result
+
+
+def _as_run(positions: Ints) -> Ints | slice:
+    """A slice, which is far quicker to fill, if the positions are consecutive."""
+    if (np.diff(positions) == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions
 
 
 def _by_sorting(
@@ -92,44 +113,28 @@ def _by_sorting(
     return keys.astype(np.min_scalar_type(labels.max()))
 
 
-def _by_mending(
-    labels: Ints, groups: Ints, rng: np.random.Generator, n_draws: int
-) -> Ints:
-    """Give each unit a label by itself, then move units until the counts are right.
+def _by_thresholds(labels: Ints, rng: np.random.Generator, result: Ints) -> None:
+    """Fill each row with one group's labels, handed out by the rank of random keys.
 
-    No step tells one unit of a group from another, so all arrangements are equally
-    likely. With few labels and large groups, it is several times quicker than sorting.
+    Only the ranks at which the label changes are needed. With few labels and a large
+    group, finding those is several times quicker than sorting.
     """
-    n_units, n_labels, sizes = len(labels), int(labels.max()) + 1, np.bincount(groups)
-    starts = np.cumsum(sizes) - sizes
-    wanted = np.bincount(groups * n_labels + labels, minlength=len(sizes) * n_labels)
-    wanted = wanted.reshape(-1, n_labels)
-    cuts = (np.cumsum(wanted, axis=1) / sizes[:, None] * 65535).astype(np.uint16)
-    raw = rng.integers(2**64, size=n_draws * n_units // 4 + 1, dtype=np.uint64)
-    uniform = raw.view(np.uint16)[: n_draws * n_units].reshape(n_draws, n_units)
-    result = np.zeros((n_draws, n_units), dtype=np.uint8)
-    at_least = [np.tile(sizes, (n_draws, 1))]
-    for cut in cuts.T[:-1]:
-        above = (uniform >= cut[groups]).view(np.uint8)
-        result += above
-        at_least.append(np.add.reduceat(above, starts, axis=1, dtype=np.int32))
-    counts = -np.diff(np.stack(at_least, axis=-1), append=0)
-    surplus = (counts - wanted).reshape(-1, n_labels)
-
-    flat, left = result.reshape(-1), np.maximum(surplus, 0).sum(axis=1)
-    firsts = (n_units * np.arange(n_draws)[:, None] + starts).ravel()
-    lengths, cells = np.tile(sizes, n_draws), np.flatnonzero(left)
-    while len(cells):
-        offsets = rng.random(len(cells)) * lengths[cells]
-        units = firsts[cells] + offsets.astype(np.intp)
-        spare = surplus[cells, flat[units]] > 0
-        moving, units = cells[spare], units[spare]
-        surplus[moving, flat[units]] -= 1
-        flat[units] = short = surplus[moving].argmin(axis=1)
-        surplus[moving, short] += 1
-        left[moving] -= 1
-        cells = cells[left[cells] > 0]
-    return result
+    counts = np.bincount(labels)
+    present = np.flatnonzero(counts)
+    raw = np.random.SFC64(rng.integers(2**63)).random_raw(result.size // 2 + 1)
+    keys = raw.view(np.uint32)[: result.size].reshape(result.shape)
+    rest, tied = keys.copy(), np.zeros(len(keys), dtype=bool)
+    result[:] = present[0]
+    for label, following in pairwise(present.tolist()):
+        rest.partition(counts[label], axis=1)
+        below, rest = rest[:, : counts[label]], rest[:, counts[label] :]
+        above = (keys >= rest[:, :1]).view(np.uint8)
+        result += above * result.dtype.type(following - label)
+        tied |= below.max(axis=1) == rest[:, 0]
+    if (
+        tied.any()
+    ):  # equal keys at a threshold would miscount, so those draws are redone
+        result[tied] = _by_sorting(labels, 0 * labels, rng, int(tied.sum()))
 
 
 def count_assignments(labels: Ints, groups: Ints) -> float:

@@ -1,26 +1,25 @@
 """Permutations of the treatment among units, within strata."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mintest._core.algebra import crossed
-from mintest._core.arrays import Bools, Ints
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
 from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._resampling.engines.engine import Engine, reassigned_engine
-from mintest._resampling.runner import Job
-from mintest._resampling.schemes import draws
+from mintest._resampling.engines.engine import Engine, assigned_engine
+from mintest._resampling.engines.treatment import weight_ratios
+from mintest._resampling.runner import Evaluate, Job, ready
+from mintest._resampling.schemes import draws, pairs
 from mintest._resampling.schemes.prepivot import Prepivoted
-from mintest._resampling.schemes.scheme import Scheme
+from mintest._resampling.schemes.scheme import Scheme, draw_size
 from mintest._resampling.schemes.wild import sign_flips
 from mintest._resampling.summaries import Arrays, Summariser
 from mintest._resampling.units import Units, units_of, value_by_unit
-
-_Evaluate = Callable[[Ints], Arrays]
 
 
 def permutation(
@@ -37,31 +36,20 @@ def permutation(
             "and permute rows, with the clusters as strata."
         )
     units = units_of(sample, within_strata=True)
-    arms = by_unit[units.first]
-    engine = reassigned_engine(sample, units, arms)
-    alone = Summariser(
-        replace(summarise.plan, global_test=None),
-        None,
-        0,
-        summarise.smallest_variances,
-        False,
-    )
-    evaluate: _Evaluate = partial(_statistics, engine, summarise)
-    evaluate_alone: _Evaluate = partial(_statistics, engine, alone)
-    name, size = "permutation", engine.size
+    arms, groups = by_unit[units.first], _exchangeable(sample, units)
+    ratios = [weight_ratios(block, units, arms, groups) for block in sample.blocks]
+    engine = assigned_engine(sample, units, arms, int(sample.arms.max()) + 1, ratios)
+    evaluate: Evaluate = partial(_statistics, engine, summarise)
+    name, size, inner = "permutation", draw_size(sample, summarise), None
     if options.prepivot:
-        inner = Prepivoted.of(engine, summarise, arms, options.prepivot, options.rng)
-        evaluate, evaluate_alone = inner, replace(inner, summarise=alone)
+        evaluate = inner = Prepivoted.of(
+            engine, summarise, arms, options.prepivot, options.rng
+        )
         name = f"permutation, prepivoted by {options.prepivot:,} samples"
-        size *= options.prepivot
-    scheme = Scheme(
-        name,
-        [],
-        evaluate(arms[None]),
-        engine(arms[None], False).variances[0],
-        random=bool(options.prepivot),
-    )
-    job = Job(evaluate, size, len(units))
+        size = max(size, len(units)) * options.prepivot
+    variances = engine(arms[None], False).variances[0]
+    scheme = Scheme(name, [], evaluate(arms[None]), variances, random=inner is not None)
+    job = Job(ready(evaluate), size, len(units))
     if options.resamples is not None:
         positions = draws.checked_positions(
             options.resamples, sample.n_units, sample.unit
@@ -69,16 +57,23 @@ def permutation(
         given = map(partial(_reassigned, by_unit, units), positions)
         return replace(scheme, jobs=[replace(job, given=given)])
 
-    groups = _exchangeable(sample, units)
-    n_assignments = draws.count_assignments(arms, groups)
-    enumerated = n_assignments <= options.n_resamples
+    enumerated = draws.count_assignments(arms, groups) <= options.n_resamples
     jobs, members = [_job(job, arms, groups, enumerated, options.n_resamples)], []
-    pair_job = replace(job, evaluate=evaluate_alone)
     for pair, columns in _own_arms(sample, len(family)).items():
         among = np.where(np.isin(arms, pair), groups, -1)
         # Two arms that share no stratum are compared only through a third.
         if draws.count_assignments(arms, among) > 1:
-            jobs.append(_job(pair_job, arms, among, enumerated, options.n_resamples))
+            prepare: Callable[[], Evaluate] = partial(
+                _among, sample, units, arms, ratios, summarise, pair, columns
+            )
+            order = pairs.unit_order(units, arms, pair)
+            labels, among = (arms[order] == pair[1]) * 1, among[order]
+            if inner is not None:
+                alone = replace(inner, summarise=summarise.only(columns | True))
+                prepare = ready(partial(_columns, alone, columns))
+                labels, among = arms, among[np.argsort(order)]
+            pair_job = replace(job, prepare=prepare)
+            jobs.append(_job(pair_job, labels, among, enumerated, options.n_resamples))
             members.append(columns)
     return replace(
         scheme,
@@ -88,6 +83,33 @@ def permutation(
         enumerated=enumerated,
         merge=partial(_merge, members, scheme.observed, enumerated),
     )
+
+
+def _among(
+    sample: Sample,
+    units: Units,
+    arms: Ints,
+    ratios: Sequence[Floats | None],
+    summarise: Summariser,
+    pair: tuple[int, int],
+    members: Bools,
+) -> Evaluate:
+    """The statistics of these hypotheses when only the pair's units trade arms."""
+    order, trades = pairs.unit_order(units, arms, pair), np.isin(arms, pair)
+    own = [
+        None if ratio is None else np.where(trades, ratio[list(pair)], 1)[:, order]
+        for block, ratio in zip(sample.blocks, ratios, strict=True)
+        if members[block.positions].any()
+    ]
+    two_arms = pairs.of_two_arms(sample, units, arms, pair, members)
+    engine = assigned_engine(*two_arms, (arms[order] == pair[1]) * 1, 2, own)
+    return partial(
+        _statistics, replace(engine, members=members), summarise.only(members)
+    )
+
+
+def _columns(evaluate: Evaluate, columns: Bools, arms: Ints) -> Arrays:
+    return {"statistics": evaluate(arms)["statistics"][:, columns]}
 
 
 def _statistics(engine: Engine, summarise: Summariser, arms: Ints) -> Arrays:
@@ -151,7 +173,7 @@ def _merge(
     """
     statistics = results[0]["statistics"]
     for columns, own in zip(members, results[1:], strict=True):
-        values = own["statistics"][:, columns]
+        values = own["statistics"]
         if enumerated:  # each assignment of the pair recurs equally often
             values = np.vstack([observed["statistics"][:, columns], values])
             values = np.tile(values, ((len(statistics) + 1) // len(values), 1))[1:]

@@ -28,7 +28,7 @@ class Prepivoted:
 
     engine: Engine
     summarise: Summariser
-    counts: Floats  # inner samples by units, the units sorted by arm
+    counts: Ints  # inner samples by units, the units sorted by arm
     scales: dict[str, Floats]  # for each rank and statistic, the value to write
 
     @classmethod
@@ -72,6 +72,5 @@ class Prepivoted:
         return kept
 
     def _bootstrap(self, arms: Ints) -> Arrays:
-        assert self.engine.under is not None
         summarise = replace(self.summarise, keep_joint=False)
         return recentred(self.engine.under(arms), summarise, 1.0, self.counts)

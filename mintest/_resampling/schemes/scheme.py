@@ -4,8 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mintest._core.arrays import Floats
+from mintest._core.sample import Sample
 from mintest._resampling.runner import Job
-from mintest._resampling.summaries import Arrays
+from mintest._resampling.summaries import Arrays, Summariser
+
+# A refit counts as this many numbers: few go in a chunk, so that progress shows.
+_REFIT_SIZE = 2**17
 
 
 def _first(results: list[Arrays]) -> Arrays:
@@ -22,3 +26,9 @@ class Scheme:
     random: bool  # a seed matters
     enumerated: bool = False  # the jobs hold every draw but the sample itself
     merge: Callable[[list[Arrays]], Arrays] = _first
+
+
+def draw_size(sample: Sample, summarise: Summariser) -> int:
+    """What bounds the draws in a chunk: their covariances, or the time of a refit."""
+    k, refits = sample.n_hypotheses, len(sample.linear_blocks) < len(sample.blocks)
+    return max(k * k if summarise.needs_cov else k, _REFIT_SIZE * refits)

@@ -1,18 +1,19 @@
 """The wild bootstrap under the null, and sign flips: one weight for each unit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
 from mintest._core.family import Family
 from mintest._core.options import Options
 from mintest._core.sample import Sample
 from mintest._resampling.engines.batch import Joint
-from mintest._resampling.engines.engine import batches
-from mintest._resampling.engines.multipliers import MultipliedEngine, multiplied_engine
-from mintest._resampling.runner import Job
+from mintest._resampling.engines.engine import Engine, multiplied_engines
+from mintest._resampling.runner import Job, ready
 from mintest._resampling.schemes import draws
 from mintest._resampling.schemes.scheme import Scheme
 from mintest._resampling.summaries import Arrays, Summariser
@@ -47,8 +48,13 @@ def _multiplied(
     owners = _small_strata(sample, units)
     n_weights = len(units) if owners is None else int(owners.max()) + 1
     webb = n_weights < _FEWEST_FOR_RADEMACHER and not flips
-    engine, size = multiplied_engine(sample, units, signs_only=not webb)
-    job = Job(partial(_evaluate, engine, summarise, size, owners), size, len(units))
+    engines = multiplied_engines(sample, units, signs_only=not webb)
+    k, evaluate = sample.n_hypotheses, partial(_evaluate, engines, summarise, owners)
+    job = Job(
+        ready(evaluate),
+        k * k if summarise.needs_cov else k,
+        len(units),
+    )
     points = draws.WEBB if webb else draws.RADEMACHER
     enumerated = n_weights < 40 and len(points) ** n_weights <= options.n_resamples
     if enumerated:
@@ -65,8 +71,8 @@ def _multiplied(
     return Scheme(
         "sign flips" if flips else name,
         [job],
-        job.evaluate(np.ones((1, n_weights))),
-        engine(np.ones((1, len(units))), False)[0].variances[0],
+        evaluate(np.ones((1, n_weights))),
+        engines[0](np.ones((1, len(units))), False).variances[0],
         random=not enumerated,
         enumerated=enumerated,
     )
@@ -81,19 +87,24 @@ def _small_strata(sample: Sample, units: Units) -> Ints | None:
     by_unit = None if sample.strata is None else value_by_unit(sample, sample.strata)
     if by_unit is None:
         return None
-    present, owners = np.unique(by_unit[units.first], return_inverse=True)
+    owners, present = pd.factorize(by_unit[units.first])
     return owners if len(present) >= max(len(units) / 4, 4) else None
 
 
 def _evaluate(
-    engine: MultipliedEngine,
+    engines: Sequence[Engine],
     summarise: Summariser,
-    size: int,
     owners: Ints | None,
     weights: Floats,
 ) -> Arrays:
     if owners is not None:
-        weights = weights[:, owners]
-    parts = [engine(batch, summarise.needs_cov) for batch in batches(weights, size)]
-    joint, own = (Joint.of_batches(part) for part in zip(*parts, strict=True))
+        weights = weights.take(owners, axis=1)
+    joint = engines[0](weights, summarise.needs_cov)
+    own = Joint(joint.effects.copy(), joint.variances.copy(), None)
+    for engine in engines[1:]:
+        some, columns = engine(weights, False), np.sort(engine.positions)
+        own.effects[:, columns], own.variances[:, columns] = (
+            some.effects,
+            some.variances,
+        )
     return summarise(joint, own)

@@ -56,12 +56,10 @@ case <- function(name, csv, cluster = NULL, strata = NULL, weights = NULL, by = 
   X <- regressors(data, strata, by)
   effects <- grep("arm[12]$", colnames(X))
 
-  # statsmodels weights by whitening. Given the weights themselves, clubSandwich would
-  # assume another working covariance.
-  root <- if (is.null(weights)) 1 else sqrt(data[[weights]])
-  y <- root * data$y
-  X <- root * X
-  fit <- lm(y ~ 0 + X)
+  # By default clubSandwich takes these for sampling weights, not inverse variances.
+  y <- data$y
+  w <- if (is.null(weights)) NULL else data[[weights]]
+  fit <- lm(y ~ 0 + X, weights = w)
   stopifnot(!anyNA(coef(fit)))
 
   # CR2 with one row a cluster is HC2.
@@ -69,6 +67,17 @@ case <- function(name, csv, cluster = NULL, strata = NULL, weights = NULL, by = 
   V <- vcovCR(fit, cluster = units, type = "CR2")
   single <- coef_test(fit, vcov = V, test = "Satterthwaite")[effects, ]
   joint <- Wald_test(fit, constrain_zero(effects), vcov = V, test = "HTZ")
+
+  # With weights it is not: HC2 keeps the errors of statsmodels, sandwich and estimatr,
+  # and takes only the degrees of freedom from clubSandwich.
+  if (is.null(cluster) && !is.null(weights)) {
+    V <- sandwich::vcovHC(fit, "HC2")
+    single$SE <- unname(sqrt(diag(V))[effects])
+    single$p_Satt <- 2 * pt(-abs(single$beta / single$SE), single$df_Satt)
+    wald <- drop(single$beta %*% solve(V[effects, effects], single$beta))
+    joint$Fstat <- joint$delta * wald / joint$df_num
+    joint$p_val <- pf(joint$Fstat, joint$df_num, joint$df_denom, lower.tail = FALSE)
+  }
 
   list(
     name = name, csv = csv, outcome = "y", treatment = "arm", controls = I("x"),
@@ -101,6 +110,13 @@ cases <- list(
   ),
   case("weighted_strata_crossing_clusters", "mixed_clusters.csv",
     cluster = "cluster", strata = "stratum", weights = "w"
+  ),
+  case("weighted_strata", "individuals.csv", strata = "stratum", weights = "w"),
+  case("weighted_clusters_nested_in_strata", "treated_clusters.csv",
+    cluster = "cluster", strata = "stratum", weights = "w"
+  ),
+  case("weighted_strata_equal_to_clusters", "mixed_clusters.csv",
+    cluster = "cluster", strata = "cluster", weights = "w"
   ),
   case("subgroups", "individuals.csv", by = "group"),
   case("subgroups_crossing_clusters", "mixed_clusters.csv",

@@ -1,0 +1,90 @@
+"""A block's rows, laid out unit by unit so that a draw can act on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mintest._core.algebra import divide, groups_by_size, transposed
+from mintest._core.arrays import Floats, Ints
+from mintest._core.tolerances import RANK
+
+
+@dataclass(frozen=True)
+class Seating:
+    """Where a block's rows sit among the units of its part of the sample."""
+
+    entries: Ints  # each row's unit
+    copies: Ints  # how many equal rows each unit stands for
+    strata: Ints  # of the units, ascending
+
+    def __len__(self) -> int:
+        return len(self.copies)
+
+
+class Packing:
+    """A block's rows as r slots for each unit, with zeros where it has fewer.
+
+    A cluster's rows matter only through their cross-products with the regressors, so
+    they are rotated into as few rows as those regressors span. Arrays come out with
+    r times the number of units along their last axis, slot after slot.
+    """
+
+    def __init__(self, seating: Seating, regressors: Floats | None = None) -> None:
+        """`regressors` are those of a clustered block."""
+        entries, self.n_units = seating.entries, len(seating)
+        self.sizes = np.bincount(entries, minlength=self.n_units) / seating.copies
+        self._entries, self._rotations, self.n_slots = entries, [], 1
+        self._in_place = np.array_equal(entries, np.arange(self.n_units))
+        if regressors is None:
+            return
+        regressors = regressors * divide(1.0, np.abs(regressors).max(axis=1))[:, None]
+        for rows in groups_by_size(entries):
+            left, singular, _ = np.linalg.svd(regressors.T[rows], full_matrices=False)
+            rank = max(1, int((singular > RANK * singular[:, :1]).sum(axis=1).max()))
+            self._rotations.append((rows, transposed(left[..., :rank])))
+            self.n_slots = max(self.n_slots, rank)
+
+    def __call__(self, values: Floats) -> Floats:
+        if self._in_place and not self._rotations:
+            return values
+        packed = np.zeros((len(values), self.n_slots, self.n_units))
+        if not self._rotations:
+            packed[:, 0, self._entries] = values
+        for rows, rotation in self._rotations:
+            rotated = rotation @ values.T[rows]
+            packed[:, : rotation.shape[1], self._entries[rows[:, 0]]] = rotated.T
+        return packed.reshape(len(values), self.n_slots * self.n_units)
+
+
+@dataclass(frozen=True)
+class SortedStrata:
+    """Sums within strata, on packed units that are sorted by stratum."""
+
+    starts: Ints
+    n_units: int
+
+    @classmethod
+    def of(cls, strata: Ints) -> SortedStrata:
+        return cls(np.flatnonzero(np.append(True, np.diff(strata) != 0)), len(strata))
+
+    def within(self, span: slice) -> SortedStrata:
+        """The same for a span that begins and ends with a stratum."""
+        start, stop, _ = span.indices(self.n_units)
+        first, last = np.searchsorted(self.starts, [start, stop])
+        return SortedStrata(self.starts[first:last] - start, stop - start)
+
+    def totals(self, values: Floats) -> Floats:
+        """Sum over each stratum's slots and units, and hand that to each of them."""
+        n_slots = values.shape[-1] // self.n_units
+        if n_slots > 1:
+            values = values.reshape(*values.shape[:-1], n_slots, -1).sum(axis=-2)
+        sums = np.add.reduceat(values, self.starts, axis=-1)
+        lengths = np.diff(self.starts, append=self.n_units)
+        return for_slots(np.repeat(sums, lengths, axis=-1), n_slots)
+
+
+def for_slots(by_unit: Any, n_slots: int) -> Any:
+    return by_unit if n_slots == 1 else np.tile(by_unit, n_slots)
