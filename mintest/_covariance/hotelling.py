@@ -70,7 +70,7 @@ def bounding_moments(sample: Sample) -> Hotelling:
     direct = np.vstack([_direct(_weights(b), b.units, sample.n_units) for b in blocks])
     return Hotelling(
         tuple(block.positions for block in blocks),
-        tuple(map(_true_covariance, blocks)),
+        tuple(map(true_covariance, blocks)),
         direct @ direct.T,
     )
 
@@ -115,7 +115,7 @@ def _weights(block: LinearBlock) -> Floats:
     return unwhitened(block.design, unbiased_weights(block))
 
 
-def _true_covariance(block: LinearBlock) -> Floats:
+def true_covariance(block: LinearBlock) -> Floats:
     """Of the contrasts, under independent errors of unit variance."""
     design = block.design
     if design.sampling is None:
@@ -137,7 +137,7 @@ def _affordable(sample: Sample, sizes: Sequence[int]) -> bool:
 
 def _whitener(block: LinearBlock) -> Floats:
     """Combinations of the contrasts that are uncorrelated, with unit variance."""
-    cov = _true_covariance(block)
+    cov = true_covariance(block)
     values, vectors = spectrum(correlation(cov))
     kept = values > 0
     return (vectors[:, kept] / np.sqrt(values[kept])).T / np.sqrt(diagonal(cov))

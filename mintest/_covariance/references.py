@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mintest._core.algebra import correlation, rank, spectrum
+from mintest._core.algebra import correlation, diagonal, rank, spectrum
 from mintest._core.arrays import Floats
 from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference, rank_shares
 from mintest._core.labels import Label, describe
@@ -13,7 +13,7 @@ from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import CANCELLED, ITERATED, TIED, VANISHED
 from mintest._covariance import hotelling
 from mintest._covariance.classical import homoskedastic_covariance
-from mintest._covariance.leverage import unbiased_weights
+from mintest._covariance.leverage import unbiased_weights, unwhitened
 from mintest._covariance.sandwich import block_factor, joint_covariance, sandwich
 
 # Past this, the joint covariance and its factors take gigabytes.
@@ -177,12 +177,17 @@ def _check_in_view(
     family: Family, block: LinearBlock, means: Floats, unit: str
 ) -> None:
     """Refuse a contrast that rests on a unit whose residual is always zero."""
-    plain = (block.design.contrasts**2).sum(axis=1)
-    corrected = np.einsum("mn,mn->m", unbiased_weights(block), unbiased_weights(block))
+    plain = diagonal(hotelling.true_covariance(block))
+    weights = unwhitened(block.design, unbiased_weights(block))
+    corrected = np.einsum("mn,mn->m", weights, weights)
     # With next to no residual, the correction is so large that the moments lose all
     # their digits.
     hidden = (means < (1 - ITERATED) * plain) | (corrected * ITERATED > plain)
-    if hidden.any():
+    if hidden.any() and block.design.sampling is not None:
+        # Sampling weights also lose a part along a control that is one unit's alone.
+        block = replace(block, design=replace(block.design, sampling=None))
+        _check_in_view(family, block, hotelling.satterthwaite(block)[1], unit)
+    elif hidden.any():
         label = family.labels[block.positions[0, hidden.argmax()]]
         raise ValueError(
             f"{describe(label)} rests on a single {unit} that the model fits exactly, "
@@ -199,9 +204,6 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         df[block.positions], means = (
             moments.satterthwaite(number) if moments else hotelling.satterthwaite(block)
         )
-        if block.design.sampling is not None:  # what is in view shows only if whitened
-            block = replace(block, design=replace(block.design, sampling=None))
-            means = hotelling.satterthwaite(block)[1]
         _check_in_view(family, block, means, sample.unit)
 
     shares = rank_shares(*family.spectrum)

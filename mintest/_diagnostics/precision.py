@@ -15,6 +15,7 @@ from mintest._diagnostics.skewness import arms_compared
 
 # An estimate that rests on this many equally weighted units needs no closer look.
 _AMPLE = 2000
+_SPARSE = 20  # units for each parameter
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,13 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
             df[place] = np.inf if block.clusters is None else units.max()
             continue
         weights = block.design.weights
-        if _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE:
+        ample = _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE
+        # However many the units, a parameter for every few biases a plain sandwich.
+        biased = (
+            block.kind not in ("HC2", "CR2")
+            and _SPARSE * block.design.rank > units.max()
+        )
+        if ample and not biased:
             continue
         share[place], unequal[place] = _share_left(block, units)
         if family.wald.hotelling:

@@ -107,3 +107,13 @@ def test_matched_pairs_share_a_wild_weight():
     pd.testing.assert_frame_equal(wild.summary_frame(), permuted.summary_frame())
     fit = smf.ols("y0 ~ arm + C(pair)", data).fit(cov_type="HC2")
     assert "as strata" in heard(lambda: fit.combined_test("arm", method="wild", rng=0))
+
+
+def test_thousands_of_paired_clusters_still_draw_the_warning():
+    """Pair effects leave each cluster half of its variance, however many pairs."""
+    village = np.arange(10_000) // 2
+    y = np.random.default_rng(0).normal(size=10_000)
+    data = {"y": y, "village": village, "pair": village // 2, "arm": village % 2}
+    options = {"cluster": "village", "strata": "pair", "cov_type": "cluster"}
+    with pytest.warns(mintest.MintestWarning, match="may be too small"):
+        mintest.treatment_effects("y ~ 1", data, "arm", small_sample=False, **options)

@@ -161,6 +161,7 @@ CASES = {
     "weights by arm, nonrobust": Case("nonrobust", strata=True, weighted="by arm"),
     "weights by arm, CR1": Case("cluster", strata=True, weighted="by arm"),
     "weights by arm, CR2": Case("CR2", strata=True, weighted="by arm", arms=3),
+    "weights by arm, fits": Case("HC1", fits=True, weighted="by arm", stratum=36),
     "1e9": shifted(Case("HC2")),
     "1e9, means": shifted(Case("HC2", **PLAIN)),
     "1e9, fits": shifted(Case("HC1", fits=True)),

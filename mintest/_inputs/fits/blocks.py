@@ -192,6 +192,7 @@ def _treated(group: list[_Placed], model: LeastSquares, follow: Regressors) -> T
         controls=orthonormalise(model.regressors[~follow.moving])[0],
         restrictions=group[0].item.restrictions.matrix[:, follow.moving],
         coefficients=np.array([fit.item.fit.params[follow.moving] for fit in group]),
+        root_weights=model.root_weights if np.ptp(model.root_weights) else None,
     )
 
 

@@ -35,12 +35,7 @@ from mintest._inputs.fits.adapters.statsmodels_draws import (
 )
 from mintest._inputs.fits.adapters.variables import variable_of
 from mintest._inputs.fits.estimability import unsettled
-from mintest._inputs.fits.interface import (
-    LeastSquares,
-    Observations,
-    Rows,
-    Scores,
-)
+from mintest._inputs.fits.interface import LeastSquares, Observations, Rows, Scores
 
 _WITH_ROWS = (WLS, GLS, GLM, DiscreteModel, OrderedModel, IV2SLS)
 _BUT_NOT = (GLSAR, GEE, HurdleCountModel, TruncatedLFGeneric)
