@@ -18,7 +18,7 @@ from mintest.api import (
 from mintest.planning import power, sample_size
 from mintest.results import CombinedMinPTest
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CombinedMinPTest",

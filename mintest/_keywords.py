@@ -40,19 +40,22 @@ def suggesting(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return checked
 
 
-def read_options(arguments: Mapping[str, Any], *, small_sample: bool) -> Options:
-    """Pick out and check the options; `small_sample` is the entry point's default."""
-    names = {field.name for field in fields(Options)}
+def read_options(
+    arguments: Mapping[str, Any], *, small_sample: bool, method: str = "asymptotic"
+) -> Options:
+    """Pick out and check the options; the keywords are the entry point's defaults."""
+    names = {field.name for field in fields(Options)} - {"given"}
     # None asks for the default, except that it turns the global test off.
     given = {
         name: value
         for name, value in arguments.items()
         if name in names and (value is not None or name == "global_test")
     }
-    check_choice("method", method := given.pop("method", "asymptotic"), METHODS)
-    options = Options(METHODS[method], **{"small_sample": small_sample, **given})
+    check_choice("method", method := given.pop("method", method), METHODS)
+    filled = {"small_sample": small_sample, **given, "given": frozenset(given)}
+    options = Options(METHODS[method], **filled)
     _check_values(options)
-    _check_all_are_used(options, set(given))
+    _check_all_are_used(options)
     return options
 
 
@@ -83,7 +86,8 @@ def _check_values(options: Options) -> None:
             raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 
-def _check_all_are_used(options: Options, given: set[str]) -> None:
+def _check_all_are_used(options: Options) -> None:
+    given = options.given
     for name in sorted(given):
         methods = [method.name for method in METHODS.values() if name in method.uses]
         if methods and name not in options.method.uses:

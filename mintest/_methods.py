@@ -8,9 +8,18 @@ from mintest._null.asymptotic.integrated import asymptotic_law
 from mintest._resampling.resample import resample
 from mintest._resampling.schemes import bootstrap, permutation, wild
 
-_DRAWS = ("n_resamples", "rng", "add_one", "n_jobs", "progress")
+_DRAWS = ("n_resamples", "rng", "add_one", "n_jobs", "progress", "strata")
 
 _TABLE = (
+    # Its law is that of a sample with no sign of trouble; `_automatic` has the rest.
+    Method(
+        name="auto",
+        title="asymptotic",
+        law=asymptotic_law,
+        doubt=advice.about_references,
+        uses=("n_resamples", "rng", "n_jobs", "progress", "strata"),
+        automatic=True,
+    ),
     Method(
         name="asymptotic",
         title="asymptotic",
@@ -26,7 +35,7 @@ _TABLE = (
     ),
     Method(
         name="bootstrap",
-        title="bootstrap",
+        title="pairs bootstrap",
         law=partial(resample, bootstrap.bootstrap),
         doubt=advice.about_bootstraps,
         uses=(*_DRAWS, "resamples"),
@@ -45,7 +54,7 @@ _TABLE = (
     ),
     Method(
         name="permutation",
-        title="permutation",
+        title="permutation test",
         law=partial(resample, permutation.permutation),
         doubt=advice.about_permutation,
         uses=(*_DRAWS, "resamples", "permute", "prepivot"),

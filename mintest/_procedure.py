@@ -7,7 +7,7 @@ from mintest._core.drawn import Drawn
 from mintest._core.family import Family
 from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._diagnostics.findings import examine
+from mintest._diagnostics.findings import Findings, examine
 from mintest._null.asymptotic.integrated import AsymptoticLaw
 from mintest._null.plan import Plan, make_plan
 from mintest._null.simulated import SimulatedLaw
@@ -28,18 +28,29 @@ class Record:
     alpha: float
     drawn: Drawn | None
     warnings: tuple[str, ...]
+    reason: str | None = None  # why this method, unless the user chose it
 
 
-def run_test(family: Family, sample: Sample | None, options: Options) -> Record:
+def run_test(
+    family: Family,
+    sample: Sample | None,
+    options: Options,
+    found: Findings | None = None,
+    no_wald_in_draws: str | None = None,
+) -> Record:
+    """`found` spares a second look at the sample."""
     method = options.method
-    thin_draws = None
     if method.resamples:
         sample = check_can_resample(family, sample, options)
-        thin_draws = why_draws_are_thin(family, sample, options)
-    plan = make_plan(family, options, thin_draws)
-    wald = plan.global_test == "wald"
-    doubt = method.doubt(examine(family, sample, wald), options) if sample else None
+        no_wald_in_draws = no_wald_in_draws or why_draws_are_thin(
+            family, sample, options
+        )
+    plan = make_plan(family, options, no_wald_in_draws)
+    if sample is not None and found is None:
+        found = examine(family, sample, plan, options.small_sample)
+    doubt = method.doubt(found, options) if found else None
     law, drawn, notes = method.law(family, sample, plan, options)
+    wald = plan.global_test == "wald"
     return Record(
         family=family,
         plan=plan,

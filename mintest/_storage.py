@@ -38,10 +38,22 @@ _KINDS = {
 }
 _NAMES = {cls: name for name, cls in _KINDS.items()}
 
+
+def _unrecorded(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    return lambda stored: stored | dict.fromkeys(names)
+
+
 # For each kind that changed: its fields in one format -> its fields in the next.
 _Migration = Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]
 # The first leads from format 1 to format 2, and so on.
-MIGRATIONS: list[_Migration] = []
+MIGRATIONS: list[_Migration] = [
+    {
+        "record": _unrecorded("reason"),
+        "family": _unrecorded("common_cov"),
+        "experiment": _unrecorded("controls", "strata", "cluster", "weights"),
+        "simulated": _unrecorded("skews"),
+    },
+]
 
 
 def store(record: Record) -> dict[str, Any]:

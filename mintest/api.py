@@ -2,12 +2,14 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from mintest._automatic import run_as_asked
 from mintest._core.messages import warn
 from mintest._core.options import (
     Alternative,
@@ -25,7 +27,7 @@ from mintest._inputs.formula.outcomes import read_formulas
 from mintest._inputs.frames import Frame
 from mintest._inputs.means import family_of_means
 from mintest._keywords import read_options, suggesting
-from mintest._procedure import Record, run_test
+from mintest._procedure import Record
 from mintest._report.contents.journal import journal_table
 from mintest._report.contents.table_options import TableOptions
 from mintest._report.documents import Table
@@ -42,12 +44,13 @@ def combined_test(
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
-    small_sample: bool | None = False,
+    small_sample: bool | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
     resamples: Iterable[Any] | None = None,
     add_one: bool | None = None,
     permute: str | None = None,
+    strata: Any = None,
     prepivot: int | None = None,
     subsample_size: int | Callable[[int], float] | None = None,
     n_jobs: int | None = None,
@@ -70,12 +73,16 @@ def combined_test(
         a dict of fits, a dict gives each its own.
     method : str
         How the null distribution is obtained: see "Choosing a method" in the manual.
+        "auto" picks one that suits the sample, and turns on `small_sample`.
     alternative, alpha, global_test, split, small_sample : optional
         What is tested, and how: see "Options" in the manual.
     n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
         For the methods that resample; 9,999 draws by default.
+    strata : str, list of str or array_like, optional
+        The strata within which units are permuted or drawn: columns of the fits' data,
+        or a label for each row. Put their effects in the model yourself.
     n_jobs, progress : optional
-        joblib workers for the draws, and whether to show a bar.
+        How many cores share the draws, and whether to show a bar.
 
     Returns
     -------
@@ -103,8 +110,10 @@ def combined_test(
     [True, True, True]
     """
     options = read_options(locals(), small_sample=False)
-    family, sample = family_of_fits(fit_or_fits, hypotheses, options)
-    return _finish(run_test(family, sample, options))
+    if isinstance(hypotheses, Iterator):
+        hypotheses = list(hypotheses)  # every fit and reading must see all of them
+    read = partial(family_of_fits, fit_or_fits, hypotheses)
+    return _finish(run_as_asked(read, options))
 
 
 @suggesting
@@ -121,7 +130,7 @@ def treatment_effects(
     strata: str | Sequence[str] | None = None,
     weights: str | None = None,
     cov_type: str | None = None,
-    method: MethodName | None = "asymptotic",
+    method: MethodName | None = None,
     alternative: Alternative | None = "two-sided",
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
@@ -166,12 +175,15 @@ def treatment_effects(
     strata : str or list of str, optional
         The column of strata, which get fixed effects and bound any resampling.
     weights : str, optional
-        The column of weights, used as in statsmodels' WLS.
+        The column of sampling or inverse-probability weights.
     cov_type : str, optional
         By default HC2, or CR2 with clusters. "HC1" and "cluster" match Stata; "HC0",
         "HC3" and "nonrobust" also work.
-    method, small_sample : optional
-        These and the other options are as for `combined_test`.
+    method : str, optional
+        By default "auto", which looks at the sample and resamples where the usual
+        references would mislead; with ``small_sample=False``, "asymptotic".
+    small_sample : bool
+        This and the other options are as for `combined_test`.
 
     Returns
     -------
@@ -187,9 +199,10 @@ def treatment_effects(
     >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
     {'25 vs 0': -0.08, '50 vs 0': -0.1, '95 vs 0': -0.19}
     """
-    options = _without_permute(
-        read_options(locals(), small_sample=True), "treatment_effects"
-    )
+    # Whoever turns the corrections off is matching another tool's numbers.
+    usual = "auto" if small_sample is None or small_sample else "asymptotic"
+    options = read_options(locals() | {"strata": None}, small_sample=True, method=usual)
+    options = _without_permute(options, "treatment_effects")
     caller = sys._getframe(2)  # beyond `suggesting`
     frame = Frame(data)
     layout = read_layout(
@@ -208,7 +221,7 @@ def treatment_effects(
         outcomes, layout, value, cov_type, options.small_sample
     )
     family = replace(family, warnings=(*warnings, *family.warnings))
-    return _finish(run_test(family, sample, options))
+    return _finish(run_as_asked(lambda _: (family, sample), options))
 
 
 @suggesting
@@ -257,7 +270,7 @@ def mean_test(
     """
     options = _without_permute(read_options(locals(), small_sample=True), "mean_test")
     family, sample = family_of_means(data, value, options.small_sample)
-    return _finish(run_test(family, sample, options))
+    return _finish(run_as_asked(lambda _: (family, sample), options))
 
 
 @suggesting
@@ -271,7 +284,7 @@ def from_estimates(
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
-    small_sample: bool | None = False,
+    small_sample: bool | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
     resamples: Iterable[Any] | None = None,
@@ -292,7 +305,7 @@ def from_estimates(
         Their covariance. If both have labels, they are matched by label.
     df : float, optional
         Degrees of freedom for a multivariate t law. By default, the normal.
-    method : {"asymptotic", "bonferroni"}
+    method : {"asymptotic", "bonferroni", "auto"}
         This and the other options are as for `combined_test`.
 
     Returns
@@ -313,7 +326,8 @@ def from_estimates(
             "small_sample=True needs the data, and estimates alone have none. Pass "
             "df=, or pass the fits to combined_test."
         )
-    return _finish(run_test(family_of_estimates(params, cov, df), None, options))
+    family = family_of_estimates(params, cov, df)
+    return _finish(run_as_asked(lambda _: (family, None), options))
 
 
 @suggesting

@@ -118,8 +118,13 @@ class CombinedMinPTest:
 
     @property
     def method(self) -> str:
-        """How the null distribution was obtained."""
+        """How the null distribution was obtained: the method that ran, never "auto"."""
         return self._record.method
+
+    @property
+    def reason(self) -> str | None:
+        """Why ``method="auto"`` ran this method, as a sentence; otherwise None."""
+        return self._record.reason
 
     @property
     def seed(self) -> int | None:
@@ -228,9 +233,9 @@ class CombinedMinPTest:
         Parameters
         ----------
         local : {"wald", "minp", "combined"}
-            The test of each subset. "wald" takes up to 18 hypotheses, or 12 under
-            resampling; "combined" up to 12; "minp", which equals the `minp` column,
-            any number.
+            The test of each subset. "wald" takes up to 18 hypotheses, or 12 if you
+            asked for resampling; "combined" up to 12; "minp", which equals the `minp`
+            column, any number.
 
         Returns
         -------
@@ -423,7 +428,10 @@ class CombinedMinPTest:
         if local == "minp" or (local == "combined" and self.global_test is None):
             return None
         k, resampled = len(record.family), record.drawn is not None
-        limit = MOST_TO_CLOSE if local == "wald" and not resampled else MOST_TO_KEEP
+        asked_for_draws = resampled and record.reason is None
+        limit = (
+            MOST_TO_CLOSE if local == "wald" and not asked_for_draws else MOST_TO_KEEP
+        )
         if k > limit:
             return (
                 f"closed({local!r}) would test all 2^{k} subsets of {k} hypotheses; "
@@ -454,6 +462,8 @@ class CombinedMinPTest:
             alpha=self.alpha,
             method=self.method,
             method_title=METHODS[self.method].title,
+            reason=record.reason,
+            permuted=METHODS[self.method].permutes,
             split=record.split,
             pvalue=self.pvalue,
             minp_pvalue=self.minp_pvalue,

@@ -20,6 +20,7 @@ ENTRY_POINTS = [
     mintest.mean_test,
     mintest.from_estimates,
 ]
+NOT_FOR_ALL = ("given", "strata")  # which options were set; one that only fits take
 TABLES = [mintest.CombinedMinPTest.to_latex, mintest.summary_table]
 PLANS = [mintest.power, mintest.sample_size]
 
@@ -31,6 +32,8 @@ PLANS = [mintest.power, mintest.sample_size]
 def test_every_option_is_in_the_signature(function, options):
     parameters = inspect.signature(function).parameters
     for field in fields(options):
+        if field.name in NOT_FOR_ALL:
+            continue
         assert parameters[field.name].kind is inspect.Parameter.KEYWORD_ONLY
         if field.name not in ("method", "small_sample"):
             assert parameters[field.name].default in (None, field.default)
@@ -45,7 +48,11 @@ def test_a_misspelt_option_gets_its_suggestion(function):
 
 def test_none_asks_for_the_default():
     arguments = [2.0, 0.5], np.eye(2)
-    nones = {f.name: None for f in fields(Options) if f.name != "global_test"}
+    nones = {
+        f.name: None
+        for f in fields(Options)
+        if f.name not in ("global_test", *NOT_FOR_ALL)
+    }
     result = mintest.from_estimates(*arguments, **nones)
     table = result.to_latex(**{field.name: None for field in fields(TableOptions)})
     assert table == mintest.from_estimates(*arguments).to_latex()

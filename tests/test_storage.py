@@ -14,13 +14,22 @@ from mintest import _storage, mean_test, treatment_effects
 from tests.test_results import pair
 
 
-def test_results_stored_in_format_1_still_open():
-    stored = pickle.loads(
-        (Path(__file__).parent / "stored" / "format1.pickle").read_bytes()
-    )
-    for result, table, label in stored:
+def stored_in(format_number):
+    path = Path(__file__).parent / "stored" / f"format{format_number}.pickle"
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.mark.parametrize("format_number", range(1, len(_storage.MIGRATIONS) + 2))
+def test_results_stored_in_every_format_still_open(format_number):
+    for result, table, label in stored_in(format_number):
         assert_allclose(contents(result), table, rtol=0.01)
-        assert label in result.summary().as_text()
+        assert label in " ".join(result.summary().as_text().split())
+
+
+def test_format_1_claims_nothing_that_it_did_not_record():
+    for result, _, _ in stored_in(1):
+        assert result.reason is None
+        assert "controls" not in result.to_latex().lower()
 
 
 def test_a_result_from_a_newer_release_says_so():

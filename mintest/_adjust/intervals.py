@@ -6,6 +6,7 @@ from mintest._adjust.stepdown import Adjusted, first_step, single_step
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.tolerances import ROUNDING, TIED
+from mintest._null import hall
 from mintest._null.law import NullLaw
 from mintest._null.plan import Plan
 
@@ -40,17 +41,26 @@ def intervals(
     else:
         level = critical_level(law, split, alpha)
         rejected = adjusted.first_step <= alpha
-    margin: Floats = law.critical_values(level) * family.std_err
-    margin = _agreeing(margin, family, plan, rejected)
-    lower = np.where(plan.two_sided | (plan.signs > 0), -margin, -np.inf)
-    upper = np.where(plan.two_sided | (plan.signs < 0), margin, np.inf)
-    return family.estimates + lower, family.estimates + upper
+    skews = np.zeros(len(family)) if law.skews is None else law.skews
+    reach = plan.oriented(hall.corrected(family.statistics, skews))
+    critical = _agreeing(law.critical_values(level), reach, family, rejected)
+    # The null values whose statistic, once corrected, stays within the critical value.
+    below = np.where(plan.two_sided | (plan.signs > 0), critical, np.inf)
+    above = np.where(plan.two_sided | (plan.signs < 0), -critical, -np.inf)
+    lower, upper = (
+        family.estimates - hall.uncorrected(end, skews) * family.std_err
+        for end in (below, above)
+    )
+    return lower, upper
 
 
-def _agreeing(margin: Floats, family: Family, plan: Plan, rejected: Bools) -> Floats:
+def _agreeing(
+    critical: Floats, reach: Floats, family: Family, rejected: Bools
+) -> Floats:
     """Within integration error of the cut-off, let the p-value decide."""
-    distance = plan.oriented(family.effects)
     rounding = ROUNDING * (np.abs(family.estimates) + np.abs(family.null_values))
-    nudge = TIED * family.std_err + 4 * rounding
-    inside, outside = distance - nudge, distance + nudge
-    return np.where(rejected, np.minimum(margin, inside), np.maximum(margin, outside))
+    nudge = TIED * (1 + np.abs(reach)) + 4 * rounding / family.std_err
+    inside, outside = reach - nudge, reach + nudge
+    return np.where(
+        rejected, np.minimum(critical, inside), np.maximum(critical, outside)
+    )

@@ -14,7 +14,7 @@ from mintest._core.sample import Sample
 
 GlobalFunction = Callable[[Floats, Floats], float]
 MethodName = Literal[
-    "asymptotic", "bonferroni", "bootstrap", "wild", "permutation", "subsample"
+    "auto", "asymptotic", "bonferroni", "bootstrap", "wild", "permutation", "subsample"
 ]
 Side = Literal["two-sided", "greater", "larger", "less", "smaller"]
 Alternative = Side | Sequence[Side] | Mapping[Any, Side]
@@ -39,6 +39,8 @@ class Method:
     leverages: bool = False  # and any fixed effects that a fit has swept out
     # If its draws leave units out: how many distinct ones a typical draw holds.
     distinct_units: Callable[[Sample, Options], int] | None = None
+    automatic: bool = False  # "auto" itself, or the method that it has picked
+    skew_corrected: bool = False  # only "auto" asks for this
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ class Options:
     global_test: str | GlobalFunction | None = "auto"
     split: str = "hypotheses"
     n_resamples: int = 9999
+    given: frozenset[str] = frozenset()  # the names of those that the user set
     rng: int | np.random.Generator | None = None
     resamples: Iterable[Any] | None = None
     add_one: bool = True
     permute: str | None = None
+    strata: Any = None  # of fits
     prepivot: int | None = None
     subsample_size: int | Callable[[int], float] | None = None
     n_jobs: int | None = None

@@ -7,90 +7,99 @@ from mintest._core.labels import describe
 from mintest._core.options import Options
 from mintest._diagnostics.findings import Findings
 
-_MOST_GAMMA, _MOST_GAMMA_RESAMPLED = 0.24, 0.2
-# For CR2 the prediction overshoots: where it says 7%, the test rejects under 6%.
-_MOST_SIZE, _MOST_CR2_SIZE = 0.065, 0.08
-_FEWEST_DF = 4
 _DOUBT = "the p-values may be too small"
+_WILD = "method='wild'"
+_LESS_SKEWED = "a less skewed measure, such as a logarithm"
 
 
 def about_references(found: Findings, options: Options) -> str | None:
-    sample = found.sample
-    if warning := _skewed(found, _MOST_GAMMA):
+    if (warning := _skewed(found, options)) or not found.small:
         return warning
-    clustered = sample.clusters is not None
-    most = _MOST_CR2_SIZE if options.small_sample and clustered else _MOST_SIZE
-    # Student's t for a mean is exact, however few its degrees of freedom.
-    enough_df = sample.symmetric or found.fewest_df >= _FEWEST_DF
-    if enough_df and found.predicted_size <= most:
-        return None
+    sample, others = found.sample, _WILD
     if not sample.is_one_way:
-        remedy = "Test fewer hypotheses, or cluster one way and use method='wild'."
-    elif len(sample.linear_blocks) < len(sample.blocks):
-        remedy = "Use method='wild'."
-    elif not options.small_sample:
-        remedy = "Use small_sample=True or method='wild'."
-    elif clustered and not found.unequal_spreads:
-        remedy = "Use method='permutation' if clusters were randomised, or 'wild'."
-    else:
-        remedy = "Use method='wild'."
-    return f"{_few(found)}, so {_DOUBT}. {remedy}"
+        remedy = "Test fewer hypotheses, or cluster one way and use method='auto'."
+        return f"{_few(found)}, so {_DOUBT}. {remedy}"
+    if len(sample.linear_blocks) == len(sample.blocks):
+        if not options.small_sample:
+            others = "small_sample=True, method='wild'"
+        elif sample.clusters is not None and not found.unequal_spreads:
+            others = "method='permutation' if clusters were randomised, method='wild'"
+    return f"{_few(found)}, so {_DOUBT}.{_remedy(options, others)}"
 
 
 def about_bootstraps(found: Findings, options: Options) -> str | None:
-    warning = _skewed(found, _MOST_GAMMA_RESAMPLED)
-    if warning or found.fewest_df >= _FEWEST_DF:
+    warning = _skewed(found, options)
+    if warning or not found.tiny or options.method.automatic:
         return warning
     return (
         f"{_few(found)}, so method={options.method.name!r} is unreliable, and often "
-        "far too cautious. Compare method='permutation' and small_sample=True."
+        "far too cautious. Compare method='auto' and method='permutation'."
     )
 
 
 def about_wild(found: Findings, options: Options) -> str | None:
+    if (
+        found.noisy_scores
+        and options.method.automatic
+        and found.sample.clusters is None
+    ):
+        return (
+            "The variances rest on few rows, which the score bootstrap only partly "
+            f"allows for, so {_DOUBT}. Test one treatment's terms alone, so that it "
+            "can be permuted."
+        )
     if not found.crowded or found.sample.strata is not None:
         return about_bootstraps(found, options)
-    return _skewed(found, _MOST_GAMMA_RESAMPLED) or (
+    return _skewed(found, options) or (
         "The model has a parameter for every three rows or fewer, as with matched "
-        f"pairs, so {_DOUBT}. Use small_sample=True without resampling, or pass "
-        "the pairs to treatment_effects as strata."
+        f"pairs, so {_DOUBT}. Pass any pairs as strata."
+        + _remedy(options, "small_sample=True without resampling")
     )
 
 
 def about_permutation(found: Findings, options: Options) -> str | None:
-    if warning := _skewed(found, _MOST_GAMMA_RESAMPLED):
-        # It is the remedy for skewness alone, unless it only flips signs.
-        return warning if found.skewed_and_unequal or found.sample.symmetric else None
-    if found.small_arm_varies_more is None:
+    # It is the remedy for skewness alone, unless it only flips signs.
+    if found.skewed_and_unequal or found.sample.symmetric:
+        return _skewed(found, options)
+    if found.skewed or found.small_arm_varies_more is None:
         return None
     return (
         f"The smaller arm varies far more in {describe(found.small_arm_varies_more)}. "
         "A permutation test stays exact for 'no effect on anyone', but as tests of "
-        f"average effects {_DOUBT}. For those, use method='wild'."
+        f"average effects {_DOUBT}.{_remedy(options, _WILD)}"
     )
 
 
-def _skewed(found: Findings, most_gamma: float) -> str | None:
+def _skewed(found: Findings, options: Options) -> str | None:
     if found.skewed_and_unequal:
+        remedy = f"Check them against {_LESS_SKEWED}."
+        if not options.method.automatic:
+            remedy = f"method='auto' comes nearest; {_LESS_SKEWED}, also helps."
         return (
             "The outcome is skewed and its spread differs between the arms (most "
             f"clearly in {describe(found.skewed_and_unequal)}). As tests of average "
-            f"effects, {_DOUBT} under every method. method='permutation' stays exact "
-            "for 'no effect on anyone'; a less skewed outcome, such as a logarithm, "
-            "also helps."
+            f"effects, {_DOUBT} under every method. {remedy}"
         )
-    if found.gamma <= most_gamma:
+    if found.skewed is None:
         return None
-    measure = f"(gamma = {found.gamma:.2f} in {describe(found.most_skewed)})"
+    measure = f"(gamma = {found.gamma:.2f} in {describe(found.skewed)})"
     if found.sample.symmetric:
+        nearest = "" if options.method.automatic else "; method='auto' comes nearest"
         return (
             f"The data are skewed for a sample of this size {measure}, so {_DOUBT} "
-            "under every method. Test a less skewed measure, such as a logarithm."
+            f"under every method{nearest}. Test {_LESS_SKEWED}."
         )
-    return (
-        f"The outcome is skewed and the arms are unequal {measure}, so {_DOUBT}. Use "
-        "method='permutation'."
+    remedy = (
+        _remedy(options, "method='permutation'")
+        or f" Check them against {_LESS_SKEWED}."
     )
+    trouble = f"The outcome is skewed and the arms are unequal {measure}"
+    return f"{trouble}, so {_DOUBT}.{remedy}"
+
+
+def _remedy(options: Options, others: str) -> str:
+    """Nothing where the method was chosen automatically, and the rest were tried."""
+    return "" if options.method.automatic else f" Use {others}, or method='auto'."
 
 
 def _few(found: Findings) -> str:

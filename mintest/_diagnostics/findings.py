@@ -1,54 +1,95 @@
 """What a sample shows that bears on the error rate of any method.
 
-The thresholds were set from the tables of benchmarks/error_rates.py.
+The thresholds were set on the tuning designs of benchmarks/error_rates.py.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from mintest._core.family import Family
 from mintest._core.labels import Label
-from mintest._core.sample import Sample
-from mintest._diagnostics.precision import measure_precision, predicted_size
-from mintest._diagnostics.skewness import Skewness, measure_skewness
+from mintest._core.sample import LinearBlock, Sample
+from mintest._diagnostics.precision import (
+    Precision,
+    df_of_scores,
+    measure_precision,
+    predicted_size,
+)
+from mintest._diagnostics.skewness import (
+    Skewness,
+    measure_skewness,
+    pooled,
+    size_under_skewness,
+)
+from mintest._null.plan import Plan
 
-# Spreads are compared where an estimate's skewness passes the first of these, and
-# matter if it passes the second anywhere.
-_SOME_UNEQUAL_GAMMA, _MOST_UNEQUAL_GAMMA = 0.12, 0.18
-_MOST_SPREAD_SCORE = 3.3
+_MOST_GAMMA, _MOST_SKEWED_SIZE = 0.24, 0.06
+_MOST_UNEQUAL_GAMMA = 0.18
+# Equal spreads pass the test of single outcomes, and that of all together, this often.
+_ONE_DIFFERS, _ALL_DIFFER = 0.02, 0.04
+# For CR2 the prediction overshoots: where it says 7%, the test rejects under 6%.
+_MOST_SIZE, _MOST_HC2_SIZE, _MOST_CR2_SIZE = 0.065, 0.06, 0.08
+_FEWEST_DF = 4
+# Weights matter if they leave less than this share of the rows, and so few df.
+_LEAST_EFFECTIVE, _FEWEST_WEIGHTED_DF = 0.7, 50
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Each label names the hypothesis in which a trouble is clearest."""
+    """Each label names the hypothesis in which a trouble is clearest, if any."""
 
     sample: Sample
     gamma: float  # the largest skewness of an estimate
-    most_skewed: Label
-    skewed_and_unequal: Label | None  # skewed, and its spread differs between arms
+    skewed: Label | None  # enough to mislead a t test
+    skewed_and_unequal: Label | None  # and its spread differs between the arms
     unequal_spreads: bool
     small_arm_varies_more: Label | None
     fewest_df: float  # behind any variance
-    predicted_size: float  # of a 5% test that relies on the t and F references
+    small: bool  # the variances are too noisy for the t and F references in use
+    noisy_scores: bool  # the same, for a model that is not least squares
+    unequal_weights: bool  # sampling weights leave the variances few degrees of freedom
     crowded: bool  # a parameter for every three rows or fewer
 
+    @property
+    def tiny(self) -> bool:
+        return self.fewest_df < _FEWEST_DF
 
-def examine(family: Family, sample: Sample, wald: bool) -> Findings:
-    skewness, precision = measure_skewness(sample), measure_precision(family, sample)
+
+def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> Findings:
+    skewness, precision = (
+        measure_skewness(family, sample),
+        measure_precision(family, sample),
+    )
+    gamma = np.abs(skewness.gamma)
+    skewed = (
+        gamma.max() > _MOST_GAMMA
+        or size_under_skewness(skewness.gamma, plan) > _MOST_SKEWED_SIZE
+    )
     # Permuting pools the arms, which credits the small one with too many units.
     lost = (1 / precision.share - 1) / precision.df * precision.unequal
+    wald = plan.global_test == "wald"
+    size = predicted_size(family, sample, precision, wald)
+    most = _MOST_HC2_SIZE if sample.clusters is None else _MOST_CR2_SIZE
+    most = most if small_sample else _MOST_SIZE
+    # Student's t for a mean is exact, however few its degrees of freedom.
+    enough_df = sample.symmetric or precision.fewest_df >= _FEWEST_DF
     return Findings(
         sample=sample,
-        gamma=float(skewness.gamma.max()),
-        most_skewed=family.labels[skewness.gamma.argmax()],
+        gamma=float(gamma.max()),
+        skewed=family.labels[gamma.argmax()] if skewed else None,
         skewed_and_unequal=_skewed_and_unequal(family, skewness),
         unequal_spreads=bool(precision.unequal.any()),
         small_arm_varies_more=family.labels[lost.argmax()]
         if lost.mean() > 0.01
         else None,
         fewest_df=precision.fewest_df,
-        predicted_size=predicted_size(family, sample, precision, wald),
+        small=not (enough_df and size <= most),
+        noisy_scores=_scores_are_noisy(family, sample, precision, wald),
+        unequal_weights=any(
+            _unequally_weighted(block, precision) for block in sample.linear_blocks
+        ),
         crowded=any(
             block.clusters is None and 3 * block.design.rank > block.design.n_rows >= 20
             for block in sample.linear_blocks
@@ -57,10 +98,30 @@ def examine(family: Family, sample: Sample, wald: bool) -> Findings:
 
 
 def _skewed_and_unequal(family: Family, skewness: Skewness) -> Label | None:
-    gamma = skewness.unequal_gamma
-    scores = skewness.spread_score * (gamma > _SOME_UNEQUAL_GAMMA)
-    pooled = abs(scores.sum()) / np.sqrt(np.count_nonzero(scores) or 1)
-    clearest = np.abs(scores).argmax()
-    differ = max(abs(scores[clearest]), pooled) > _MOST_SPREAD_SCORE
-    matters = differ and gamma.max() > _MOST_UNEQUAL_GAMMA
-    return family.labels[clearest] if matters else None
+    scores, gamma = skewness.spread_score, np.abs(skewness.unequal_gamma)
+    matters = gamma > _MOST_UNEQUAL_GAMMA
+    if not matters.any():
+        return None
+    clearest = np.abs(scores * matters).argmax()
+    one = abs(scores[clearest]) > -special.ndtri(
+        _ONE_DIFFERS / 2 / np.count_nonzero(gamma)
+    )
+    every = pooled(scores, family) > -special.ndtri(_ALL_DIFFER / 2)
+    return family.labels[clearest] if one or every else None
+
+
+def _scores_are_noisy(
+    family: Family, sample: Sample, precision: Precision, wald: bool
+) -> bool:
+    if len(sample.linear_blocks) == len(sample.blocks):
+        return False
+    seen = replace(precision, df=np.minimum(precision.df, df_of_scores(sample)))
+    return predicted_size(family, sample, seen, wald) > _MOST_SIZE
+
+
+def _unequally_weighted(block: LinearBlock, precision: Precision) -> bool:
+    """The t test then errs either way: it is cautious, or the clusters mislead it."""
+    root = block.design.sampling
+    if root is None or precision.df[block.positions].min() > _FEWEST_WEIGHTED_DF:
+        return False
+    return bool(np.mean(root**2) ** 2 < _LEAST_EFFECTIVE * np.mean(root**4))

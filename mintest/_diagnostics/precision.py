@@ -9,12 +9,15 @@ from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family, rank_shares
 from mintest._core.sample import LinearBlock, Sample
+from mintest._core.tolerances import TINY, VANISHED
 from mintest._covariance import hotelling
-from mintest._covariance.leverage import unbiased_weights
-from mintest._diagnostics.skewness import arms_compared
+from mintest._covariance.leverage import unbiased_weights, unwhitened
+from mintest._diagnostics.skewness import by_row, pooled
+from mintest._diagnostics.spreads import arms_compared
 
 # An estimate that rests on this many equally weighted units needs no closer look.
 _AMPLE = 2000
+_CLEARLY_APART = 3  # standard errors
 _SPARSE = 20  # units for each parameter
 
 
@@ -33,8 +36,8 @@ class Precision:
 
 
 def measure_precision(family: Family, sample: Sample) -> Precision:
-    df, share, bias = np.full(len(family), np.inf), *np.ones((2, len(family)))
-    unequal = np.zeros(len(family), dtype=bool)
+    df, (even, uneven, bias) = np.full(len(family), np.inf), np.ones((3, len(family)))
+    apart = np.zeros(len(family))
     for block in sample.blocks:
         place, units = block.positions, np.unique(block.units, return_inverse=True)[1]
         if block.kind == "classical":
@@ -42,7 +45,7 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
         if not isinstance(block, LinearBlock):
             df[place] = np.inf if block.clusters is None else units.max()
             continue
-        weights = block.design.weights
+        weights = unwhitened(block.design, block.design.weights)
         ample = _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE
         # However many the units, a parameter for every few biases a plain sandwich.
         biased = (
@@ -51,7 +54,7 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
         )
         if ample and not biased:
             continue
-        share[place], unequal[place] = _share_left(block, units)
+        even[place], uneven[place], apart[place] = _shares_left(block, units)
         if family.wald.hotelling:
             df[place] = family.df[place]
         else:
@@ -63,7 +66,22 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
     if sample.second_clusters is not None:
         n_second = len(np.unique(sample.second_clusters[sample.used_rows]))
         df = np.minimum(df, n_second - 1)
-    return Precision(np.maximum(df, 1), share, bias, unequal)
+    # Allow for unequal spreads only where they are clear, alone or in all outcomes.
+    unequal = np.abs(apart) > _CLEARLY_APART
+    if pooled(apart, family) > _CLEARLY_APART:
+        unequal |= apart * apart.sum() > 0
+    return Precision(np.maximum(df, 1), np.where(unequal, uneven, even), bias, unequal)
+
+
+def df_of_scores(sample: Sample) -> Floats:
+    """For the sandwich of a model without leverages: the degrees of freedom of as many
+    normal scores as would have these fourth powers."""
+    df = np.full(sample.n_hypotheses, np.inf)
+    for block in sample.blocks:
+        if not isinstance(block, LinearBlock) and block.kind != "classical":
+            scores = sum_by(block.influence, block.units, sample.n_units)
+            df[block.positions] = np.maximum(3 * _count(scores**2), 1)
+    return df
 
 
 def predicted_size(
@@ -105,31 +123,35 @@ def _count(variances: Floats) -> Floats:
     return divide(variances.sum(axis=-1) ** 2, (variances**2).sum(axis=-1))
 
 
-def _share_left(block: LinearBlock, units: Ints) -> tuple[Floats, Bools]:
-    weights, n_units = block.design.weights, int(units.max()) + 1
+def _shares_left(block: LinearBlock, units: Ints) -> Floats:
+    """`Precision.share` with equal spreads and with those seen, and a z score for their
+    difference that is positive if the smaller arm varies more."""
+    (weights, outcomes), n_units = by_row(block), int(units.max()) + 1
     sides = arms_compared(weights)
     counts = sides.sum(axis=-1) * 1.0
-    together = _intraclass_correlation(block.residuals, units)
+    together = _intraclass_correlation(outcomes, units)
     sizes = np.bincount(units)
     # Kish's design effect.
     independent = counts / (1 + together * (sizes @ sizes / len(units) - 1))
-    # Allow for unequal spreads only where they are three standard errors apart.
-    noise = np.exp(3 * np.sqrt((2 / np.maximum(independent - 1, 0.1)).sum(axis=0)))
+    error = np.sqrt((2 / np.maximum(independent - 1, 0.1)).sum(axis=0))
+    error *= np.where(counts[0] > counts[1], -1, 1)
     plain = _count(sum_by(weights**2, units, n_units))
-    shares, differ = [], []
-    for residuals in block.residuals:
-        variances = divide(sides @ residuals**2, counts)
-        unequal = variances.max(axis=0) > noise * variances.min(axis=0)
-        unequal &= (counts > 1).all(axis=0)
-        spreads = (sides * np.sqrt(variances)[..., None]).sum(axis=0)
-        scaled = np.where(unequal[:, None], weights * spreads, weights)
-        apart = sum_by(scaled**2, units, n_units)
+
+    def share(scaled: Floats) -> Floats:
+        variances = sum_by(scaled**2, units, n_units)
         if together:
             as_one = sum_by(scaled, units, n_units) ** 2
-            apart = (1 - together) * apart + together * as_one
-        shares.append(_count(apart) / plain)
-        differ.append(unequal)
-    return np.clip(shares, 0.05, 1), np.array(differ)
+            variances = (1 - together) * variances + together * as_one
+        return np.clip(_count(variances) / plain, 0.05, 1)
+
+    even, found = share(weights), []
+    for residuals in outcomes:
+        variances = divide(sides @ residuals**2, counts)
+        logs = np.log(variances + VANISHED * variances.max(axis=0) + TINY)
+        score = (logs[0] - logs[1]) / error * (counts > 1).all(axis=0)
+        spreads = (sides * np.sqrt(variances)[..., None]).sum(axis=0)
+        found.append([even, share(weights * spreads), score])
+    return np.swapaxes(found, 0, 1)
 
 
 def _intraclass_correlation(residuals: Floats, units: Ints) -> float:

@@ -3,15 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mintest._core.algebra import divide, sum_by
-from mintest._core.arrays import Bools, Floats
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.family import Family
 from mintest._core.sample import LinearBlock, Sample
+from mintest._covariance.leverage import unwhitened
+from mintest._diagnostics.spreads import arms_compared, spread_score
+from mintest._null import hall, margins
+from mintest._null.plan import Plan
 
 # Below this, an estimate's skewness is harmless, and is not looked into.
-_NEGLIGIBLE = 0.08
-_MOST_RANKED = 4000
+_NEGLIGIBLE = 0.03
+# Normal outcomes pass either test of skewness in this share of families.
+_FALSE_ALARMS = 0.006
+# Hall's approximation overstates the harm, since long tails also make t cautious.
+_FELT = 0.9
 
 
 @dataclass(frozen=True)
@@ -23,34 +31,78 @@ class Skewness:
     spread_score: Floats  # a z score for unequal spreads, signed
 
 
-def measure_skewness(sample: Sample) -> Skewness:
-    measures = np.zeros((3, sample.n_hypotheses))
-    # Normal outcomes pass this many standard errors in about 1% of families.
-    noise = 0.2 - special.ndtri(0.005 / sample.n_hypotheses)
+def measure_skewness(family: Family, sample: Sample) -> Skewness:
+    # The three are for rows, and then for whole clusters if those are compared.
+    measures = np.zeros((2, 3, len(family)))
     for block in sample.linear_blocks:
-        for weights, residuals in _views(block):
-            found = _measure(weights, residuals, noise)
-            known = measures[:, block.positions]
-            larger = np.abs(found) > np.abs(known)
-            measures[:, block.positions] = np.where(larger, found, known)
-    return Skewness(*measures)
+        for found, view in zip(measures, _views(block), strict=False):
+            found[:, block.positions] = _measure(*view)
+    gammas = np.hstack(
+        [found[1:] * _beyond_chance(found[0], family) for found in measures]
+    )
+    gammas = gammas.reshape(2, 2, -1)
+    gamma, unequal = np.take_along_axis(gammas, np.abs(gammas).argmax(1)[:, None], 1)[
+        :, 0
+    ]
+
+    scores = np.zeros(len(family))
+    if np.abs(unequal).max() > _NEGLIGIBLE:
+        for block in sample.linear_blocks:
+            if (chosen := unequal[block.positions] != 0).any():
+                weights, residuals = by_row(block)
+                sides = arms_compared(weights)
+                for row, contrast in np.argwhere(chosen):
+                    score = spread_score(
+                        residuals[row], sides[:, contrast], block.clusters
+                    )
+                    scores[block.positions[row, contrast]] = score
+    return Skewness(gamma, unequal, scores)
+
+
+def size_under_skewness(gamma: Floats, plan: Plan) -> float:
+    """Roughly how often a 5% test rejects if it takes these estimates for symmetric."""
+    level, g = 0.05 / len(gamma), _FELT * gamma * plan.signs
+    cuts = margins.critical_values_at(np.array(level), plan.two_sided, np.inf)
+    upper, lower = (special.ndtr(-hall.corrected(cuts, side * g)) for side in (1, -1))
+    return float((upper + lower * plan.two_sided).sum())
+
+
+def pooled(scores: Floats, family: Family) -> float:
+    """The z score of a sum of z scores, allowing amply for their correlations."""
+    counted = scores != 0
+    variance = counted @ family.corr**2 @ counted
+    return float(divide(abs(scores.sum()), np.sqrt(variance)))
+
+
+def _beyond_chance(scores: Floats, family: Family) -> Bools:
+    """Outcomes that lean one way together vouch for each other."""
+    alone = np.abs(scores) > -special.ndtri(_FALSE_ALARMS / 2 / len(family))
+    together = pooled(scores, family) > -special.ndtri(_FALSE_ALARMS / 2)
+    return alone | together * (scores * scores.sum() > 0)
+
+
+def by_row(block: LinearBlock) -> tuple[Floats, Floats]:
+    """Weights and residuals, on the scale on which the errors are alike."""
+    root = block.design.sampling
+    residuals = block.residuals if root is None else block.residuals * divide(1.0, root)
+    return unwhitened(block.design, block.design.weights), residuals
 
 
 def _views(block: LinearBlock) -> list[tuple[Floats, Floats]]:
     """Weights and residuals by row, and by cluster if whole clusters are compared."""
-    weights = block.design.weights
-    views = [(weights, block.residuals)]
+    weights, residuals = by_row(block)
+    views = [(weights, residuals)]
     if block.clusters is not None:
         codes = np.unique(block.clusters, return_inverse=True)[1]
         sizes = np.bincount(codes)
         totals = sum_by(weights, codes, len(sizes))
         if np.abs(totals).sum() > 0.5 * np.abs(weights).sum():
-            views.append((totals, sum_by(block.residuals, codes, len(sizes)) / sizes))
+            views.append((totals, sum_by(residuals, codes, len(sizes)) / sizes))
     return views
 
 
-def _measure(weights: Floats, residuals: Floats, noise: float) -> Floats:
-    """The three measures, each regressions by contrasts."""
+def _measure(weights: Floats, residuals: Floats) -> Floats:
+    """The skewness's z score and the two gammas, each regressions by contrasts."""
     squares = weights**2
     sides = arms_compared(weights)
     counts = sides.sum(axis=-1)[:, None]
@@ -63,8 +115,9 @@ def _measure(weights: Floats, residuals: Floats, noise: float) -> Floats:
     n_rows = counts.sum(axis=0)
     overall = divide(third.sum(axis=0), second.sum(axis=0) ** 1.5) * np.sqrt(n_rows)
     # Within arms, so that unequal spreads alone do not pass for skewness.
-    within = (divide(third, second**1.5) * counts**1.5).sum(axis=0) / n_rows
-    skewed = np.abs(within) > noise * np.sqrt(6 / n_rows)
+    own = divide(third, second**1.5) * np.sqrt(counts)
+    within = (own * counts).sum(axis=0) / n_rows
+    score = (_normal_score(own, counts) * np.sqrt(counts)).sum(axis=0) / np.sqrt(n_rows)
 
     # An estimate a'y has the third cumulant sum(a^3) E(e^3), over its variance^1.5.
     gamma = overall * (squares * weights).sum(axis=1) / squares.sum(axis=1) ** 1.5
@@ -73,28 +126,16 @@ def _measure(weights: Floats, residuals: Floats, noise: float) -> Floats:
     cubed = (sides * squares * weights).sum(axis=-1)
     cubes = (cubed[:, None] * variances**1.5).sum(axis=0)
     spread = ((sides * squares).sum(axis=-1)[:, None] * variances).sum(axis=0)
-    unequal = within * divide(cubes, spread**1.5)
-    scores = np.zeros_like(gamma)
-    for row, contrast in np.argwhere(skewed & (np.abs(unequal) > _NEGLIGIBLE)):
-        scores[row, contrast] = _spread_score(residuals[row], sides[:, contrast])
-    return np.array([np.abs(gamma), np.abs(unequal), scores]) * skewed
+    return np.array([score, gamma, within * divide(cubes, spread**1.5)])
 
 
-def arms_compared(weights: Floats) -> Bools:
-    """2 by m by n: the rows that carry real weight, upward and downward."""
-    positive = np.maximum([weights, -weights], 0)
-    typical = divide((positive**2).sum(axis=-1), positive.sum(axis=-1))
-    return positive > 0.3 * typical[..., None]
-
-
-def _spread_score(residuals: Floats, sides: Bools) -> float:
-    """A rank test on distances from each arm's median: variances are too noisy here."""
-    if sides.sum(axis=1).min() < 5:
-        return 0.0
-    arms = [residuals[side][:: side.sum() // _MOST_RANKED + 1] for side in sides]
-    distances = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
-    ranks = stats.rankdata(np.round(distances / np.abs(residuals).max(), 9))
-    ranks -= ranks.mean()
-    share = len(arms[0]) / len(ranks)
-    variance = ranks @ ranks * share * (1 - share)
-    return float(divide(ranks[: len(arms[0])].sum(), np.sqrt(variance)))
+def _normal_score(skewness: Floats, counts: Ints) -> Floats:
+    """D'Agostino's (1970), as in SciPy's skewtest, which would need the rows again."""
+    n = np.maximum(counts, 8.0)  # the fewest for which it holds
+    standard = skewness * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
+    kurtosis = 3 * (n**2 + 27 * n - 70) * (n + 1) * (n + 3)
+    kurtosis /= (n - 2) * (n + 5) * (n + 7) * (n + 9)
+    square = np.sqrt(2 * (kurtosis - 1)) - 1
+    return np.arcsinh(standard * np.sqrt((square - 1) / 2)) / np.sqrt(
+        np.log(square) / 2
+    )

@@ -34,6 +34,10 @@ class NullLaw(Protocol):
     @property
     def global_level(self) -> float | None: ...
 
+    @property
+    def skews(self) -> Floats | None:
+        """The g of each statistic, if they are corrected for it by `hall`."""
+
     def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
         """For each a, i and b: the chance that some hypothesis of `order[i:]` has a
         level of at most a, or the global test one of at most b."""

@@ -13,7 +13,7 @@ from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import EXACT, RANK, RECOMPUTED, TIED, TINY
 from mintest._null import margins
 from mintest._null.plan import Plan
-from mintest._null.statistics import global_statistics, quadratic_forms
+from mintest._null.statistics import global_statistics, quadratic_forms, subset_forms
 
 # Ties in rank are broken among this many top ranks, and at the observed ranks: in
 # the others they change no p-value.
@@ -43,6 +43,7 @@ class SimulatedLaw:
     break_ties: bool
     error_ratio: Floats  # the standard errors behind row 0, over the table's
     joint: JointDraws | None
+    skews: Floats | None = None  # the sample's, if the statistics are skew-corrected
 
     @property
     def n_counted(self) -> int:
@@ -164,18 +165,27 @@ class SimulatedLaw:
             df=self.df[members],
             error_ratio=self.error_ratio[members],
             joint=None,
+            skews=None if self.skews is None else self.skews[members],
         )
         local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost
         return local
 
     def local_wald_pvalues(self, subsets: Bools) -> Floats:
-        pvalues = []
-        for members in subsets:
-            plan = replace(self.plan.subset(members), global_test="wald")
-            values = self._local_statistics(members, plan)[0]
-            reached = values[self._counted] >= values[0] - TIED * (1 + values[0])
-            pvalues.append(reached.mean())
-        return np.array(pvalues)
+        return self._subset_pvalues[subsets @ (1 << np.arange(subsets.shape[1]))]
+
+    @cached_property
+    def _subset_pvalues(self) -> Floats:
+        """Every subset's Wald p-value, at the number whose bits are its members."""
+        assert self.joint is not None
+        effects = np.ascontiguousarray(self.joint.effects.T)
+        pvalues = np.ones(2 ** len(effects))
+        with np.errstate(all="ignore"):
+            for bits, forms, ranks in subset_forms(effects, self._cov_by_entry):
+                # A statistic that does not exist counts as extreme.
+                own = np.inf if np.isnan(forms[0]) else forms[0] - TIED * (1 + forms[0])
+                below = (forms < own) & (ranks >= ranks[0])
+                pvalues[bits] = np.count_nonzero(~below[self._counted]) / self.n_counted
+        return pvalues
 
     @property
     def _counted(self) -> slice:

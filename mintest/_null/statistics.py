@@ -1,5 +1,7 @@
 """Global statistics, for a batch of estimates with their covariances."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mintest._core.algebra import diagonal
@@ -32,6 +34,36 @@ def quadratic_forms(effects: Floats, cov: Floats) -> tuple[Floats, Ints]:
         rank += new
         column /= np.sqrt(np.where(new, column[0], np.inf))
     return np.einsum("kb,kb->b", factor[:, k], factor[:, k]), rank
+
+
+def subset_forms(effects: Floats, cov: Floats) -> Iterator[tuple[int, Floats, Ints]]:
+    """`quadratic_forms` of every subset, named by its bits. Draws are the last axis.
+
+    The subsets form a tree, each adding a later hypothesis to its parent. Sweeping that
+    hypothesis out of the rest gives each statistic from its parent's in one step.
+    """
+    k, floors = len(effects), REDUNDANT * np.einsum("iib->ib", cov)
+    stack = [
+        (
+            0,
+            effects,
+            cov,
+            np.zeros(effects.shape[1]),
+            np.zeros(effects.shape[1], np.int8),
+        )
+    ]
+    while stack:
+        parent, left, spread, forms, ranks = stack.pop()
+        for i, row in enumerate(left):
+            member = k - len(left) + i
+            new = spread[i, i] > floors[member]
+            precision = 1 / np.where(new, spread[i, i], np.inf)
+            child = parent | 1 << member, forms + precision * row * row, ranks + new
+            yield child
+            if member + 1 < k:
+                slopes = precision * spread[i + 1 :, i]
+                rest = spread[i + 1 :, i + 1 :] - slopes[:, None] * spread[i, i + 1 :]
+                stack.append((child[0], left[i + 1 :] - slopes * row, rest, *child[1:]))
 
 
 def sum_statistic(statistics: Floats, variance: Floats | float, plan: Plan) -> Floats:

@@ -21,6 +21,8 @@ class ResultView:
     alpha: float
     method: str
     method_title: str
+    reason: str | None = None  # why that method, unless the user chose it
+    permuted: bool = False
     split: str
     pvalue: float
     minp_pvalue: float

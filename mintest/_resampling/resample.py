@@ -10,11 +10,12 @@ from mintest._core.family import Family
 from mintest._core.messages import check_room
 from mintest._core.options import Options
 from mintest._core.sample import Sample
+from mintest._null import hall
 from mintest._null.plan import Plan
 from mintest._null.simulated import JointDraws, SimulatedLaw
 from mintest._resampling.runner import run, stack
 from mintest._resampling.schemes.scheme import Scheme
-from mintest._resampling.summaries import MOST_TO_KEEP, Summariser
+from mintest._resampling.summaries import Summariser, most_to_keep
 
 # The draws' statistics are held several times over while they are ranked.
 _MOST_KEPT_NUMBERS = 1e8
@@ -52,7 +53,9 @@ def check_can_resample(
     check_room(
         (3 * k + widths) // n_subgroups, len(sample.used_units), f"method={method!r}"
     )
-    numbers = options.n_resamples * (k + (k * k // 2 if k <= MOST_TO_KEEP else 0))
+    numbers = options.n_resamples * (
+        k + (k * k // 2 if k <= most_to_keep(options) else 0)
+    )
     if options.resamples is None and numbers > _MOST_KEPT_NUMBERS:
         most = int(options.n_resamples * _MOST_KEPT_NUMBERS / numbers)
         raise ValueError(
@@ -83,7 +86,7 @@ def resample(
     options: Options,
 ) -> tuple[SimulatedLaw, Drawn, list[str]]:
     """With `make` filled in, this is a `Method.law`."""
-    summarise = Summariser.of(family, plan, options.global_function)
+    summarise = Summariser.of(family, plan, options)
     seed = _seed(options.rng)
     with np.errstate(all="ignore"):
         scheme = make(family, sample, summarise, replace(options, rng=seed))
@@ -96,6 +99,7 @@ def resample(
     results = run(scheme.jobs, seed, sample, options)
     kept = stack([scheme.observed, scheme.merge(results)])
 
+    own = scheme.own
     squares_df = len(family) ** 2 / (family.corr**2).sum()  # Satterthwaite's
     law = SimulatedLaw(
         plan=plan,
@@ -105,16 +109,17 @@ def resample(
         df=family.df,
         pooled=bool(options.add_one) or scheme.enumerated,
         break_ties=bool(options.add_one),
-        error_ratio=np.sqrt(scheme.variances) / family.std_err,
+        error_ratio=np.sqrt(own.variances[0]) / family.std_err,
         joint=JointDraws(kept["effects"], kept["variances"], kept["cov"])
         if summarise.keep_joint
         else None,
+        skews=None if own.cubes is None else hall.skewness(own.cubes, own.variances)[0],
     )
     failed = np.isinf(law.statistics[1:]).any(axis=1)
     if law.global_statistics is not None:
         failed |= np.isinf(law.global_statistics[1:])
     drawn = Drawn(
-        scheme=scheme.name,
+        scheme=scheme.name + ", skew-corrected" * summarise.skew_corrected,
         unit=sample.unit,
         n_units=len(sample.used_units),
         n_draws=len(law.statistics) - 1 + scheme.enumerated,

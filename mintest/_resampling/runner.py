@@ -27,7 +27,7 @@ _Task = Callable[[list[_Chunk]], Arrays]
 _BUFFER = 512
 # Between NumPy's calls the threads take turns, so more than these gain little.
 _MOST_THREADS = 4
-_FEWEST_TO_SHARE = 2**21  # units times draws
+_FEWEST_TO_SHARE = 2**21  # numbers, over all the draws
 # BLAS has one setting for the whole process, so one run at a time borrows its threads.
 _BORROWING = threading.Lock()
 
@@ -125,9 +125,8 @@ def _workers(
         return
     # Refits and the user's function are Python code, and may not be safe in threads.
     ours = len(sample.linear_blocks) == len(sample.blocks) and sample.portable
-    large = (
-        job.draw is not None and job.n_units * (job.n_draws or 0) >= _FEWEST_TO_SHARE
-    )
+    work = max(job.n_units, job.size) * (job.n_draws or 0)
+    large = job.draw is not None and work >= _FEWEST_TO_SHARE
     share = ours and large and options.n_jobs is None and not options.global_function
     if not (share and _BORROWING.acquire(blocking=False)):
         yield partial(_one_by_one, map)

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats
-from mintest._core.family import Family
-from mintest._core.options import GlobalFunction
+from mintest._core.family import MOST_TO_CLOSE, Family
+from mintest._core.options import GlobalFunction, Options
 from mintest._core.tolerances import VANISHED
+from mintest._null import hall
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms
 from mintest._resampling.engines.batch import Joint
@@ -29,21 +30,18 @@ class Summariser:
     rank: int
     smallest_variances: Floats  # anything less is zero but for rounding
     keep_joint: bool
+    skew_corrected: bool
 
     @classmethod
-    def of(
-        cls, family: Family, plan: Plan, function: GlobalFunction | None
-    ) -> Summariser:
-        rank = family.rank
+    def of(cls, family: Family, plan: Plan, options: Options) -> Summariser:
+        rank, method = family.rank, options.method
         if plan.global_test == "wald":  # as the draws' own ranks will be judged
             ranks = quadratic_forms(family.effects[None], family.wald_cov[None])[1]
             rank = int(ranks[0])
+        smallest = 100 * VANISHED * family.std_err**2
+        keep = len(family) <= most_to_keep(options)
         return cls(
-            plan,
-            function,
-            rank,
-            100 * VANISHED * family.std_err**2,
-            len(family) <= MOST_TO_KEEP,
+            plan, options.global_function, rank, smallest, keep, method.skew_corrected
         )
 
     @property
@@ -53,16 +51,16 @@ class Summariser:
     def only(self, members: Bools) -> Summariser:
         """For the statistics of some hypotheses, and nothing else."""
         plan = replace(self.plan.subset(members), global_test=None)
-        return Summariser(plan, None, 0, self.smallest_variances[members], False)
-
-    def statistics(self, joint: Joint) -> Floats:
-        values = self.plan.oriented(self._effects(joint) / np.sqrt(joint.variances))
-        return np.where(np.isnan(values), np.inf, values)
+        return Summariser(
+            plan, None, 0, self.smallest_variances[members], False, self.skew_corrected
+        )
 
     def __call__(self, joint: Joint, own_null: Joint | None = None) -> Arrays:
         """`own_null` has each hypothesis under its own null, if that differs."""
-        kept = {"statistics": self.statistics(own_null or joint)}
         effects = self._effects(joint)
+        own = effects if own_null is None else self._effects(own_null)
+        values = self.plan.oriented(own / np.sqrt((own_null or joint).variances))
+        kept = {"statistics": np.where(np.isnan(values), np.inf, values)}
         if self.plan.global_test is not None:
             values = global_statistics(
                 self.plan, effects, joint.variances, joint.cov, self.rank, self.function
@@ -75,4 +73,16 @@ class Summariser:
 
     def _effects(self, joint: Joint) -> Floats:
         exists = joint.variances > self.smallest_variances
-        return np.where(exists, joint.effects, np.nan)
+        effects = np.where(exists, joint.effects, np.nan)
+        if joint.cubes is None:
+            return effects
+        errors, g = (
+            np.sqrt(joint.variances),
+            hall.skewness(joint.cubes, joint.variances),
+        )
+        return hall.corrected(effects / errors, g) * errors
+
+
+def most_to_keep(options: Options) -> int:
+    """Whoever did not ask for draws must not lose a closed test to them."""
+    return MOST_TO_CLOSE if options.method.automatic else MOST_TO_KEEP

@@ -26,6 +26,7 @@ def test_agrees_with_clubsandwich(case):
         f"{case['outcome']} ~ {' + '.join(case['controls'])}",
         pd.read_csv(REFERENCE / case["csv"]),
         case["treatment"],
+        method="asymptotic",
         global_test="wald",
         **{option: case[option] for option in ("cluster", "strata", "weights", "by")},
     )

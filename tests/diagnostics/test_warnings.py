@@ -32,7 +32,8 @@ def heard(call):
 
 def effects(data, method="asymptotic", **options):
     if method != "asymptotic":
-        options |= {"method": method, "n_resamples": 99, "rng": 0}
+        options |= {"n_resamples": 99, "rng": 0}
+    options["method"] = method
     formula = " + ".join(data.filter(like="y")) + " ~ 1"
     return heard(lambda: mintest.treatment_effects(formula, data, "arm", **options))
 

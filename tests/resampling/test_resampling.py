@@ -195,7 +195,7 @@ def test_permutations_keep_each_stratums_count(monkeypatch, size):
     }
     seen, original = [], engine.Engine.__call__
     monkeypatch.setattr(
-        engine.Engine, "__call__", lambda m, d, c: seen.append(d) or original(m, d, c)
+        engine.Engine, "__call__", lambda m, d, *c: seen.append(d) or original(m, d, *c)
     )
     treatment_effects(
         "y ~ 1", data, "arm", strata="s", method="permutation", n_resamples=200
@@ -473,7 +473,7 @@ def fit(hypotheses="arm", covariance=(), **options):
         (effects(method="subsample", subsample_size=120), "less than the 120 rows"),
         (effects(method="wild", prepivot=99), "does not use prepivot"),
         (effects(method="permutation", permute="arm"), "permute is for fits"),
-        (effects(n_resamples=99), "does not use n_resamples"),
+        (effects(method="asymptotic", n_resamples=99), "does not use n_resamples"),
         (effects(method="wild", n_resamples=10**9), "the limit is"),
         (effects(method="wild", rng=-1), "rng"),
     ],

@@ -1,6 +1,7 @@
 """From fits and their restrictions to one sample."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
 from mintest._inputs.fits.absorption import affordable_design, full_design
-from mintest._inputs.fits.hypotheses import Restrictions
+from mintest._inputs.fits.hypotheses import Restrictions, words_in
 from mintest._inputs.fits.interface import (
     Fit,
     LeastSquares,
@@ -22,6 +23,7 @@ from mintest._inputs.fits.interface import (
     Scores,
 )
 from mintest._inputs.fits.reassignment import Regressors, read_treatment
+from mintest._inputs.fits.strata import read_strata
 
 
 @dataclass(frozen=True)
@@ -68,14 +70,20 @@ def sample_of_fits(
     clusters = [*alignment.align_clusters(observed, places, size), None, None]
     arms: Ints | None = None
     follows: dict[str, Regressors] = {}
-    if options.permute is not None:
-        arms, follows = read_treatment(observed, places, size, options.permute)
+    treatment = options.permute
+    if options.method.permutes and options.method.automatic:
+        treatment = _only_column(tested, observed)
+    if treatment is not None:
+        arms, follows = read_treatment(observed, places, size, treatment)
+    strata = None
+    if options.strata is not None:
+        strata = read_strata(observed, places, size, options.strata)
     placed = [
         _Placed(name, tested[name], data, rows, follows.get(name))
         for (name, data), rows in zip(observed.items(), places, strict=True)
     ]
     for fit in placed:
-        _check_permutation_moves(fit)
+        _check_permutation_moves(fit, in_whole=options.method.automatic)
     in_full = options.small_sample or options.method.leverages
     return Sample(
         tuple(_block(group, clusters[0], in_full) for group in _by_design(placed)),
@@ -84,7 +92,8 @@ def sample_of_fits(
         second_clusters=clusters[1],
         lag_weights=lag_weights,
         arms=arms,
-        treatment=options.permute,
+        strata=strata,
+        treatment=treatment,
         portable=not any(follow.rebuild for follow in follows.values()),
     )
 
@@ -102,7 +111,27 @@ def _with_small_sample_kind(name: str, data: Observations) -> Observations:
     )
 
 
-def _check_permutation_moves(fit: _Placed) -> None:
+def _only_column(
+    tested: Mapping[str, Tested], observed: Mapping[str, Observations]
+) -> str:
+    """The one column of the data that every tested coefficient concerns."""
+    names = [
+        item.fit.coefficients.names[i]
+        for item in tested.values()
+        for i in np.flatnonzero(item.restrictions.matrix.any(axis=0)).tolist()
+    ]
+    columns, variable = [], next(iter(observed.values())).variable
+    for word in set.intersection(*map(words_in, names)):
+        with suppress(ValueError):
+            if variable is not None and variable(word):
+                columns.append(word)
+    if len(columns) != 1:
+        raise ValueError("The hypotheses do not concern one column of the data.")
+    return columns[0]
+
+
+def _check_permutation_moves(fit: _Placed, in_whole: bool) -> None:
+    """`in_whole` asks that no effect of the treatment be left free under the null."""
     if fit.follow is None:
         return
     restrictions = fit.item.restrictions
@@ -119,6 +148,15 @@ def _check_permutation_moves(fit: _Placed) -> None:
             "Name only the treatment's terms in hypotheses, or use method='wild' "
             "without permute."
         )
+    moved = restrictions.matrix[:, fit.follow.onto_moving.any(axis=1)]
+    if in_whole and np.linalg.matrix_rank(moved) < moved.shape[1]:
+        pairs, tables = fit.follow.compared(restrictions.matrix), fit.follow.tables
+        if (
+            tables is None
+            or len(tables) <= moved.shape[1]
+            or not (pairs and all(pairs))
+        ):
+            raise ValueError("The hypotheses leave some of the treatment's terms free.")
 
 
 def _by_design(placed: list[_Placed]) -> list[list[_Placed]]:

@@ -323,3 +323,10 @@ def _spell(row: Floats, value: float, coefficients: Coefficients) -> str:
         text += f" {'-' if row[column] < 0 else '+'} {size}{coefficients.names[column]}"
     text = text[3:] if text[1] == "+" else "-" + text[3:]
     return f"{text} = {value:g}" if value else text
+
+
+def words_in(name: str) -> set[str]:
+    """What could be a column in a coefficient's name: "C(arm)[T.b]" has "arm"."""
+    bare = re.sub(r"\[T?\.?[^\]]*\]", "", name)
+    quoted = re.findall(r"""['"`]([^'"`]+)['"`]""", bare)
+    return {name, *quoted, *bare.split(":"), *re.findall(r"[^\W\d]\w*", bare)}

@@ -1,6 +1,7 @@
 """The family of one fit, or of several."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -42,6 +43,9 @@ def family_of_fits(
 ) -> tuple[Family, Sample | None]:
     fits, several = read_fits(given)
     tested = _restrict(fits, hypotheses, several)
+    if options.method.automatic and "small_sample" not in options.given:
+        with suppress(ValueError):  # the corrections do not apply
+            return _family(tested, several, replace(options, small_sample=True))
     try:
         return _family(tested, several, options)
     except CannotJoin as error:
@@ -164,8 +168,6 @@ def _restrict(
 def _for_each_fit(
     hypotheses: Any, fits: dict[Any, Fit], several: bool
 ) -> dict[Any, Any]:
-    if isinstance(hypotheses, Iterator):
-        hypotheses = list(hypotheses)  # every fit must see all of them
     # A dict of numbers holds null values, and applies to every fit.
     if not (several and isinstance(hypotheses, Mapping)) or all(
         isinstance(value, Real) for value in hypotheses.values()
@@ -247,7 +249,7 @@ def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observat
         else:
             return {}
         raise ValueError(f"The fit of {name!r} cannot {purpose}: {data}.")
-    if options.method.permutes and options.permute is None:
+    if options.method.permutes and not (options.permute or options.method.automatic):
         raise ValueError(
             "method='permutation' needs permute=, the name of the treatment column, "
             "as in permute='treat'."

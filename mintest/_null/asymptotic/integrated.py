@@ -47,6 +47,10 @@ class AsymptoticLaw:
         return margins.pvalues_of(oriented, self.plan.two_sided, self._df)
 
     @property
+    def skews(self) -> None:
+        return None
+
+    @property
     def levels(self) -> Floats:
         return self.pvalues
 

@@ -26,6 +26,8 @@ def default_notes(
             *specification.sentences(panel.result, namer, columns),
             phrase("Covariance: ", panel.result.covariance, "."),
             _method(panel.result),
+            wording.about_method(panel.result),
+            *(phrase("Caution: ", text) for text in panel.result.warnings),
             _split(panel.result),
         ]
         for panel in panels

@@ -45,6 +45,7 @@ def summarise(result: ResultView) -> Summary:
     facts = _family_facts(result, outline) + _method_facts(result)
     paragraphs = [
         wording.alternatives(result, outline),
+        wording.about_method(result),
         _monte_carlo_error(result),
         *(phrase("Warning: ", message) for message in result.warnings),
         _decision(result, outline),

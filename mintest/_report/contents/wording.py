@@ -51,3 +51,17 @@ def alternatives(result: ResultView, outline: Outline) -> Phrase:
     if sentences and usual:
         sentences.append(phrase("Every other test is two-sided, of the value 0."))
     return join(" ", sentences)
+
+
+def about_method(result: ResultView) -> Phrase:
+    """Why the method was chosen, and what a permutation test is exact for."""
+    null = ""
+    if result.permuted and result.resampling is not None:
+        if result.resampling.scheme == "sign flips":
+            null = "data that are symmetric about their null values; for their means"
+        elif result.null_values.any():
+            null = "the hypothesised effect on everyone; for average effects"
+        else:
+            null = "no effect on anyone; for average effects"
+        null = f"Permutation tests the null hypothesis of {null} it is approximate."
+    return join(" ", [result.reason or "", null])

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,7 @@ class Request:
 
     cov: bool  # the covariances, beyond the variances
     counted: bool = False  # the draws say how often they hold each unit
+    cubes: bool = False  # the sums of the scores' cubes too
     spans: Sequence[slice] = (slice(None),)  # the units, in pieces that fit the cache
     alone: bool = True  # no other block shares its units, and so needs its scores
 
@@ -72,23 +72,25 @@ class Joint:
     effects: Floats
     variances: Floats  # what each hypothesis is studentised by
     cov: Floats | None  # what the global statistic uses; None if not asked for
+    cubes: Floats | None = None  # each estimate's third cumulant; likewise
 
     @classmethod
     def of_batches(cls, batches: Sequence[Joint]) -> Joint:
         if len(batches) == 1:
             return batches[0]
-        covs = [batch.cov for batch in batches if batch.cov is not None]
         return cls(
             np.concatenate([batch.effects for batch in batches]),
             np.concatenate([batch.variances for batch in batches]),
-            np.concatenate(covs) if covs else None,
+            _gathered(np.concatenate, [batch.cov for batch in batches]),
+            _gathered(np.concatenate, [batch.cubes for batch in batches]),
         )
 
     def __add__(self, other: Joint) -> Joint:
         """With a further span of units, in which an estimate may turn out lost."""
-        cov = None if self.cov is None or other.cov is None else self.cov + other.cov
+        cov = _gathered(sum, [self.cov, other.cov])
+        cubes = _gathered(sum, [self.cubes, other.cubes])
         effects = np.where(np.isnan(other.effects), np.nan, self.effects)
-        return Joint(effects, self.variances + other.variances, cov)
+        return Joint(effects, self.variances + other.variances, cov, cubes)
 
     @classmethod
     def of_independent(cls, joints: Sequence[Joint], with_cov: bool) -> Joint:
@@ -101,19 +103,63 @@ class Joint:
             for joint in joints:
                 start, end = end, end + joint.effects.shape[1]
                 cov[:, start:end, start:end] = joint.cov
-        return cls(effects, np.hstack([joint.variances for joint in joints]), cov)
+        cubes = _gathered(np.hstack, [joint.cubes for joint in joints])
+        return cls(
+            effects, np.hstack([joint.variances for joint in joints]), cov, cubes
+        )
 
     def reordered(self, order: Ints) -> Joint:
         if np.array_equal(order, np.arange(self.effects.shape[1])):
             return self
         cov = None if self.cov is None else self.cov[:, order[:, None], order]
-        return Joint(self.effects[:, order], self.variances[:, order], cov)
+        cubes = None if self.cubes is None else self.cubes[:, order]
+        return Joint(self.effects[:, order], self.variances[:, order], cov, cubes)
+
+
+def _gathered(
+    gather: Callable[[Any], Any], parts: Sequence[Floats | None]
+) -> Floats | None:
+    return None if parts[0] is None else gather(parts)
 
 
 def stack_blocks(
-    parts: Sequence[Estimates], counts: Floats | None, with_cov: bool
+    parts: Iterable[Estimates], k: int, counts: Floats | None, request: Request
 ) -> Joint:
-    """Stack blocks; `counts` says how often each draw holds each unit."""
+    """Of k hypotheses in all; `counts` says how often each draw holds each unit."""
+    done, scores, end = [], None, 0
+    for part in parts:
+        start, end = end, end + part.effects.shape[1]
+        # Each block's scores join the others' as soon as they are made, and are let go.
+        if part.scores is not None and request.cov and not request.alone:
+            if scores is None:
+                scores = np.empty((len(part.scores), k, part.scores.shape[-1]))
+            scale = 1.0 if part.scale is None else part.scale
+            part = replace(
+                part, scores=np.multiply(part.scores, scale, out=scores[:, start:end])
+            )
+        elif part.scores is not None and part.scale is not None:
+            np.multiply(part.scores, part.scale, out=part.scores)
+        done.append(part)
+    joint = _second_moments(
+        done, done[0].scores if scores is None else scores, counts, request.cov
+    )
+    if not request.cubes:
+        return joint
+    return replace(joint, cubes=np.hstack([_cubes_of(part, counts) for part in done]))
+
+
+def _cubes_of(part: Estimates, counts: Floats | None) -> Floats:
+    assert part.scores is not None
+    squares = part.scores**2 if counts is None else part.scores**2 * counts[:, None]
+    return dots(squares, part.scores)
+
+
+def _second_moments(
+    parts: Sequence[Estimates],
+    scores: Floats | None,
+    counts: Floats | None,
+    with_cov: bool,
+) -> Joint:
     effects = np.concatenate([part.effects for part in parts], axis=1)
     classical = [part.homoskedastic for part in parts if part.homoskedastic]
     if len(classical) == len(parts):
@@ -124,20 +170,13 @@ def stack_blocks(
     if not with_cov:
         return Joint(effects, np.hstack([variances_of(p, counts) for p in parts]), None)
 
-    stacked = [part.scores for part in parts if part.scores is not None]
-    scores = np.concatenate(stacked, axis=1) if len(parts) > 1 else stacked[0]
+    assert scores is not None
     cov = outer_products(scores, counts)
-    ends = np.cumsum([part.effects.shape[1] for part in parts])
-    places = [slice(*pair) for pair in pairwise([0, *ends])]
-    if any(part.scale is not None for part in parts):
-        scale = np.ones_like(effects)
-        for place, part in zip(places, parts, strict=True):
-            scale[:, place] = 1 if part.scale is None else part.scale[:, None]
-        cov *= scale[:, :, None] * scale[:, None]
     variances = diagonal(cov).copy()
-    for place, part in zip(places, parts, strict=True):
+    ends = np.cumsum([part.effects.shape[1] for part in parts])
+    for end, part in zip(ends, parts, strict=True):
         if part.homoskedastic or part.own_cov is not None:
-            variances[:, place] = variances_of(part, counts)
+            variances[:, end - part.effects.shape[1] : end] = variances_of(part, counts)
     return Joint(effects, variances, cov)
 
 
@@ -160,8 +199,7 @@ def variances_of(part: Estimates, counts: Floats | None) -> Floats:
         return part.variances
     assert part.scores is not None
     weighted = part.scores if counts is None else part.scores * counts[:, None]
-    squares = dots(weighted, part.scores)
-    return squares if part.scale is None else squares * part.scale[:, None] ** 2
+    return dots(weighted, part.scores)
 
 
 def dots(left: Floats, right: Floats) -> Floats:

@@ -15,33 +15,51 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import divide, sum_by
+from mintest._core.algebra import divide, sum_by, transposed
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import LinearBlock
-from mintest._core.tolerances import FEW_DIGITS_LOST
+from mintest._core.tolerances import FEW_DIGITS_LOST, RANK
 from mintest._resampling.engines.batch import (
     Joint,
     Request,
     pair_numbers,
     pair_products,
 )
-from mintest._resampling.engines.least_squares import (
-    Columns,
-    Solution,
-    Solver,
-    residuals_of,
-)
+from mintest._resampling.engines.least_squares import Solver, residuals_of
 from mintest._resampling.engines.linear_blocks import Regression
 from mintest._resampling.engines.multipliers import own_contrast, restricted
 from mintest._resampling.engines.packing import Seating, SortedStrata
 from mintest._resampling.engines.treatment import sharp_null
 from mintest._resampling.units import distinct
 
-_MOST_CELLS = 512
+# Where the cells' sizes change from draw to draw, each draw has its own maps.
+_MOST_CELLS, _MOST_COUNTED_CELLS = 256, 48
 _FEWEST_ROWS_A_CELL = 12  # on average; the handful of cells of plain means always pay
 _HANDFUL = 8
 _MOST_POWERS = 2e7  # of the outcomes, over all the rows
 _LONGEST_RUN = 2048  # of units in one product, so that its draws stay in the cache
+
+
+@dataclass(frozen=True)
+class _Powers:
+    values: Floats  # 1, the outcomes, any cubes, and the squares or all products
+    odd: slice
+    totals: Floats  # by class, in the draw that holds every unit once
+
+
+@dataclass(frozen=True)
+class _Maps:
+    """From the cells' means, in each draw or in all of them at once."""
+
+    loadings: Floats  # to the estimates; NaN for those that are lost
+    weights: Floats  # not from means, but from a row's residual to its scores
+    misfits: Floats | None  # to the means' residuals; None if each cell has a parameter
+    df_resid: Floats
+
+    def fitted(self, means: Floats) -> Floats:
+        return (
+            means if self.misfits is None else means - _over_cells(self.misfits, means)
+        )
 
 
 @dataclass(frozen=True)
@@ -54,9 +72,11 @@ class Cells:
     positions: Ints
 
     @staticmethod
-    def of(block: LinearBlock, seating: Seating) -> Cells | None:
+    def of(
+        block: LinearBlock, seating: Seating, most_cells: int = _MOST_COUNTED_CELLS
+    ) -> Cells | None:
         design = block.design
-        found = _classes(block, seating, design.basis, 1)
+        found = _classes(block, seating, design.basis, _most(seating, most_cells))
         if found is None:
             return None
         classes, rows, examples = found
@@ -67,40 +87,42 @@ class Cells:
 
     def size(self, request: Request) -> int:
         """About how many numbers it holds at once for each draw."""
-        n_outcomes, run = (
+        n, run = (
             len(self.outcomes),
-            max(s.stop - s.start for _, s in self._runs),
+            max(span.stop - span.start for _, span in self._runs),
         )
-        powers = n_outcomes * (n_outcomes + 3) // 2 if request.cov else 2 * n_outcomes
-        cells = self.regression.strata.n_units * (powers + 4 * n_outcomes)
-        return run + cells + 2 * request.cov * self.positions.size**2
+        sums = self._n_cells * (5 * n + (n * (n + 1) // 2 if request.cov else n))
+        designs = 3 * self._n_cells**2 * request.counted
+        return run + sums + designs + 2 * request.cov * self.positions.size**2
+
+    def affords(self, request: Request) -> bool:
+        n_powers = len(self.outcomes) / 2 if request.cov else 2
+        return self.outcomes.size * n_powers <= _MOST_POWERS
 
     def __call__(self, draws: Any, request: Request) -> Joint | None:
-        """None if the sums would be too many, or would cancel and lose their digits."""
-        if (
-            self.outcomes.size * (len(self.outcomes) / 2 if request.cov else 2)
-            > _MOST_POWERS
-        ):
-            return None
-        if request.cov not in self._powers:
-            outcomes = self.outcomes[:, self._order]
-            products = pair_products(outcomes) if request.cov else outcomes**2
-            self._powers[request.cov] = np.vstack(
-                [np.ones_like(outcomes[:1]), outcomes, products]
+        """`draws` has the units in `order`. None if the sums would lose digits."""
+        key = request.cov, request.cubes
+        if key not in self._powers:
+            outcomes = self.outcomes[:, self.order]
+            odd = [outcomes, outcomes**3] if request.cubes else [outcomes]
+            even = pair_products(outcomes) if request.cov else outcomes**2
+            values = np.vstack([np.ones_like(outcomes[:1]), *odd, even])
+            totals = self._by_class(values, values[:1], self._n_cells)
+            self._powers[key] = _Powers(
+                values, slice(1, 1 + len(odd) * len(outcomes)), totals
             )
-        if not isinstance(self._order, slice):
-            draws = draws.take(self._order, axis=1)
-        return self._from_sums(self._sums(self._powers[request.cov], draws), request)
+        return self._from_sums(self._sums(self._powers[key], draws), request)
+
+    @property
+    def _n_cells(self) -> int:
+        return self.regression.strata.n_units
 
     @cached_property
-    def _powers(self) -> dict[bool, Floats]:
-        """1, the outcomes, and their squares or the products of every two."""
+    def _powers(self) -> dict[tuple[bool, bool], _Powers]:
         return {}
 
     @cached_property
-    def _order(self) -> Ints | slice:
-        if (np.diff(self.classes) >= 0).all():
-            return slice(None)
+    def order(self) -> Ints:
         return np.argsort(self.classes, kind="stable")
 
     @cached_property
@@ -112,46 +134,50 @@ class Cells:
             for start in range(first, last, _LONGEST_RUN)
         ]
 
-    def _sums(self, powers: Floats, draws: Any) -> Floats:
+    def _sums(self, powers: _Powers, draws: Any) -> Floats:
         """Cells by powers by draws."""
-        return self._by_class(powers, draws, self.regression.strata.n_units)
-
-    def _totals(self, powers: Floats) -> Floats:
-        """The sums of the draw that holds every unit once."""
-        known = self._known_totals
-        if len(powers) not in known:
-            known[len(powers)] = Cells._sums(
-                self, powers, np.ones((1, len(self.classes)))
-            )
-        return known[len(powers)]
-
-    @cached_property
-    def _known_totals(self) -> dict[int, Floats]:
-        return {}
+        return self._by_class(powers.values, draws, self._n_cells)
 
     def _by_class(self, powers: Floats, draws: Any, n_classes: int) -> Floats:
-        sums = np.zeros((n_classes, len(powers), len(draws)))
+        sums, filled = np.empty((n_classes, len(powers), len(draws))), set()
         for number, run in self._runs:
-            sums[number] += powers[:, run] @ draws[:, run].astype(float).T
+            part = draws[:, run].astype(float, copy=False).T
+            if number in filled:
+                sums[number] += powers[:, run] @ part
+            else:
+                np.matmul(powers[:, run], part, out=sums[number])
+            filled.add(number)
+        sums[[number for number in range(n_classes) if number not in filled]] = 0
         return sums
 
-    def _solved(
-        self, sizes: Floats, totals: Floats
-    ) -> tuple[Columns, Solution, Floats]:
-        """The regression of the cells' means, and its fitted values."""
-        means = totals * divide(1.0, sizes)[:, None]
-        regression = replace(self.regression, outcomes=np.ascontiguousarray(means.T))
+    def _solved(self, sizes: Floats) -> _Maps:
+        """`sizes` is cells by draws (or 1). Regressing each cell's indicator gives the
+        maps from any means, since least squares is linear."""
+        regression, solver = (
+            replace(self.regression, outcomes=np.eye(len(sizes))[None]),
+            self.regression.solver,
+        )
         columns = regression.columns(sizes.T, slice(None))
-        solution = regression.solver.solve([columns], [slice(None)])
-        return columns, solution, means - residuals_of(columns, solution).T
+        solution = solver.solve([columns], [slice(None)])
+        effects, weights = solver.weights(columns, solution)
+        loadings = transposed(effects.reshape(len(effects), len(sizes), -1))
+        misfits = transposed(residuals_of(columns, solution))
+        saturated = np.abs(misfits * (sizes.T > 0)[:, :, None]).max() < RANK
+        return _Maps(
+            loadings, weights, None if saturated else misfits, solution.df_resid
+        )
 
     def _from_sums(self, sums: Floats, request: Request) -> Joint | None:
         (n, m), solver = self.positions.shape, self.regression.solver
-        sizes, totals, products = sums[:, 0], sums[:, 1 : n + 1], sums[:, n + 1 :]
+        totals, thirds, products = np.split(sums[:, 1:], [n, n + n * request.cubes], 1)
+        sizes = sums[:, 0]
         if (sizes == sizes[:, :1]).all():  # one design serves every draw
             sizes = sizes[:, :1]
-        columns, solution, fitted = self._solved(sizes, totals)
-        effects, weights = solver.weights(columns, solution)
+        elif len(sizes) > _MOST_COUNTED_CELLS:  # as the user's own draws can make them
+            return None
+        maps, means = self._solved(sizes), totals * divide(1.0, sizes)[:, None]
+        effects = _over_cells(maps.loadings, means).T.reshape(-1, n * m)
+        weights, fitted = maps.weights, maps.fitted(means)
 
         # Around fitted values f, with totals t, the sum of y y' falls by
         # f t' + (t - size f) f'.
@@ -163,36 +189,38 @@ class Cells:
         for o, start in enumerate(squares if request.cov else ()):
             row = products[:, start : start + n - o]
             row -= fitted[:, o, None] * totals[:, o:]
-            row -= excess[:, o, None] * fitted[:, o:]
+            if maps.misfits is not None:
+                row -= excess[:, o, None] * fitted[:, o:]
 
         pairs = pair_products(weights) if request.cov else weights**2
         own = pair_numbers(m).diagonal() if request.cov else np.arange(m)
         if solver.kind == "classical":  # every cell gets the pooled variance
-            pooled = (pairs * sizes.T[:, None]).sum(axis=-1) / solution.df_resid[
-                :, None
-            ]
+            pooled = (pairs * sizes.T[:, None]).sum(axis=-1) / maps.df_resid[:, None]
             pairs = np.broadcast_to(pooled[..., None], pairs.shape)
         scatter = _over_cells(pairs, products)
         variances = scatter[own[:, None], squares]
         if (variances < FEW_DIGITS_LOST * _over_cells(pairs[:, own], plain)).any():
             return None
-        cov = None
+        cov = cubes = None
+        if request.cubes:
+            thirds -= fitted * (3 * plain - fitted * (2 * totals + excess))
+            cubes = _over_cells(weights**3, thirds).T.reshape(effects.shape)
         if request.cov:
             entries = pair_numbers(m)[None, :, None], pair_numbers(n)[:, None, :, None]
             cov = np.moveaxis(scatter[entries].reshape(n * m, n * m, -1), -1, 0)
-        return Joint(effects, variances.T.reshape(effects.shape), cov)
+        return Joint(effects, variances.T.reshape(effects.shape), cov, cubes)
 
 
 @dataclass(frozen=True)
 class SignedCells(Cells):
-    """Under wild weights of 1 or -1, which leave the outcomes' products alone."""
+    """Under wild weights of 1 or -1, which leave the even powers alone."""
 
     block: LinearBlock
     rows: Ints  # the block's row of each unit
 
     @staticmethod
-    def of(block: LinearBlock, seating: Seating) -> Cells | None:
-        if (cells := Cells.of(block, seating)) is None:
+    def of_signs(block: LinearBlock, seating: Seating) -> Cells | None:
+        if (cells := Cells.of(block, seating, _MOST_CELLS)) is None:
             return None
         rows = np.argsort(seating.entries)
         outcomes = restricted(block)[:, rows]
@@ -212,10 +240,11 @@ class SignedCells(Cells):
             positions=self.positions[:, chosen],
         )
 
-    def _sums(self, powers: Floats, draws: Any) -> Floats:
-        linear = slice(1, len(self.outcomes) + 1)
-        sums = np.repeat(self._totals(powers), len(draws), axis=-1)
-        sums[:, linear] = super()._sums(powers[linear], draws)
+    def _sums(self, powers: _Powers, draws: Any) -> Floats:
+        sums = np.repeat(powers.totals, len(draws), axis=-1)
+        sums[:, powers.odd] = self._by_class(
+            powers.values[powers.odd], draws, len(sums)
+        )
         return sums
 
 
@@ -234,7 +263,10 @@ class AssignedCells(Cells):
             return None
         tables = (treated.columns(np.full(n_rows, arm)) for arm in range(n_arms))
         found = _classes(
-            block, seating, chain(treated.controls, chain.from_iterable(tables)), n_arms
+            block,
+            seating,
+            chain(treated.controls, chain.from_iterable(tables)),
+            _most(seating, _MOST_CELLS) // n_arms,
         )
         if found is None:
             return None
@@ -253,38 +285,30 @@ class AssignedCells(Cells):
         return cls(regression, classes, outcomes[:, rows], block.positions, n_arms)
 
     def under(self, arms: Ints) -> Cells:
-        cells, n_cells = (
-            self.classes * self.n_arms + arms,
-            self.regression.strata.n_units,
-        )
-        sizes = np.bincount(cells, minlength=n_cells)[:, None] * 1.0
-        fitted = self._solved(
-            sizes, sum_by(self.outcomes, cells, n_cells).T[..., None]
-        )[2]
-        return Cells(
-            self.regression,
-            cells,
-            self.outcomes - fitted[cells, :, 0].T,
-            self.positions,
-        )
+        cells = self.classes * self.n_arms + arms
+        sizes = np.bincount(cells, minlength=self._n_cells)[:, None] * 1.0
+        means = sum_by(self.outcomes, cells, self._n_cells).T * divide(1.0, sizes)
+        fitted = self._solved(sizes).fitted(means[..., None])[cells, :, 0].T
+        return Cells(self.regression, cells, self.outcomes - fitted, self.positions)
 
-    def _sums(self, powers: Floats, draws: Any) -> Floats:
-        n_classes = self.regression.strata.n_units // self.n_arms
-        sums = np.empty((n_classes, self.n_arms, len(powers), len(draws)))
-        sums[:, 0] = self._totals(powers)[:n_classes]
+    def _sums(self, powers: _Powers, draws: Any) -> Floats:
+        n_classes = self._n_cells // self.n_arms
+        sums = np.empty((n_classes, self.n_arms, len(powers.values), len(draws)))
+        sums[:, 0] = powers.totals[:n_classes]
         for arm in range(1, self.n_arms):
-            sums[:, arm] = self._by_class(powers, draws == arm, n_classes)
+            sums[:, arm] = self._by_class(powers.values, draws == arm, n_classes)
             sums[:, 0] -= sums[:, arm]
         return sums.reshape(-1, *sums.shape[2:])
 
 
+def _most(seating: Seating, limit: int) -> int:
+    return min(max(len(seating) // _FEWEST_ROWS_A_CELL, _HANDFUL), limit)
+
+
 def _classes(
-    block: LinearBlock, seating: Seating, columns: Iterable[Floats], n_arms: int
+    block: LinearBlock, seating: Seating, columns: Iterable[Floats], most: int
 ) -> tuple[Ints, Ints, Ints] | None:
     """The units' classes, by stratum; one row of each unit, and one of each class."""
-    most = (
-        min(max(len(seating) // _FEWEST_ROWS_A_CELL, _HANDFUL), _MOST_CELLS) // n_arms
-    )
     strata = block.design.strata
     if block.clusters is not None or (strata.count if strata else 1) > most:
         return None

@@ -53,31 +53,46 @@ class _Component:
         return np.concatenate([holder.positions.ravel() for holder in holders])
 
     def __call__(self, draws: Any, request: Request) -> Joint:
-        if self.picks is not None:
-            draws = draws.take(self.picks, axis=1)
-        if not self.cells:
+        if not (self.cells and self.cells.affords(request)):
             return self._by_parts(draws, request)
-        return Joint.of_batches(
-            [
-                self.cells(batch, request) or self._by_parts(batch, request)
-                for batch in _batches(draws, self.cells.size(request))
-            ]
+        columns, joints = self._by_class, []
+        for batch in _batches(draws, self.cells.size(request)):
+            ordered = batch if columns is None else batch.take(columns, axis=1)
+            joints.append(
+                self.cells(ordered, request) or self._by_parts(batch, request)
+            )
+        return Joint.of_batches(joints)
+
+    @cached_property
+    def _by_class(self) -> Ints | None:
+        """The draws' columns as the cells want them; None if they lead, in order."""
+        assert self.cells is not None
+        columns = (
+            self.cells.order if self.picks is None else self.picks[self.cells.order]
         )
+        in_order = np.array_equal(columns, np.arange(len(columns)))
+        return None if in_order else columns
 
     def _by_parts(self, draws: Any, request: Request) -> Joint:
+        if self.picks is not None:
+            draws = draws.take(self.picks, axis=1)
         request = replace(request, spans=self._spans, alone=len(self.parts) == 1)
-        longest = max(len(self.strata[span]) for span in self._spans)
-        size = longest * sum(part.width_for(request) for part in self.parts)
+        k = sum(part.positions.size for part in self.parts)
+        # Beside its own work, a part holds only the other parts' scores.
+        width = max(
+            part.width_for(request) + k - part.positions.size for part in self.parts
+        )
         joints = []
-        for batch in _batches(draws, size):
-            by_span = zip(*(part(batch, request) for part in self.parts), strict=True)
+        for batch in _batches(
+            draws, width * max(len(self.strata[s]) for s in self._spans)
+        ):
+            streams = [part(batch, request) for part in self.parts]
+            counts = (
+                batch[:, s].astype(float) if request.counted else None
+                for s in self._spans
+            )
             pieces = (
-                stack_blocks(
-                    blocks,
-                    batch[:, span].astype(float) if request.counted else None,
-                    request.cov,
-                )
-                for span, blocks in zip(self._spans, by_span, strict=True)
+                stack_blocks(map(next, streams), k, held, request) for held in counts
             )
             joints.append(reduce(add, pieces))
         return Joint.of_batches(joints)
@@ -118,8 +133,8 @@ class Engine:
     def positions(self) -> Ints:
         return np.concatenate([component.positions for component in self.components])
 
-    def __call__(self, draws: Any, with_cov: bool) -> Joint:
-        request = Request(with_cov, self.counted)
+    def __call__(self, draws: Any, with_cov: bool, with_cubes: bool = False) -> Joint:
+        request = Request(with_cov, self.counted, with_cubes)
         joints = [component(draws, request) for component in self.components]
         order = np.argsort(self.positions)
         if self.members is not None:
@@ -166,7 +181,7 @@ def assigned_engine(
 def multiplied_engines(sample: Sample, units: Units, signs_only: bool) -> list[Engine]:
     """The family under the joint null; then, for regressions with several hypotheses,
     each one's first under its own null, each one's second, and so on."""
-    cells = SignedCells.of if signs_only else None
+    cells = SignedCells.of_signs if signs_only else None
     joint = _components(
         sample, units, partial(_fixed_design, sample, multiplied, cells)
     )
@@ -232,9 +247,9 @@ def _components(
 
 
 def _batches(draws: Any, size: int) -> list[Any]:
-    """Cut draws that take `size` numbers each into batches."""
-    step = max(1, BATCH_NUMBERS // size)
-    return [draws[start : start + step] for start in range(0, len(draws), step)]
+    """Cut draws that take `size` numbers each into about equal batches."""
+    n_batches = round(len(draws) * size / BATCH_NUMBERS)
+    return np.array_split(draws, min(max(n_batches, 1), len(draws)))
 
 
 def _alone(blocks: Sequence[Block]) -> LinearBlock | None:

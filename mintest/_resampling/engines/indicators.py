@@ -189,7 +189,7 @@ class Indicators(Part):
             if strata[0] == strata[-1]:
                 own = fits.means[..., strata[0], None]
                 coordinates, fixed = (
-                    np.dstack([coordinates, own]),
+                    np.concatenate([coordinates, own], axis=-1),
                     self._fixed[None, :, span],
                 )
             else:
@@ -224,7 +224,7 @@ class Indicators(Part):
                 left[~(left > EXACT)] = np.inf
             if self._power == 2:
                 np.square(left, out=left)
-        scale = fits.loadings[:, 0, 0] if single else None
+        scale = fits.loadings if single else None
         if self._expands(request):
             expanded = self._expanded(basis, basis**2 / left, fits, span, request)
             if expanded is not None:
@@ -236,7 +236,7 @@ class Indicators(Part):
         return replace(robust_scores(effects, weights, residuals, request), scale=scale)
 
     def _expands(self, request: Request) -> bool:
-        single = self._contrasts.shape == (1, 1)
+        single = self._contrasts.shape == (1, 1) and not request.cubes
         return single and len(self._outcomes) > 1 and (request.alone or not request.cov)
 
     def _expanded(

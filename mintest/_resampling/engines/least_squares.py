@@ -189,7 +189,7 @@ def robust_scores(
     """The same for single rows under a sandwich."""
     if weights.shape[1] == 1:
         return Estimates(effects, np.multiply(residuals, weights, out=residuals))
-    if not (request.cov or request.counted):
+    if not (request.cov or request.counted or request.cubes):
         variances = inner_products(np.square(residuals, out=residuals), weights**2)
         return Estimates(effects, None, variances=variances.reshape(effects.shape))
     scores = residuals[:, :, None] * weights[:, None]

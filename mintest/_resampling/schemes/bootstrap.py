@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from mintest._core.arrays import Ints
+from mintest._core.arrays import Floats, Ints
 from mintest._core.family import Family
 from mintest._core.messages import check_count
 from mintest._core.options import Options
@@ -94,7 +94,7 @@ def subsample_size(sample: Sample, options: Options) -> int:
 
 
 def recentred(
-    engine: Engine, summarise: Summariser, stretch: float, counts: Ints
+    engine: Engine, summarise: Summariser, stretch: float, counts: Ints | Floats
 ) -> Arrays:
     joint = engine(counts, summarise.needs_cov)
     return summarise(replace(joint, effects=joint.effects * stretch))
@@ -108,11 +108,9 @@ def _scheme(
     summarise: Summariser,
     random: bool,
 ) -> Scheme:
-    variances = family.std_err**2
-    own = Joint(family.effects[None], variances[None], family.wald_cov[None])
-    observed = summarise(own)
+    own = Joint(family.effects[None], family.std_err[None] ** 2, family.wald_cov[None])
     within = " within strata" if sample.strata is not None and random else ""
-    return Scheme(name + within, [job], observed, variances, random)
+    return Scheme(name + within, [job], summarise(own), own, random)
 
 
 def _counts(units: Units, positions: Ints) -> Ints:

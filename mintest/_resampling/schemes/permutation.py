@@ -47,8 +47,8 @@ def permutation(
         )
         name = f"permutation, prepivoted by {options.prepivot:,} samples"
         size = max(size, len(units)) * options.prepivot
-    variances = engine(arms[None], False).variances[0]
-    scheme = Scheme(name, [], evaluate(arms[None]), variances, random=inner is not None)
+    own = engine(arms[None], False, summarise.skew_corrected)
+    scheme = Scheme(name, [], evaluate(arms[None]), own, random=inner is not None)
     job = Job(ready(evaluate), size, len(units))
     if options.resamples is not None:
         positions = draws.checked_positions(
@@ -113,7 +113,7 @@ def _columns(evaluate: Evaluate, columns: Bools, arms: Ints) -> Arrays:
 
 
 def _statistics(engine: Engine, summarise: Summariser, arms: Ints) -> Arrays:
-    return summarise(engine(arms, summarise.needs_cov))
+    return summarise(engine(arms, summarise.needs_cov, summarise.skew_corrected))
 
 
 def _reassigned(arms: Ints, units: Units, positions: Ints) -> Ints:
@@ -184,3 +184,26 @@ def _merge(
         np.put_along_axis(ranked, order, np.sort(values, axis=0), axis=0)
         statistics[:, columns] = ranked
     return results[0]
+
+
+def fewest_assignments(sample: Sample, k: int) -> float:
+    """Of all the arms or any two compared; 0 if the treatment cannot be permuted."""
+    by_unit = None if sample.arms is None else value_by_unit(sample, sample.arms)
+    if by_unit is None:
+        return 0
+    units = units_of(sample, within_strata=True)
+    arms = by_unit[units.first]
+    groups = _exchangeable(sample, units)
+    among = [np.where(np.isin(arms, pair), groups, -1) for pair in _own_arms(sample, k)]
+    counts = [_count_distinct(arms, trading) for trading in [groups, *among]]
+    return min((count for count in counts if count > 1), default=1)
+
+
+def _count_distinct(arms: Ints, groups: Ints) -> float:
+    """With two equal arms, an assignment and its mirror image give one statistic."""
+    labels, kept = arms[groups >= 0], groups[groups >= 0]
+    mirrored = len(np.unique(labels)) == 2 and np.array_equal(
+        2 * np.bincount(kept, labels == labels[0]), np.bincount(kept)
+    )
+    count = draws.count_assignments(arms, groups)
+    return max(count / 2, 2) if mirrored else count

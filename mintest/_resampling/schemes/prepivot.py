@@ -28,7 +28,7 @@ class Prepivoted:
 
     engine: Engine
     summarise: Summariser
-    counts: Ints  # inner samples by units, the units sorted by arm
+    counts: Floats  # inner samples by units, the units sorted by arm
     scales: dict[str, Floats]  # for each rank and statistic, the value to write
 
     @classmethod
@@ -51,7 +51,7 @@ class Prepivoted:
         strata = np.unique(np.sort(arms), return_inverse=True)[1]
         by_arm = Units(entries, entries, np.ones_like(entries), strata)
         rng = np.random.default_rng([seed, 2**31])
-        counts = draws.bootstrap_counts(by_arm, rng, n_inner)
+        counts = draws.bootstrap_counts(by_arm, rng, n_inner) * 1.0
         unscaled = cls(engine, summarise, counts, {})
         observed, scales = summarise(engine(arms[None], summarise.needs_cov)), {}
         for name, inner in unscaled._bootstrap(arms).items():

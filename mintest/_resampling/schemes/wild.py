@@ -1,6 +1,7 @@
 """The wild bootstrap under the null, and sign flips: one weight for each unit."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +12,6 @@ from mintest._core.arrays import Floats, Ints
 from mintest._core.family import Family
 from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._resampling.engines.batch import Joint
 from mintest._resampling.engines.engine import Engine, multiplied_engines
 from mintest._resampling.runner import Job, ready
 from mintest._resampling.schemes import draws
@@ -72,7 +72,7 @@ def _multiplied(
         "sign flips" if flips else name,
         [job],
         evaluate(np.ones((1, n_weights))),
-        engines[0](np.ones((1, len(units))), False).variances[0],
+        engines[0](np.ones((1, len(units))), False, summarise.skew_corrected),
         random=not enumerated,
         enumerated=enumerated,
     )
@@ -99,12 +99,11 @@ def _evaluate(
 ) -> Arrays:
     if owners is not None:
         weights = weights.take(owners, axis=1)
-    joint = engines[0](weights, summarise.needs_cov)
-    own = Joint(joint.effects.copy(), joint.variances.copy(), None)
+    joint = engines[0](weights, summarise.needs_cov, summarise.skew_corrected)
+    own = deepcopy(replace(joint, cov=None))
     for engine in engines[1:]:
-        some, columns = engine(weights, False), np.sort(engine.positions)
-        own.effects[:, columns], own.variances[:, columns] = (
-            some.effects,
-            some.variances,
-        )
+        some = engine(weights, False, summarise.skew_corrected)
+        for name, values in vars(some).items():
+            if getattr(own, name) is not None:
+                getattr(own, name)[:, np.sort(engine.positions)] = values
     return summarise(joint, own)

@@ -1,0 +1,117 @@
+"""method="auto": look at the sample, and run the method that it calls for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mintest._core.family import Family
+from mintest._core.options import Method, Options
+from mintest._core.sample import Sample
+from mintest._diagnostics.choice import Choice, choose
+from mintest._diagnostics.findings import Findings, examine
+from mintest._methods import METHODS
+from mintest._null.plan import make_plan, why_no_wald
+from mintest._procedure import Record, run_test
+from mintest._resampling.schemes.permutation import fewest_assignments
+
+# From the options to what is tested. A fit's sample holds only what the method needs.
+Reader = Callable[[Options], tuple[Family, Sample | None]]
+
+_SEED = 0
+_ASYMPTOTIC = "The asymptotic test was used"
+# The most draws that keep the work (units times hypotheses times draws) to seconds.
+_DRAWS, _USUAL_WORK = (9999, 4999, 1999, 999), 1e9
+# Past this much work even at the fewest draws, a call would take many minutes.
+_MOST_WORK = 1e11
+# A draw's covariance costs as much again as its estimates at this many hypotheses.
+_COVARIANCE_DOUBLES = 150
+_REFIT_WORK = 1e6  # of fitting one model again, beside its rows
+
+
+def run_as_asked(read: Reader, options: Options) -> Record:
+    if not options.method.automatic:
+        return run_test(*read(options), options)
+    family, sample = read(options)
+    if not options.small_sample and "small_sample" not in options.given:
+        # Fits take the corrections where they apply, unless that costs the test.
+        given = options.given | {"small_sample"}
+        options = replace(options, small_sample=family.wald.hotelling, given=given)
+        if (
+            options.small_sample
+            and options.global_test == "wald"
+            and why_no_wald(family, False)
+        ):
+            return run_as_asked(read, replace(options, small_sample=False))
+    plain = _with_method(options, "asymptotic", False)
+    if sample is None:
+        reason = f"{_ASYMPTOTIC} because the rows behind the estimates are not at hand."
+        return replace(run_test(family, None, plain), reason=reason)
+
+    found = examine(family, sample, make_plan(family, plain), options.small_sample)
+    choice = choose(found)
+    if choice is None:
+        reason = (
+            f"{_ASYMPTOTIC} because the sample shows no skewness, "
+            "imbalance or shortage of units that would mislead it."
+        )
+        return replace(run_test(family, sample, plain, found), reason=reason)
+    for name in choice.methods:
+        chosen = _with_method(options, name, name in choice.skew_corrected)
+        if record := _attempt(read, family, sample, chosen, found):
+            return replace(record, reason=_reason(chosen.method, choice))
+    reason = (
+        f"{_ASYMPTOTIC} although {choice.because}, since this family "
+        "cannot be resampled."
+    )
+    return replace(run_test(family, sample, plain, found), reason=reason)
+
+
+def _with_method(options: Options, name: str, skew_corrected: bool) -> Options:
+    method = replace(METHODS[name], automatic=True, skew_corrected=skew_corrected)
+    return replace(
+        options, method=method, rng=_SEED if options.rng is None else options.rng
+    )
+
+
+def _attempt(
+    read: Reader, family: Family, sample: Sample, options: Options, found: Findings
+) -> Record | None:
+    """None if the method cannot be run on this sample, or could reject nothing."""
+    k, n_refits = len(family), len(sample.blocks) - len(sample.linear_blocks)
+    work: float = sum(len(np.unique(b.units)) * b.positions.size for b in sample.blocks)
+    work += _REFIT_WORK * n_refits * options.method.refits
+    # The global test stays what it would have been, unless that alone is too slow.
+    no_wald, with_wald = (
+        family.wald.weak,
+        work * (1 + k / _COVARIANCE_DOUBLES) + k**3 / 300,
+    )
+    if options.global_test == "auto" and with_wald * _DRAWS[-1] > _MOST_WORK:
+        no_wald = (
+            f"the covariance of {k:,} hypotheses in every draw would take too long"
+        )
+    if make_plan(family, options, no_wald).global_test in ("wald", "sum", "custom"):
+        work = with_wald
+    if "n_resamples" not in options.given:
+        n_draws = next((n for n in _DRAWS if n * work <= _USUAL_WORK), _DRAWS[-1])
+        if n_draws * work > _MOST_WORK or options.alpha * (n_draws + 1) < 1:
+            return None
+        options = replace(options, n_resamples=n_draws)
+    try:
+        family, drawn = read(options)
+        assert drawn is not None
+        if options.method.permutes and (
+            fewest_assignments(drawn, k) * options.alpha < 1
+        ):
+            return None
+        return run_test(family, drawn, options, found, no_wald)
+    except ValueError:
+        return None
+
+
+def _reason(method: Method, choice: Choice) -> str:
+    title = "skew-corrected " * method.skew_corrected + method.title
+    reason = f"A {title} was used because {choice.because}"
+    if method.name != choice.methods[0]:
+        reason += ", and the treatment has too few assignments or cannot be permuted"
+    return reason + "."

@@ -1,0 +1,51 @@
+"""Whether the arms that a hypothesis compares differ in their spreads."""
+
+import numpy as np
+
+from mintest._core.algebra import divide
+from mintest._core.arrays import Bools, Floats, Ints
+
+_MOST_RANKED = 4000
+_FEWEST_ROWS = 5
+_STEP = 0.1  # of a quantile, in the derivative below
+
+
+def arms_compared(weights: Floats) -> Bools:
+    """2 by m by n: the rows that carry real weight, upward and downward."""
+    positive = np.maximum([weights, -weights], 0)
+    typical = divide((positive**2).sum(axis=-1), positive.sum(axis=-1))
+    return positive > 0.3 * typical[..., None]
+
+
+def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> float:
+    """A rank test on distances from each arm's median: variances are too noisy here."""
+    if sides.sum(axis=1).min() < _FEWEST_ROWS:
+        return 0.0
+    rows = [np.flatnonzero(side)[:: side.sum() // _MOST_RANKED + 1] for side in sides]
+    arms = [residuals[arm] / np.abs(residuals).max() for arm in rows]
+    if all(len(np.unique(arm.round(9))) <= 2 for arm in arms):
+        return 0.0  # an outcome with two values has one spread for each mean
+    centred = np.concatenate([arm - np.median(arm) for arm in arms]).round(9)
+    distances = np.sort(np.abs(centred))
+
+    def ranks(centre: float) -> Floats:
+        moved = np.abs(centred - centre)
+        return (
+            distances.searchsorted(moved) + distances.searchsorted(moved, "right")
+        ) / 2
+
+    scores = ranks(0.0)
+    scores -= scores.mean()
+    # In skewed data, an error in an arm's median moves all its ranks one way.
+    low, high = (
+        ranks(q).mean() for q in np.quantile(centred, [0.5 - _STEP, 0.5 + _STEP])
+    )
+    influence = scores + (high - low) / (2 * _STEP) * np.sign(centred) / 2
+    influence -= influence.mean()
+    share, variance = len(arms[0]) / len(scores), influence @ influence
+    if clusters is not None:
+        totals = np.bincount(clusters[np.concatenate(rows)], influence)
+        variance = max(variance, totals @ totals)
+    return float(
+        divide(scores[: len(arms[0])].sum(), np.sqrt(variance * share * (1 - share)))
+    )
