@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from harness import reference_data
+from scipy import special
 
 import mintest
 
@@ -14,23 +15,26 @@ import mintest
 @dataclass(frozen=True)
 class Design:
     name: str
-    # rng -> outcomes (rows by k) with equal means in both arms, and the other columns
+    # rng -> outcomes (rows by k) with equal means in all arms, and the other columns
     sample: Callable
-    effect: float  # on the first half of the outcomes, in standard deviations
+    effect: float  # of the last arm on half the outcomes, in standard deviations
     options: dict = field(default_factory=dict)
+    # For statsmodels fits in place of treatment_effects: "ols", "logit" or "poisson".
+    model: str | None = None
 
     def make(self, rng, with_effects):
-        """The data, the outcomes' names, and which of them have an effect."""
+        """The data, the outcomes' and controls' names, and the outcomes affected."""
         y, columns = self.sample(rng)
-        k = y.shape[1]
+        k, last = y.shape[1], columns["arm"] == columns["arm"].max()
         affected = (np.arange(k) < k // 2) & with_effects
-        y = y + np.outer(columns["arm"], self.effect * np.nanstd(y, axis=0) * affected)
+        shift = np.outer(last, self.effect * np.nanstd(y, axis=0) * affected)
+        if self.model == "logit":  # the effect turns some zeros into ones
+            y = np.maximum(y, rng.random(y.shape) < shift)
+        else:
+            y = y + (rng.poisson(shift) if self.model == "poisson" else shift)
         names = [f"y{i}" for i in range(k)]
-        return (
-            pd.DataFrame(dict(zip(names, y.T, strict=True)) | columns),
-            names,
-            affected,
-        )
+        data = pd.DataFrame(dict(zip(names, y.T, strict=True)) | columns)
+        return data, names, [name for name in columns if name[0] == "x"], affected
 
 
 def normal(rng, n, k, rho=0.3):
@@ -49,6 +53,22 @@ def zero_inflated(rng, n, k):
 
 def rare_binary(rng, n, k):
     return (normal(rng, n, k) > 1.6449) * 1.0
+
+
+def binary(rng, n, k):
+    return (normal(rng, n, k) > 0.5244) * 1.0  # 30%
+
+
+def exponential(rng, n, k):
+    return -special.log_ndtr(normal(rng, n, k)) - 1
+
+
+def counts(rng, n, k):
+    return rng.poisson(np.exp(0.8 * normal(rng, n, k))) * 1.0
+
+
+def heavy_tailed(rng, n, k):
+    return normal(rng, n, k) / np.sqrt(rng.chisquare(3, size=(n, k)))
 
 
 def collinear(rng, n, k):
@@ -88,6 +108,65 @@ def clusters(outcomes, count, treated, k):
     return sample
 
 
+def arms(outcomes, sizes, k):
+    def sample(rng):
+        arm = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+        return outcomes(rng, len(arm), k), {"arm": arm}
+
+    return sample
+
+
+def blocks(outcomes, count, n, treated, k, n_controls=0, shift=0.0):
+    """`count` blocks of n rows, each randomised apart, with controls that matter."""
+
+    def sample(rng):
+        block, x = np.arange(count * n) // n, rng.normal(size=(n_controls, count * n))
+        arm = np.concatenate([assign(rng, n, treated) for _ in range(count)])
+        known = shift * block + x.sum(axis=0) / np.sqrt(4 * max(n_controls, 1))
+        controls = {f"x{i}": column for i, column in enumerate(x)}
+        y = outcomes(rng, count * n, k) + known[:, None]
+        return y, {"arm": arm, "block": block, **controls}
+
+    return sample
+
+
+def weighted(plain, spread):
+    """With lognormal sampling weights, one for each cluster if there are any."""
+
+    def sample(rng):
+        y, columns = plain(rng)
+        units = columns.get("cluster", np.arange(len(y)))
+        return y, columns | {"w": rng.lognormal(0, spread, units.max() + 1)[units]}
+
+    return sample
+
+
+def selected(outcomes, n, share, k, strength=1.5):
+    """The chance of treatment, the outcomes and their spread rise with a control."""
+
+    def sample(rng):
+        x = rng.normal(size=n)
+        arm = (
+            np.argsort(np.argsort(-strength * x - rng.logistic(size=n))) < share * n
+        ) * 1
+        y = outcomes(rng, n, k) * np.exp(0.2 * x)[:, None] + 0.5 * x[:, None]
+        return y, {"arm": arm, "x0": x}
+
+    return sample
+
+
+def payments(n, treated, k, shares):
+    """Equal means from fewer but larger payments among the treated."""
+
+    def sample(rng):
+        arm = assign(rng, n, treated)
+        share = np.where(arm, *shares)[:, None]
+        paid = (rng.random((n, k)) < share) * np.exp(0.7 * normal(rng, n, k))
+        return paid / share, {"arm": arm}
+
+    return sample
+
+
 def pairs(count, k):
     def sample(rng):
         pair, first = np.arange(2 * count) // 2, rng.integers(2, size=count)
@@ -121,7 +200,10 @@ def placebo(study, n, treated):
 
 
 CLUSTERED = {"cluster": "cluster"}
-DESIGNS = [
+WEIGHTED, BLOCKED, BY_BLOCK = {"weights": "w"}, {"strata": "block"}, {"by": "block"}
+LESS = {"alternative": "less"}
+# The manual reports on these. The automatic method was not tuned on them.
+REPORTED = [
     Design("normal, 100 of 200, k=5", rows(normal, 200, 100, 5), 0.35),
     Design("normal, 100 of 1,000, k=2", rows(normal, 1000, 100, 2), 0.28),
     Design("normal, 10 of 20, k=5", rows(normal, 20, 10, 5), 1.3),
@@ -159,4 +241,194 @@ DESIGNS = [
         0.17,
     ),
     Design("Illinois placebo, 150 of 300, k=4", placebo("Illinois", 300, 150), 0.35),
+    Design("counts, arms of 120, 40 and 20, k=3", arms(counts, [120, 40, 20], 3), 0.8),
+    Design(
+        "binary at 30%, 3 subgroups, each 12 of 36, k=2",
+        blocks(binary, 3, 36, 12, 2),
+        0.75,
+        BY_BLOCK,
+    ),
+    Design(
+        "lognormal, 6 strata, 2 controls, 48 of 180, k=4",
+        blocks(lognormal, 6, 30, 8, 4, 2, 0.3),
+        0.45,
+        BLOCKED,
+    ),
+    Design(
+        "unequal weights, 60 of 120, k=4",
+        weighted(rows(normal, 120, 60, 4), 1.2),
+        0.8,
+        WEIGHTED,
+    ),
+    Design(
+        "unequal weights, 20 of 40 clusters, k=3",
+        weighted(clusters(normal, 40, 20, 3), 1),
+        0.8,
+        CLUSTERED | WEIGHTED,
+    ),
+    Design(
+        "normal, treated by a control, 30 of 120, k=4",
+        selected(normal, 120, 0.25, 4),
+        0.6,
+    ),
+    Design(
+        "exponential, treated by a control, 50 of 200, k=4",
+        selected(exponential, 200, 0.25, 4),
+        0.45,
+    ),
+    Design("20 controls, 30 of 60, k=4", blocks(normal, 1, 60, 30, 4, 20), 0.7),
+    Design("t on 3 df, 30 of 120, k=4", rows(heavy_tailed, 120, 30, 4), 0.5),
+    Design(
+        "exponential, one-sided, 60 of 240, k=2",
+        rows(exponential, 240, 60, 2),
+        -0.36,
+        LESS,
+    ),
+    Design(
+        "fewer, larger payments, 150 of 300, k=4",
+        payments(300, 150, 4, (0.15, 0.45)),
+        0.3,
+    ),
+    Design(
+        "lognormal, treated spread x2, 20 of 100, k=5",
+        rows(lognormal, 100, 20, 5, 2),
+        1.0,
+    ),
+    Design("OLS fits: normal, 8 of 30, k=5", rows(normal, 30, 8, 5), 1.2, model="ols"),
+    Design(
+        "OLS fits: binary at 5%, 50 of 250, k=5",
+        rows(rare_binary, 250, 50, 5),
+        0.45,
+        model="ols",
+    ),
+    Design(
+        "OLS fits: 3 of 6 clusters, k=2",
+        clusters(normal, 6, 3, 2),
+        1.6,
+        CLUSTERED,
+        "ols",
+    ),
+    Design(
+        "OLS fits: 4 of 30 clusters, k=3",
+        clusters(normal, 30, 4, 3),
+        1.2,
+        CLUSTERED,
+        "ols",
+    ),
+    Design(
+        "logit fits: 30%, 40 of 120, k=2", rows(binary, 120, 40, 2), 0.9, model="logit"
+    ),
+    Design(
+        "Poisson fits: counts, 30 of 120, k=2",
+        rows(counts, 120, 30, 2),
+        0.65,
+        model="poisson",
+    ),
+]
+# The thresholds of the automatic method were set on these.
+TUNING = [
+    Design("normal, 15 of 60, k=3", rows(normal, 60, 15, 3), 0.85),
+    Design("normal, 6 of 16, k=3", rows(normal, 16, 6, 3), 1.6),
+    Design("treated spread x2, 10 of 50, k=4", rows(normal, 50, 10, 4, 2), 1.4),
+    Design("treated spread x4, 25 of 150, k=3", rows(normal, 150, 25, 3, 4), 1.2),
+    Design("exponential, 10 of 40, k=4", rows(exponential, 40, 10, 4), 0.95),
+    Design("exponential, 60 of 200, k=6", rows(exponential, 200, 60, 6), 0.35),
+    Design("exponential, 100 of 500, k=4", rows(exponential, 500, 100, 4), 0.28),
+    Design(
+        "exponential, one-sided, 40 of 120, k=3",
+        rows(exponential, 120, 40, 3),
+        -0.5,
+        LESS,
+    ),
+    Design("lognormal, 40 of 80, k=3", rows(lognormal, 80, 40, 3), 0.55),
+    Design("lognormal, 35 of 140, k=3", rows(lognormal, 140, 35, 3), 0.55),
+    Design(
+        "lognormal, treated spread x2, 30 of 120, k=3",
+        rows(lognormal, 120, 30, 3, 2),
+        0.9,
+    ),
+    Design(
+        "exponential, treated spread x1.6, 70 of 140, k=4",
+        rows(exponential, 140, 70, 4, 1.6),
+        0.4,
+    ),
+    Design(
+        "fewer, larger payments, 80 of 240, k=3", payments(240, 80, 3, (0.2, 0.5)), 0.5
+    ),
+    Design("zero-inflated, 50 of 150, k=3", rows(zero_inflated, 150, 50, 3), 0.5),
+    Design("binary at 5%, 130 of 400, k=3", rows(rare_binary, 400, 130, 3), 0.3),
+    Design(
+        "binary at 30%, 2 subgroups, each 10 of 40, k=3",
+        blocks(binary, 2, 40, 10, 3),
+        0.85,
+        BY_BLOCK,
+    ),
+    Design(
+        "binary at 30%, 4 subgroups, each 12 of 24, k=2",
+        blocks(binary, 4, 24, 12, 2),
+        0.8,
+        BY_BLOCK,
+    ),
+    Design(
+        "counts, arms of 90, 30, 30 and 15, k=2", arms(counts, [90, 30, 30, 15], 2), 0.9
+    ),
+    Design(
+        "exponential, 4 strata, 3 controls, 32 of 160, k=3",
+        blocks(exponential, 4, 40, 8, 3, 3, 0.5),
+        0.45,
+        BLOCKED,
+    ),
+    Design(
+        "unequal weights, 40 of 100, k=3",
+        weighted(rows(normal, 100, 40, 3), 1.5),
+        1.2,
+        WEIGHTED,
+    ),
+    Design(
+        "unequal weights, 15 of 30 clusters, k=4",
+        weighted(clusters(normal, 30, 15, 4), 1.2),
+        1,
+        CLUSTERED | WEIGHTED,
+    ),
+    Design(
+        "unequal weights, 40 of 80 clusters, k=3",
+        weighted(clusters(normal, 80, 40, 3), 1),
+        0.6,
+        CLUSTERED | WEIGHTED,
+    ),
+    Design("4 of 8 clusters, k=3", clusters(normal, 8, 4, 3), 1.6, CLUSTERED),
+    Design("7 of 14 clusters, k=3", clusters(normal, 14, 7, 3), 1.1, CLUSTERED),
+    Design("16 of 32 clusters, k=4", clusters(normal, 32, 16, 4), 0.6, CLUSTERED),
+    Design(
+        "lognormal, 9 of 30 clusters, k=3",
+        clusters(lognormal, 30, 9, 3),
+        0.7,
+        CLUSTERED,
+    ),
+    Design(
+        "normal, treated by a control, 15 of 60, k=3",
+        selected(normal, 60, 0.25, 3, 2),
+        1,
+    ),
+    Design(
+        "lognormal, treated by a control, 40 of 160, k=3",
+        selected(lognormal, 160, 0.25, 3, 2),
+        0.6,
+    ),
+    Design("15 controls, 14 of 40, k=3", blocks(normal, 1, 40, 14, 3, 15), 1.1),
+    Design("t on 3 df, 20 of 80, k=3", rows(heavy_tailed, 80, 20, 3), 0.7),
+    Design("logit fits: 30%, 20 of 80, k=2", rows(binary, 80, 20, 2), 1, model="logit"),
+    Design(
+        "Poisson fits: counts, 20 of 80, k=2",
+        rows(counts, 80, 20, 2),
+        0.8,
+        model="poisson",
+    ),
+    Design(
+        "Poisson fits: 10 of 20 clusters, k=2",
+        clusters(counts, 20, 10, 2),
+        0.9,
+        CLUSTERED,
+        "poisson",
+    ),
 ]

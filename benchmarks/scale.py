@@ -5,9 +5,11 @@
 Memory is the peak that the call allocates beyond the data, traced in a second run.
 """
 
+import time
 import tracemalloc
 import warnings
 
+import numpy as np
 from harness import experiment, print_header, print_row, seconds
 
 import mintest
@@ -72,6 +74,21 @@ def tenfold(settings, name):
     }
 
 
+def skewed_default(n_rows, n_outcomes, then=None):
+    """The default call on very skewed outcomes, with few rows treated."""
+    data, formula, outcomes, _ = experiment(n_rows, n_outcomes)
+    data[outcomes] = np.exp(1.5 * data[outcomes])
+    data["arm"] = np.arange(n_rows) < max(n_rows // 100, 30)
+    start = time.perf_counter()
+    result = mintest.treatment_effects(formula, data, "arm")
+    if then:
+        getattr(result, then)()
+    taken = time.perf_counter() - start
+    work = f"{n_rows:,} rows, {n_outcomes:,} outcomes"
+    work += f", then `{then}()`" if then else ""
+    print_row(work, result.method, result.global_test, f"{taken:.1f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print_header("Grows tenfold", "From", "Method", "Seconds", "Factor", "MB", "Factor")
@@ -87,3 +104,9 @@ if __name__ == "__main__":
             f"{small[1]:.0f} to {large[1]:.0f}",
             f"{large[1] / small[1]:.1f}",
         )
+
+    print()
+    print_header("Skewed outcomes, by default", "Method", "Global test", "Seconds")
+    skewed_default(500, 15, "closed")
+    skewed_default(500, 5000)
+    skewed_default(10**6, 3)

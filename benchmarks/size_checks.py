@@ -9,17 +9,13 @@ import joblib
 import numpy as np
 import pandas as pd
 from designs import normal
-from error_rates import ALPHA, simulate
+from error_rates import ALPHA
 from harness import print_header, print_row
 from scipy import stats
 
 import mintest
 
 PERMUTED = {"method": "permutation", "n_resamples": 999}
-
-
-def default_size(design):
-    return f"default: {design}", simulate(design, "default", False, 4000)[:, 0]
 
 
 def permuted(y, arm, seed):
@@ -90,11 +86,9 @@ def normal_scores_under_t():
 
 
 if __name__ == "__main__":
-    small = ["normal, 50 of 100, k=20", "normal, 10 of 20, k=5", "normal, 8 of 30, k=5"]
     tasks = [
         joblib.delayed(f)() for f in (many_outcomes, one_arm_works, one_large_effect)
     ]
-    tasks += [joblib.delayed(default_size)(design) for design in small]
     print_header("Case", "Replications", "Rejected")
     for case, rejected in joblib.Parallel(2)(tasks) + normal_scores_under_t():
         print_row(case, f"{len(rejected):,}", f"{np.mean(rejected):.1%}")

@@ -183,16 +183,12 @@ def coin(data, formula, statement):
             ))[["elapsed"]])), "\\n")""")[0]
 
 
-def time_of(case, method="permutation", repeats=5):
-    return seconds(partial(case.run, method), repeats)
-
-
 def beside_coin():
     case = workloads.readme()
     factors = "d$arm <- factor(d$coinsurance); d$site <- factor(d$site)"
     formula = "spending + doctor_visits + admissions ~ arm | site"
     theirs = coin(case.data, formula, factors)
-    report(f"permutation, {case.name}", "coin", time_of(case), theirs, 1 / 1.5)
+    report(f"permutation, {case.name}", "coin", case.seconds(), theirs, 1 / 1.5)
 
 
 def beside_nilearn():
@@ -211,11 +207,11 @@ def beside_nilearn():
             verbose=0,
         )
         work = f"permutation, {case.name}"
-        report(work, "nilearn `permuted_ols`", time_of(case), seconds(peer, 5), target)
+        report(work, "nilearn `permuted_ols`", case.seconds(), seconds(peer, 5), target)
 
 
-def released_times(method, names):
-    """The times of the first release, from this repository's own history."""
+def released_time(method, name):
+    """The time of the first release, from this repository's own history."""
     here = Path(__file__).resolve().parent
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(
@@ -223,42 +219,35 @@ def released_times(method, names):
         )
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         printed = subprocess.check_output(
-            [sys.executable, here / "workloads.py", folder, method, *names],
+            [sys.executable, here / "workloads.py", folder, method, name],
             env=os.environ | {"PYTHONPATH": folder},
         )
-    return map(float, printed.split())
+    return float(printed)
 
 
 def beside_first_release():
-    targets = {"rand": 4, "baselines": 4, "tall": 5}
-    for method in ("permutation", "wild", "bootstrap"):
-        names = (
-            list(targets)
-            if method == "permutation"
-            else ["readme", "controlled", "wide", *targets]
-        )
-        for name, theirs in zip(
-            names, list(released_times(method, names)), strict=True
-        ):
+    bootstraps = {make.__name__: 1 for make in workloads.RESAMPLED}
+    for method, targets in {
+        "permutation": {"rand": 4, "baselines": 4, "tall": 5},
+        "wild": bootstraps,
+        "bootstrap": bootstraps,
+        "default": dict.fromkeys(["small", "controlled", "clustered"], 1 / 1.2),
+    }.items():
+        for name, target in targets.items():
+            theirs = released_time(method, name)
             case = getattr(workloads, name)()
-            target = targets[name] if method == "permutation" else 1
-            report(
-                f"{method}, {case.name}",
-                "mintest 0.1.0",
-                time_of(case, method, 3),
-                theirs,
-                target,
-            )
+            ours = case.seconds(method, 3 if method == "permutation" else 1)
+            report(f"{method}, {case.name}", "mintest 0.1.0", ours, theirs, target)
 
 
 def beside_the_limit():
     """Drawing the assignments, and one product of them with the outcomes."""
-    for make in workloads.ALL:
+    for make in workloads.RESAMPLED:
         case = make()
         report(
             f"permutation, {case.name}",
             "the limit",
-            time_of(case, repeats=3),
+            case.seconds(repeats=3),
             seconds(case.limit),
             None,
         )

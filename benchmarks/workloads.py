@@ -1,6 +1,6 @@
-"""Designs that people really resample. As a script, it times them under a release:
+"""Designs that people really resample. As a script, it times one under a release:
 
-PYTHONPATH=FOLDER python benchmarks/workloads.py FOLDER method name ...
+PYTHONPATH=FOLDER python benchmarks/workloads.py FOLDER method name
 """
 
 import sys
@@ -25,15 +25,15 @@ class Workload:
     options: dict = field(default_factory=dict)
 
     def run(self, method):
+        draws = {"method": method, "n_resamples": self.n_draws, "rng": 1}
+        options = self.options | ({} if method == "default" else draws)
         return mintest.treatment_effects(
-            self.formula,
-            self.data,
-            self.treatment,
-            method=method,
-            n_resamples=self.n_draws,
-            rng=1,
-            **self.options,
+            self.formula, self.data, self.treatment, **options
         )
+
+    def seconds(self, method="permutation", repeats=5):
+        """The default takes milliseconds, so it is always timed many times."""
+        return seconds(lambda: self.run(method), 25 if method == "default" else repeats)
 
     def limit(self):
         """What no permutation test can do without, with one set of draws."""
@@ -95,12 +95,21 @@ def tall():
     return Workload(name, data, formula, 10, 499)
 
 
-ALL = [readme, controlled, wide, rand, baselines, tall]
+def small():
+    data, formula, *_ = experiment(200, 5)
+    return Workload("200 rows, 5 outcomes", data, formula, 5)
+
+
+def clustered():
+    data, formula, *_ = experiment(5000, 10, 3, n_clusters=100)
+    name = "5,000 rows, 100 clusters, 10 outcomes, 3 controls"
+    return Workload(name, data, formula, 10, options={"cluster": "cluster"})
+
+
+RESAMPLED = [readme, controlled, wide, rand, baselines, tall]
 
 if __name__ == "__main__":
-    folder, method, *names = sys.argv[1:]
+    folder, method, name = sys.argv[1:]
     assert mintest.__file__.startswith(folder), "another mintest was imported"
     warnings.simplefilter("ignore")
-    for name in names:
-        case = globals()[name]()
-        print(seconds(lambda case=case: case.run(method), 1))
+    print(globals()[name]().seconds(method, 1))
