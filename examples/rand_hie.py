@@ -7,8 +7,6 @@ result = mintest.treatment_effects(
     mintest.datasets.load_rand_hie(),
     treatment="coinsurance",
     strata="site",
-    method="permutation",
-    rng=1,
 )
 print(result.summary())
 
