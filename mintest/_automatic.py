@@ -19,13 +19,13 @@ from mintest._resampling.schemes.permutation import fewest_assignments
 Reader = Callable[[Options], tuple[Family, Sample | None]]
 
 _SEED = 0
-_ASYMPTOTIC = "The asymptotic test was used"
 # The most draws that keep the work (units times hypotheses times draws) to seconds.
 _DRAWS, _USUAL_WORK = (9999, 4999, 1999, 999), 1e9
 # Past this much work even at the fewest draws, a call would take many minutes.
 _MOST_WORK = 1e11
 # A draw's covariance costs as much again as its estimates at this many hypotheses.
 _COVARIANCE_DOUBLES = 150
+_SOLVE_WORK = 1 / 300  # of the Wald statistic in one draw, for each k^3
 _REFIT_WORK = 1e6  # of fitting one model again, beside its rows
 
 
@@ -44,27 +44,28 @@ def run_as_asked(read: Reader, options: Options) -> Record:
         ):
             return run_as_asked(read, replace(options, small_sample=False))
     plain = _with_method(options, "asymptotic", False)
-    if sample is None:
-        reason = f"{_ASYMPTOTIC} because the rows behind the estimates are not at hand."
-        return replace(run_test(family, None, plain), reason=reason)
 
+    def asymptotic(why: str, found: Findings | None = None) -> Record:
+        record = run_test(family, sample, plain, found)
+        return replace(record, reason=f"The asymptotic test was used {why}.")
+
+    if sample is None:
+        return asymptotic("because the rows behind the estimates are not at hand")
     found = examine(family, sample, make_plan(family, plain), options.small_sample)
     choice = choose(found)
     if choice is None:
-        reason = (
-            f"{_ASYMPTOTIC} because the sample shows no skewness, "
-            "imbalance or shortage of units that would mislead it."
+        return asymptotic(
+            "because the sample shows no skewness, imbalance or shortage of units "
+            "that would mislead it",
+            found,
         )
-        return replace(run_test(family, sample, plain, found), reason=reason)
     for name in choice.methods:
         chosen = _with_method(options, name, name in choice.skew_corrected)
         if record := _attempt(read, family, sample, chosen, found):
             return replace(record, reason=_reason(chosen.method, choice))
-    reason = (
-        f"{_ASYMPTOTIC} although {choice.because}, since this family "
-        "cannot be resampled."
+    return asymptotic(
+        f"although {choice.because}, since this family cannot be resampled", found
     )
-    return replace(run_test(family, sample, plain, found), reason=reason)
 
 
 def _with_method(options: Options, name: str, skew_corrected: bool) -> Options:
@@ -81,11 +82,9 @@ def _attempt(
     k, n_refits = len(family), len(sample.blocks) - len(sample.linear_blocks)
     work: float = sum(len(np.unique(b.units)) * b.positions.size for b in sample.blocks)
     work += _REFIT_WORK * n_refits * options.method.refits
+    with_wald = work * (1 + k / _COVARIANCE_DOUBLES) + k**3 * _SOLVE_WORK
     # The global test stays what it would have been, unless that alone is too slow.
-    no_wald, with_wald = (
-        family.wald.weak,
-        work * (1 + k / _COVARIANCE_DOUBLES) + k**3 / 300,
-    )
+    no_wald = family.wald.weak
     if options.global_test == "auto" and with_wald * _DRAWS[-1] > _MOST_WORK:
         no_wald = (
             f"the covariance of {k:,} hypotheses in every draw would take too long"
