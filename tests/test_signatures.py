@@ -20,7 +20,8 @@ ENTRY_POINTS = [
     mintest.mean_test,
     mintest.from_estimates,
 ]
-NOT_FOR_ALL = ("given", "strata")  # which options were set; one that only fits take
+# Which options were set; one that only fits take; one that needs several results.
+NOT_FOR_ALL = ("given", "strata", "arrange")
 TABLES = [mintest.CombinedMinPTest.to_latex, mintest.summary_table]
 PLANS = [mintest.power, mintest.sample_size]
 
@@ -54,7 +55,8 @@ def test_none_asks_for_the_default():
         if f.name not in ("global_test", *NOT_FOR_ALL)
     }
     result = mintest.from_estimates(*arguments, **nones)
-    table = result.to_latex(**{field.name: None for field in fields(TableOptions)})
+    names = (f.name for f in fields(TableOptions) if f.name not in NOT_FOR_ALL)
+    table = result.to_latex(**dict.fromkeys(names))
     assert table == mintest.from_estimates(*arguments).to_latex()
 
 

@@ -1,23 +1,15 @@
-"""What the user holds: a summary or a table, ready in three formats."""
+"""What the user holds: a summary or a table, ready in each format."""
 
-import os
-import re
-import shutil
-import uuid
-from pathlib import Path
-from typing import IO, overload
+from typing import overload
 
 from mintest._core.messages import warn
+from mintest._report.files import BinaryDestination, Destination, check_name, write
 from mintest._report.html import render_html
 from mintest._report.latex.source import latex_problems, render_latex
 from mintest._report.model import Sheet
+from mintest._report.office.excel import render_excel
+from mintest._report.office.word import render_word
 from mintest._report.text import render_text
-
-Destination = str | os.PathLike[str] | IO[str]
-# Files that another program would fail to open, if they held LaTeX.
-_OTHER_FORMATS = re.compile(
-    r"\.(do[ct][xm]?|xls[xmb]?|pptx?|od[tsp]|rtf|pdf|html?|[ct]sv)"
-)
 
 
 class _Document:
@@ -84,49 +76,45 @@ class Table(_Document):
         str or None
             The source, if `buf` is None.
         """
-        _check_suffix(buf)
+        check_name(buf, ".tex")
         source = self.as_latex()
         if buf is None:
             return source
-        if isinstance(buf, str | os.PathLike):
-            _replace_file(Path(buf), source)
-        elif hasattr(buf, "write"):
-            buf.write(source)
-        else:
-            raise TypeError(f"buf must be a path or an open text file, not {buf!r}.")
+        write(buf, source)
         return None
 
+    def to_docx(self, path: BinaryDestination) -> None:
+        """Write the table as a Word document. It needs the extra ``office``.
 
-def _check_suffix(buf: object) -> None:
-    name = buf if isinstance(buf, str | os.PathLike) else getattr(buf, "name", "")
-    path = Path(name if isinstance(name, str | os.PathLike) else "")
-    if _OTHER_FORMATS.fullmatch(path.suffix.lower()):
-        raise ValueError(
-            f"to_latex writes LaTeX source, which {path.name!r} must not hold. Name "
-            f"it {path.stem + '.tex'!r}. For Word or Excel, save "
-            "mintest.summary_table({heading: result}).as_html() as an .html file, "
-            "which both open."
-        )
+        Parameters
+        ----------
+        path : str, path or open binary file
+            Where to write. A failed write leaves an existing file as it was.
 
+        Examples
+        --------
+        >>> import io
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> mintest.summary_table({"Panel A": result}).to_docx(io.BytesIO())
+        """
+        check_name(path, ".docx")
+        write(path, render_word(self._sheet))
 
-def _replace_file(path: Path, text: str) -> None:
-    """Write beside the file and rename, so that it is never half written."""
-    path = path.expanduser()
-    if path.exists() and not path.is_file():
-        # A pipe or a device must not be renamed over; a directory raises here.
-        path.write_text(text, encoding="utf-8")
-        return
-    path = path.resolve()  # a link keeps pointing at the table
-    if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {path.name!r}: the folder {str(path.parent)!r} does not "
-            "exist. Create it first."
-        )
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    def to_excel(self, path: BinaryDestination) -> None:
+        """Write the table, unrounded, as a workbook. It needs the extra ``office``.
+
+        Parameters
+        ----------
+        path : str, path or open binary file
+            Where to write. A failed write leaves an existing file as it was.
+
+        Examples
+        --------
+        >>> import io
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> mintest.summary_table({"Panel A": result}).to_excel(io.BytesIO())
+        """
+        check_name(path, ".xlsx")
+        write(path, render_excel(self._sheet))

@@ -4,7 +4,7 @@ import html
 import re
 from itertools import zip_longest
 
-from mintest._report.model import Cell, Grid, Number, Row, Sheet
+from mintest._report.model import Cell, Grid, Number, Sheet
 from mintest._report.phrases import Markup, Phrase, plain
 
 _MINUS = "\N{MINUS SIGN}"
@@ -16,6 +16,7 @@ _HEAVY, _LIGHT = "2px solid", "1px solid"
 _FONTS = {
     "plain": "font-weight:normal",
     "group": "font-weight:normal;font-style:italic",
+    "tier": "font-weight:bold;font-style:italic",
     "panel": "font-weight:bold",
 }
 _ABOVE = {"nothing": "", "space": "padding-top:0.7em", "rule": f"border-top:{_LIGHT}"}
@@ -56,22 +57,20 @@ def _facts(sheet: Sheet) -> list[str]:
 
 def _grid(grid: Grid) -> list[str]:
     lines = [f'<thead style="border-bottom:{_LIGHT}">']
-    if grid.has_spanners():
+    for line in grid.spanners():
         cells = (
             _tag("th", _ruled(over), "center", colspan=len(columns))
-            for over, columns in grid.spanners()
+            for over, columns in line
         )
         lines.append(f"<tr><td></td>{''.join(cells)}</tr>")
+    align = "center" if grid.is_centred() else "right"
     cells = (
-        _tag("th", _text(heading.text), "right", _HEADING, scope="col")
+        _tag("th", _text(heading.text), align, _HEADING, scope="col")
         for heading in grid.headings
     )
     lines += [f"<tr><td></td>{''.join(cells)}</tr>", "</thead>", "<tbody>"]
     tails = [grid.tail(j) for j in range(len(grid.headings))]
-    lines += [
-        f"<tr>{_row(row, 1 + grid.spare_rows(i), tails)}</tr>"
-        for i, row in enumerate(grid.rows)
-    ]
+    lines += [f"<tr>{_row(grid, i, tails)}</tr>" for i in range(len(grid.rows))]
     return [*lines, "</tbody>"]
 
 
@@ -79,7 +78,8 @@ def _ruled(over: Phrase) -> str:
     return f'<div style="border-bottom:{_LIGHT}">{_text(over)}</div>' if over else ""
 
 
-def _row(row: Row, depth: int, tails: list[tuple[int, str]]) -> str:
+def _row(grid: Grid, i: int, tails: list[tuple[int, str]]) -> str:
+    row, depth = grid.rows[i], 1 + grid.spare_rows(i)
     above = _ABOVE[row.above]
     styles = [_FONTS[row.style], above, "padding-left:1.6em" if row.indented else ""]
     styles.append(
@@ -91,10 +91,13 @@ def _row(row: Row, depth: int, tails: list[tuple[int, str]]) -> str:
     if not row.cells:
         return _tag("th", _text(row.stub), "left", *styles, colspan=len(tails) + 1)
     stub = _tag("th", _text(row.stub), "left", *styles, scope="row", rowspan=depth)
-    return stub * (not row.beneath) + "".join(
-        _tag("td", _cell(cell, tail), "right", "white-space:nowrap", _BASELINE, above)
-        for cell, tail in zip(row.cells, tails, strict=True)
-    )
+    cells = [stub * (not row.beneath)]
+    styles = ["white-space:nowrap", _BASELINE, above]
+    for cell, columns in grid.cells(row):
+        text = _cell(cell, (0, "") if row.merged else tails[columns[0]])
+        align = "center" if row.merged else "right"
+        cells.append(_tag("td", text, align, *styles, colspan=len(columns)))
+    return "".join(cells)
 
 
 def _cell(cell: Cell, tail: tuple[int, str]) -> str:
@@ -109,7 +112,7 @@ def _cell(cell: Cell, tail: tuple[int, str]) -> str:
         room += len(tail[1]) + 3 * ("e" in tail[1])
         style = f"display:inline-block;width:{room:g}ch;text-align:left"
         return f'{whole}<span style="{style}">{rest}</span>'
-    if lacking := room - _digits_wide(len(cell.fraction)):
+    if (lacking := room - _digits_wide(len(cell.fraction))) > 0:
         return f'<span style="padding-right:{lacking:g}ch">{whole}{rest}</span>'
     return whole + rest
 

@@ -1,10 +1,14 @@
-"""The one table model, which the text, HTML and LaTeX renderers all draw."""
+"""The one table model, which every format draws.
+
+Tables are pickled as they are, so a new field needs a default.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Literal
 
 from mintest._report.phrases import Phrase, plain
@@ -16,18 +20,20 @@ class Number:
 
     whole: str
     fraction: str
-    suffix: str  # an exponent such as "e-08", a closing bracket, stars
+    suffix: str  # an exponent such as "e-08", a percent sign, a bracket, stars
+    value: float | None = None  # before rounding; a percentage is held as a share
 
     @classmethod
-    def parse(cls, text: str) -> Number:
-        whole, fraction, suffix = re.split(r"(\.\d+|(?=[e)\]}*])|$)", text, maxsplit=1)
-        return cls(whole, fraction, suffix)
+    def parse(cls, text: str, value: float | None = None) -> Number:
+        whole, fraction, suffix = re.split(r"(\.\d+|(?=[e%)\]}*])|$)", text, maxsplit=1)
+        return cls(whole, fraction, suffix, value)
 
     def __str__(self) -> str:
         return self.whole + self.fraction + self.suffix
 
 
 Cell = Number | Phrase  # the empty phrase is a blank cell
+Span = tuple[Cell, range]  # a cell, and the columns that it covers
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,12 @@ class Row:
 
     stub: Phrase
     cells: tuple[Cell, ...] = ()
-    style: Literal["plain", "group", "panel"] = "plain"
+    style: Literal["plain", "group", "tier", "panel"] = "plain"
     above: Literal["nothing", "space", "rule"] = "nothing"
     indented: bool = False
     continues: bool = False  # belongs to the row above: no page break between
+    merged: bool = False  # each cell is centred under its `top` heading
+    quoted: tuple[tuple[Phrase, Number], ...] = ()  # the numbers in a line of words
 
     @property
     def beneath(self) -> bool:
@@ -53,6 +61,7 @@ class Heading:
 
     text: Phrase
     over: Phrase = ()
+    top: Phrase = ()  # a spanner above that one
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,12 @@ class Grid:
     rows: tuple[Row, ...]
 
     def column(self, j: int) -> list[Cell]:
-        return [row.cells[j] for row in self.rows if row.cells]
+        return [row.cells[j] for row in self.rows if row.cells and not row.merged]
+
+    def cells(self, row: Row) -> list[Span]:
+        if row.merged:
+            return [(row.cells[columns[0]], columns) for _, columns in self._runs(1)]
+        return [(cell, range(j, j + 1)) for j, cell in enumerate(row.cells)]
 
     def tail(self, j: int) -> tuple[int, str]:
         """The longest fraction's length in a column, and its longest suffix."""
@@ -73,17 +87,25 @@ class Grid:
             max((n.suffix for n in numbers), key=lambda s: (len(s), s), default=""),
         )
 
-    def spanners(self) -> Iterator[tuple[Phrase, range]]:
-        """Each spanner with its columns; a column without one comes alone."""
-        start = 0
-        for j, heading in enumerate(self.headings):
-            following = self.headings[j + 1].over if j + 1 < len(self.headings) else ()
-            if not heading.over or following != heading.over:
-                yield heading.over, range(start, j + 1)
-                start = j + 1
+    def spanners(self) -> list[list[tuple[Phrase, range]]]:
+        """The lines above the headings, from the top."""
+        lines = (list(self._runs(depth)) for depth in (1, 2))
+        return [line for line in lines if any(text for text, _ in line)]
 
-    def has_spanners(self) -> bool:
-        return any(heading.over for heading in self.headings)
+    def spans(self) -> list[Span]:
+        """The spanners and merged cells, for which their columns must find room."""
+        spans: list[Span] = [span for line in self.spanners()[::-1] for span in line]
+        return spans + [s for row in self.rows if row.merged for s in self.cells(row)]
+
+    def _runs(self, depth: int) -> Iterator[tuple[Phrase, range]]:
+        """Each spanner with its columns; a column without one comes alone."""
+        paths = [(heading.top, heading.over)[:depth] for heading in self.headings]
+        for path, run in groupby(range(len(paths)), paths.__getitem__):
+            columns = list(run)
+            if path[-1]:
+                yield path[-1], range(columns[0], columns[-1] + 1)
+            else:
+                yield from (((), range(j, j + 1)) for j in columns)
 
     def select(self, columns: Sequence[int]) -> Grid:
         """Some of the columns, without the rows that have nothing in them."""
@@ -96,6 +118,15 @@ class Grid:
                 wanted = not row.continues or len(self.headings) - 1 in columns
             rows += [row] if wanted else []
         return Grid(tuple(self.headings[j] for j in columns), tuple(rows))
+
+    def is_centred(self) -> bool:
+        """Whether each column ends in centred cells, which its heading matches."""
+        return not self.spanners() and any(row.merged for row in self.rows)
+
+    def held_to_next(self, i: int) -> bool:
+        """Whether a page must not break after row i."""
+        rows = self.rows
+        return i + 1 < len(rows) and (rows[i].style != "plain" or rows[i + 1].continues)
 
     def spare_rows(self, i: int) -> int:
         """How many rows below row i have no stub, and so leave room for its own."""

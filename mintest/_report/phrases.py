@@ -59,7 +59,7 @@ class Latex(str):
 
 
 class Markup(Latex):
-    """A piece of our own, spelled for each of the three formats."""
+    """A piece of our own, spelled for LaTeX, plain text and HTML."""
 
     html: str
 

@@ -3,10 +3,11 @@
 import re
 import textwrap
 import unicodedata
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 
-from mintest._report.model import Cell, Grid, Number, Row, Sheet
-from mintest._report.phrases import plain
+from mintest._report.model import Cell, Grid, Number, Row, Sheet, cell_text
+from mintest._report.phrases import Phrase, plain
 
 _SCREEN = 80
 _LEAST_STUB = 16
@@ -42,12 +43,11 @@ def _facts(sheet: Sheet, width: int) -> list[str]:
 def _grid(grid: Grid, least_width: int) -> list[str]:
     n = len(grid.headings)
     tails = [grid.tail(j) for j in range(n)]
-    body = [
-        [_cell(cell, tail) for cell, tail in zip(row.cells, tails, strict=False)]
-        for row in grid.rows
-    ]
     titles = [plain(heading.text) for heading in grid.headings]
-    numbers = [max(_width(cells[j]) for cells in body if cells) for j in range(n)]
+    numbers = [
+        max((_width(_cell(cell, tail)) for cell in grid.column(j)), default=0)
+        for j, tail in enumerate(tails)
+    ]
     stub = max(_width(_stub(row)) for row in grid.rows if row.cells)
 
     # To fit the screen: fold the headings, close up, then give long names a line.
@@ -58,9 +58,9 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
             for title, w in zip(titles, numbers, strict=True)
         ]
     widths = [max(w, *map(_width, h)) + 2 for w, h in zip(numbers, heads, strict=True)]
-    for over, columns in grid.spanners():
+    for cell, columns in grid.spans():
         room = sum(widths[j] for j in columns) - 2
-        widths[columns[0]] += max(_width(plain(over)) - room, 0)
+        widths[columns[0]] += max(_width(cell_text(cell)) - room, 0)
     room = _SCREEN - sum(widths)
     # Closing up gains n columns. It pays if the names then fit, or the numbers do.
     names_would_fit = 0 < stub - room <= n
@@ -74,17 +74,29 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
     width = max(least_width, stub + sum(widths))
     stub = width - sum(widths)
 
-    def line(left: str, cells: list[str]) -> str:
-        return left + " " * (stub - _width(left)) + "".join(map(_right, cells, widths))
+    def line(left: str, cells: Iterable[str]) -> str:
+        return left + " " * (stub - _width(left)) + "".join(cells)
+
+    def placed(row: Row) -> Iterator[str]:
+        for cell, columns in grid.cells(row):
+            room = sum(widths[j] for j in columns)
+            if not row.merged:
+                yield _right(_cell(cell, tails[columns[0]]), room)
+            elif len(columns) == 1:  # the column may be much wider than its numbers
+                yield _right(cell_text(cell).center(numbers[columns[0]]), room)
+            else:
+                yield _right(cell_text(cell).center(room - 2), room)
 
     lines = ["=" * width]
-    if grid.has_spanners():
-        lines.append(" " * stub + _spanners(grid, widths))
+    lines += [" " * stub + _spanners(spanners, widths) for spanners in grid.spanners()]
     depth = max(map(len, heads))
     padded = [[""] * (depth - len(head)) + head for head in heads]
-    lines += [line("", list(cells)) for cells in zip(*padded, strict=True)]
+    lines += [
+        line("", map(_right, cells, widths)) for cells in zip(*padded, strict=True)
+    ]
     lines.append("-" * width)
-    for row, cells in zip(grid.rows, body, strict=True):
+    for row in grid.rows:
+        cells = list(placed(row))
         lines += {"nothing": [], "space": [""], "rule": ["-" * width]}[row.above]
         if cells and _width(_stub(row)) <= stub:
             lines.append(line(_stub(row), cells))
@@ -94,9 +106,9 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
     return [*lines, "=" * width]
 
 
-def _spanners(grid: Grid, widths: list[int]) -> str:
+def _spanners(spanners: list[tuple[Phrase, range]], widths: list[int]) -> str:
     text = ""
-    for over, columns in grid.spanners():
+    for over, columns in spanners:
         room, title = sum(widths[j] for j in columns), plain(over)
         ruled = title and room >= len(title) + 6
         text += _right(f" {title} ".center(room - 2, "-") if ruled else title, room)

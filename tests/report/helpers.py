@@ -1,12 +1,15 @@
 """Results made by hand, so that a report's test can dictate every number."""
 
+import io
 import re
 import shutil
 import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import docx
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -144,6 +147,26 @@ def html_text(source):
     parser.feed(source)
     parser.close()
     return "".join(shown), tags
+
+
+def word_document(table):
+    table.to_docx(file := io.BytesIO())
+    return docx.Document(file)
+
+
+def word_rows(document):
+    """Each row's texts; a cell that spans columns is repeated in each."""
+    return [[c.text for c in row.cells] for t in document.tables for row in t.rows]
+
+
+def excel_sheet(table):
+    table.to_excel(file := io.BytesIO())
+    return openpyxl.load_workbook(file).active
+
+
+def excel_rows(table):
+    """The values beside each stub."""
+    return {stub: values for stub, *values in excel_sheet(table).values}
 
 
 def typeset(folder, body, packages="booktabs", preamble="", points=10):

@@ -41,7 +41,7 @@ def test_the_note_and_the_summary_name_the_design(data):
     assert (
         "Estimates control for Age and sex indicators. Fixed effects are included for "
         "site. Observations are weighted by wt. Standard errors are clustered by "
-        "village."
+        "village (CR2, 40 clusters)."
     ) in text(result, labels={"age": "Age"})
     wide = text(result, layout="wide")
     assert "by wt, in the control means too, but not in the counts." in wide

@@ -30,8 +30,10 @@ def test_the_default_table_and_its_note():
     assert "spending 25 vs 0 -150.0 50.0 0.004 0.016 0.009 50 vs 0" in text
     assert "any_use 25 vs 0 -0.600 0.025" in text
     assert "Joint Wald test 0.234 0.522 Combined test <0.001" in text
-    assert "Covariance: HC2." in text
-    assert "permutation within strata, 40 clusters, 9,999 draws, seed 271." in text
+    assert "Standard errors are robust to heteroskedasticity (HC2)." in text
+    assert (
+        "permutation within strata, with 40 clusters, 9,999 draws and seed 271" in text
+    )
     assert "*" not in text
 
 
@@ -153,11 +155,30 @@ def test_among_all_pairs_the_control_mean_is_the_controls():
 
 
 def test_panels_share_what_they_can_of_the_note():
-    panels = {"Panel A": experiment(), "Panel B": experiment(covariance="CR2")}
+    panels = {
+        "Panel A": experiment(),
+        "Panel B": experiment(covariance="CR2, 9 clusters"),
+    }
     text = words(journal_table(panels))
     assert text.count("Combined test <0.001") == 2
-    assert text.count("Method: asymptotic") == 1
-    assert text.endswith("Panel A. Covariance: HC2. Panel B. Covariance: CR2.")
+    assert text.count("Inference is asymptotic") == 1
+    assert text.endswith(
+        "Panel A. Standard errors are robust to heteroskedasticity (HC2). "
+        "Panel B. Standard errors are clustered (CR2, 9 clusters)."
+    )
+
+
+def test_panels_share_one_range_of_degrees_of_freedom():
+    references = ["t (9.5 to 120 df)", "t (1,200 df)", "multivariate t (3 df)"]
+    text = words(journal_table({r: view(["a"], reference=r) for r in references}))
+    assert text.count("the t distribution (9.5 to 1,200 df).") == 1
+    assert text.endswith("the multivariate t distribution (3 df).")
+
+
+def test_the_brief_columns():
+    text = words(table(view(["a"]), columns="brief"))
+    assert "Estimate Lower Upper Step-down" in text
+    assert "a 1.500 0.000 3.000 0.009 Joint" in text
 
 
 def test_wide_panels_leave_a_missing_arm_blank():

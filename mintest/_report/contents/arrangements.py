@@ -1,229 +1,101 @@
-"""Two ways to lay families out: a row a hypothesis, or outcomes by arms."""
+"""Two ways to put families together: one under another, or side by side."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
-
-from mintest._core.messages import listing
-from mintest._report import rounding
-from mintest._report.contents import wording
-from mintest._report.contents.columns import Column
-from mintest._report.contents.names import Name, Outline
-from mintest._report.model import Cell, Grid, Heading, Number, Row
-from mintest._report.phrases import Phrase, join, phrase, prose
-from mintest._report.view import ResultView
-
-_BESIDE = ("control_mean", "nobs")  # in the wide layout, one value an outcome
+from mintest._report.contents.panel import Block, Lines, Panel, Place
+from mintest._report.model import Cell, Grid, Heading, Row
+from mintest._report.phrases import Phrase, join, phrase, plain, prose
 
 
-@dataclass(frozen=True)
-class Panel:
-    """One family, with the choices made on how to print it."""
-
-    heading: Phrase
-    result: ResultView
-    names: list[Name]
-    outline: Outline
-    decimals: list[int | None]
-    p_digits: int
-    stars: list[str]
-
-    def pvalue(self, p: float) -> str:
-        return rounding.pvalue(p, self.p_digits, self.result.resampling)
-
-    def texts(self, column: Column) -> list[list[str]]:
-        """A column's numbers as printed: for each row one, or an interval's two."""
-        values = column.values(self.result)
-        if values is None:
-            return [[""] for _ in self.names]
-        return [
-            [self._format(value, column, decimals) for value in row]
-            for row, decimals in zip(values, self.decimals, strict=True)
-        ]
-
-    def _format(self, value: float, column: Column, decimals: int | None) -> str:
-        if np.isnan(value):
-            return ""
-        if column.kind in ("p", "q"):
-            return self.pvalue(value)
-        fixed = {"count": 0, "statistic": 2}
-        return rounding.number(value, fixed.get(column.kind, decimals))
+def down(panels: Sequence[Panel], blocks: Sequence[Block]) -> Grid:
+    """Each panel under its heading, parted from the last by a rule."""
+    rows: list[Row] = []
+    for panel, block in zip(panels, blocks, strict=True):
+        part = [Row(panel.heading, style="panel")] if panel.heading else []
+        part += [*_rows(block.entries), *_sizes(block.sizes), *block.tests]
+        rows += [replace(part[0], above="rule" if rows else "nothing"), *part[1:]]
+    return Grid(blocks[0].headings, tuple(rows))
 
 
-def list_layout(
-    panels: Sequence[Panel], columns: Mapping[str, Column], starred: str
+def across(
+    panels: Sequence[Panel],
+    blocks: Sequence[Block],
+    foot: Mapping[Phrase, Sequence[Cell]],
 ) -> Grid:
-    """One row a hypothesis, then the tests of the global null."""
-    alpha = panels[0].result.alpha
-    headings = [(key, h) for key, c in columns.items() for h in _headings(c, alpha)]
-    keys = [key for key, _ in headings]
-    blocks = []
-    for panel in panels:
-        texts = {key: panel.texts(column) for key, column in columns.items()}
-        outline, rows = panel.outline, []
-        for i, stub in enumerate(outline.stubs):
-            if outline.opens_group(i):
-                rows.append(Row(outline.groups[i], style="group"))
-            cells = (
-                _cell(text + panel.stars[i] * (key == starred))
-                for key in columns
-                for text in texts[key][i]
-            )
-            rows.append(Row(stub, tuple(cells), indented=bool(outline.groups[i])))
-        blocks.append(rows + _global_rows(panel, keys))
-    return Grid(tuple(h for _, h in headings), _stack(panels, blocks))
+    """Rows of one name share a line. Each row of `foot` has a cell for each panel."""
+    blanks: list[tuple[Cell, ...]] = [((),) * len(block.headings) for block in blocks]
+    own = [_by_place(block) for block in blocks]
+    entries = []
+    for place in _matched([place for entries in own for place in entries]):
+        parts = [found.get(place, []) for found in own]
+        lines = [
+            _chained([p[i] if i < len(p) else () for p in parts], blanks)
+            for i in range(max(map(len, parts)))
+        ]
+        entries.append((place, lines))
+    rows = _rows(entries) + _sizes(_chained([b.sizes for b in blocks], blanks))
+    for i, (stub, cells) in enumerate(foot.items()):
+        line = _chained([(cell,) for cell in cells], blanks)
+        row = Row(stub, line, continues=True, merged=True)
+        rows.append(row if i else replace(row, above="rule"))
+    headings = [
+        replace(heading, top=panel.heading)
+        for panel, block in zip(panels, blocks, strict=True)
+        for heading in block.headings
+    ]
+    alike = len(headings) == len(panels) and len({h.text for h in headings}) == 1
+    if alike and blocks[0].legend:
+        # The note names what every column would repeat.
+        headings = [Heading(h.top or h.text) for h in headings]
+    return Grid(tuple(headings), tuple(rows))
 
 
-def _headings(column: Column, alpha: float) -> list[Heading]:
-    if column.kind == "interval":
-        over = phrase(rounding.percent(1 - alpha), " ", column.title)
-        return [Heading(phrase(end), over) for end in ("Lower", "Upper")]
-    if column.kind in ("p", "q"):
-        return [Heading(column.title, prose(f"{column.kind}-value"))]
-    return [Heading(column.title)]
-
-
-def _global_rows(panel: Panel, keys: Sequence[str]) -> list[Row]:
-    """The global tests, in the columns of their kind where the table has those."""
-    result = panel.result
-    if not {"pvalue", "first_step"} <= set(keys):
-        return [_global_line(panel)]
-    tests: dict[str, Mapping[str, float | None]]
-    if result.global_test is None:
-        tests = {"MinP test": {"first_step": result.pvalue}}
-    else:
-        tests = {
-            f"Joint {wording.GLOBAL_TESTS[result.global_test]} test": {
-                "pvalue": result.global_pvalue,
-                "first_step": result.global_first_step,
-            },
-            "MinP test": {"minp": result.minp_pvalue},
-            "Combined test": {"first_step": result.pvalue},
-        }
-    rows = []
-    for name, pvalues in tests.items():
-        found = (pvalues.get(key) for key in keys)
-        cells = tuple(() if p is None else _cell(panel.pvalue(p)) for p in found)
-        if any(cells):
-            rows.append(Row(phrase(name), cells, continues=True))
-    return [replace(rows[0], above="space"), *rows[1:]]
-
-
-def _global_line(panel: Panel) -> Row:
-    result = panel.result
-    tests = {"MinP test": result.pvalue}
-    if result.global_test is not None and result.global_pvalue is not None:
-        joint = f"Joint {wording.GLOBAL_TESTS[result.global_test]} test"
-        tests = {joint: result.global_pvalue, "combined test": result.pvalue}
-    parts = (
-        phrase(name, ": ", wording.p_equals(p, panel.p_digits, result))
-        for name, p in tests.items()
-    )
-    return Row(join("; ", parts), above="space", continues=True)
-
-
-def beneath(columns: Mapping[str, Column]) -> dict[str, str]:
-    """What the wide layout prints under an estimate, and in which brackets."""
-    errors = [key for key in columns if key in ("std_err", "statistic")]
-    pvalues = [key for key, column in columns.items() if column.kind in ("p", "q")]
-    chosen = dict(zip(errors, ["()"], strict=False))
-    chosen.update(zip(pvalues, ["[]", "{}"], strict=False))
-    extra = [key for key in columns if key not in (*chosen, *_BESIDE, "estimate")]
-    if extra or "estimate" not in columns:
-        raise ValueError(
-            "layout='wide' shows 'estimate', with room for 'std_err' or 'statistic', "
-            "two kinds of p- or q-value, 'control_mean' and 'nobs'. "
-            + (f"Drop {listing(extra)}" if extra else "Add 'estimate'")
-            + ", or use layout='list'."
-        )
-    return chosen
-
-
-def wide_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> Grid:
-    """Outcomes down and arms across, with a stack of numbers for each estimate."""
-    lines = {"estimate": "", **beneath(columns)}
-    effects = list(dict.fromkeys(n.effect for panel in panels for n in panel.names))
-    order = list(columns)
-    middle = order.index("estimate")
-    left = [key for key in order[:middle] if key in _BESIDE]
-    right = [key for key in order[middle:] if key in _BESIDE]
-    blocks = []
-    for panel in panels:
-        texts = {k: [row[0] for row in panel.texts(c)] for k, c in columns.items()}
-        rows: list[Row] = []
-        last_group: Phrase = ()
-        for (group, stub), found in _wide_rows(panel).items():
-            opens = bool(group) and group != last_group
-            last_group = group
-            if opens:
-                rows.append(Row(group, style="group", above="space"))
-            beside = {k: _beside(k, texts[k], found, panel) for k in left + right}
-            for key, brackets in lines.items():
-                first = key == "estimate"
-                stack = {
-                    effect: brackets[:1] + texts[key][i] + brackets[1:]
-                    + panel.stars[i] * first
-                    for effect, i in found.items()
-                }  # fmt: skip
-                cells = [beside[k] if first else () for k in left]
-                cells += [_cell(stack.get(effect, "")) for effect in effects]
-                cells += [beside[k] if first else () for k in right]
-                row = Row(
-                    stub if first else (),
-                    tuple(cells),
-                    above="space" if first and not opens else "nothing",
-                    indented=bool(group),
-                    continues=not first,
-                )
-                rows.append(row)
-        blocks.append([*rows, _global_line(panel)])
-    titles = [columns[k].title for k in left] + effects
-    titles += [columns[k].title for k in right]
-    return Grid(tuple(map(Heading, titles)), _stack(panels, blocks))
-
-
-def _wide_rows(panel: Panel) -> dict[tuple[Phrase, Phrase], dict[Phrase, int]]:
-    """For each group and stub, the hypothesis that goes in each column."""
-    rows: dict[tuple[Phrase, Phrase], dict[Phrase, int]] = {}
-    for i, name in enumerate(panel.names):
-        if not name.outcome:
+def _by_place(block: Block) -> dict[Place, Lines]:
+    entries: dict[Place, Lines] = {}
+    for place, lines in block.entries:
+        if entries.setdefault(place, lines) is not lines:
+            name = plain(join(", ", [place.group, place.stub]))
             raise ValueError(
-                "layout='wide' needs outcomes to put down the side, and these "
-                "estimates have none. Use layout='list'."
+                f"arrange='across' matches rows by name, and one result has two called "
+                f"{name!r}. Give them different labels."
             )
-        place = (name.outcome, name.subgroup) if name.subgroup else ((), name.outcome)
-        if rows.setdefault(place, {}).setdefault(name.effect, i) != i:
-            raise ValueError(
-                f"Two hypotheses would share the cell of {''.join(place[1])!r} and "
-                f"{''.join(name.effect)!r}. Give them different labels."
-            )
+    return entries
+
+
+def _matched(places: Sequence[Place]) -> list[Place]:
+    """Each place once, in order of appearance, with those of a group together."""
+    groups: dict[Phrase, dict[Place, None]] = {}
+    for place in places:
+        groups.setdefault(place.group or place.stub, {})[place] = None
+    return [place for group in groups.values() for place in group]
+
+
+def _chained(
+    parts: Sequence[tuple[Cell, ...]], blanks: Sequence[tuple[Cell, ...]]
+) -> tuple[Cell, ...]:
+    """Each panel's cells, filled up to its width."""
+    filled = (p + blank[len(p) :] for p, blank in zip(parts, blanks, strict=True))
+    return tuple(cell for part in filled for cell in part)
+
+
+def _rows(entries: Sequence[tuple[Place, Lines]]) -> list[Row]:
+    """The entries by tier, with a heading wherever a tier or a group begins."""
+    rows: list[Row] = []
+    last = Place(0, (), ())
+    for place, (first, *rest) in sorted(entries, key=lambda entry: entry[0].tier):
+        new_tier, indented = place.tier != last.tier, bool(place.group)
+        part = [Row(phrase(f"Tier {place.tier}"), style="tier")] * new_tier
+        if place.group and (new_tier or place.group != last.group):
+            part.append(Row(place.group, style="group"))
+        part.append(Row(place.stub, first, indented=indented))
+        part += [Row((), c, indented=indented, continues=True) for c in rest if any(c)]
+        if rows and (rest or new_tier):
+            part[0] = replace(part[0], above="space")
+        rows += part
+        last = place
     return rows
 
 
-def _beside(
-    key: str, texts: Sequence[str], found: Mapping[Phrase, int], panel: Panel
-) -> Cell:
-    rows = list(found.values())
-    if key == "control_mean":
-        # Among all pairs of arms, only some rows compare against the control.
-        labels, control = panel.result.labels, panel.result.control
-        rows = [i for i in rows if control in (labels[i].arms or ())[1:]] or rows
-        return _cell(texts[rows[0]])
-    sizes = sorted({texts[i] for i in rows}, key=lambda text: (len(text), text))
-    return _cell(sizes[0]) if len(sizes) == 1 else phrase(sizes[0], " to ", sizes[-1])
-
-
-def _cell(text: str) -> Cell:
-    return Number.parse(text) if text else ()
-
-
-def _stack(panels: Sequence[Panel], blocks: Sequence[list[Row]]) -> tuple[Row, ...]:
-    """The panels one under another, each with its heading, parted by rules."""
-    rows: list[Row] = []
-    for panel, (first, *rest) in zip(panels, blocks, strict=True):
-        block = [replace(first, above="nothing"), *rest]
-        if panel.heading:
-            block.insert(0, Row(panel.heading, style="panel"))
-        rows += [replace(block[0], above="rule" if rows else "nothing"), *block[1:]]
-    return tuple(rows)
+def _sizes(cells: tuple[Cell, ...]) -> list[Row]:
+    return [Row(prose("N"), cells, above="space", continues=True)] * any(cells)

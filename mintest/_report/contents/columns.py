@@ -14,7 +14,7 @@ from mintest._report.phrases import Latex, Phrase, phrase, prose
 from mintest._report.view import ResultView
 
 # "effect" and "interval" are in the outcome's units.
-Kind = Literal["effect", "interval", "statistic", "count", "p", "q"]
+Kind = Literal["effect", "interval", "statistic", "ratio", "percent", "count", "p", "q"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Column:
     kind: Kind
     source: Callable[[ResultView], ArrayLike | None]
     meaning: str = ""
+    plural: str = ""  # its numbers in the note, if they can go under an estimate
 
     def titled(self, title: str) -> Column:
         return replace(self, title=phrase(title))
@@ -38,12 +39,15 @@ class Column:
         return None if np.isnan(values).all() else values
 
 
-def _stored(name: str, title: str | Phrase, kind: Kind, meaning: str = "") -> Column:
+def _stored(
+    name: str, title: str | Phrase, kind: Kind, meaning: str = "", plural: str = ""
+) -> Column:
     return Column(
         phrase(title),
         kind,
         lambda f: f.frame[name].to_numpy(dtype=float, na_value=np.nan),
         meaning,
+        plural,
     )
 
 
@@ -82,8 +86,15 @@ def _qvalue(method: str, title: str, source: str) -> Column:
 COLUMNS = {
     "control_mean": Column(phrase("Control mean"), "effect", lambda f: f.control_mean),
     "estimate": _stored("estimate", "Estimate", "effect"),
-    "std_err": _stored("std_err", Latex(r"Std.\ error", "Std. error"), "effect"),
-    "statistic": _stored("statistic", "Statistic", "statistic"),
+    "std_err": _stored(
+        "std_err",
+        Latex(r"Std.\ error", "Std. error"),
+        "effect",
+        plural="standard errors",
+    ),
+    "statistic": _stored(
+        "statistic", "Statistic", "statistic", plural="test statistics"
+    ),
     "null_value": Column(phrase("Null value"), "effect", lambda f: f.null_values),
     "nobs": _stored("nobs", prose("N"), "count"),
     "n_treated": _arm_size(0, "treated"),
@@ -100,7 +111,8 @@ COLUMNS = {
     "conf_int": _interval(
         "first_step",
         "simultaneous CI",
-        "Simultaneous confidence intervals (CI) invert the first step.",
+        "Simultaneous confidence intervals (CI) cover all the effects at once, and may "
+        "hold a value that the step-down rejects.",
     ),
     "conf_int_minp": _interval(
         "minp",

@@ -112,14 +112,19 @@ class Namer:
         ]
 
     def outline(
-        self, result: ResultView, *, by_arms: bool = True, show_outcome: bool = False
+        self,
+        result: ResultView,
+        *,
+        by_arms: bool = True,
+        show_outcome: bool = False,
+        show_effect: bool = False,
     ) -> Outline:
         """The last part that varies is the stub; those before it head a group."""
         names = self.names(result, by_arms=by_arms)
         outcomes = len({label.outcome for label in result.labels}) > 1
         outcomes = outcomes or (show_outcome and bool(names[0].outcome))
         effects = len({label.name for label in result.labels}) > 1
-        effects = effects or not (outcomes or names[0].subgroup)
+        effects = effects or show_effect or not (outcomes or names[0].subgroup)
         paths = []
         for name in names:
             parts = [name.outcome if outcomes else (), name.subgroup]

@@ -1,50 +1,66 @@
 """The note under a journal table: what a reader needs to trust the numbers."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 
 from mintest._report import rounding
 from mintest._report.contents import specification, wording
-from mintest._report.contents.arrangements import Panel, beneath
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
-from mintest._report.phrases import Markup, Phrase, join, phrase, prose
+from mintest._report.contents.panel import Block, Panel
+from mintest._report.contents.table_options import TableOptions, cutoffs
+from mintest._report.phrases import Markup, Phrase, join, phrase, plain, prose
 from mintest._report.view import ResultView
 
-_BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
 _ADJUSTED = {"step_down": "Step-down", "first_step": "First-step", "minp": "MinP"}
-_PLURALS = {"std_err": "standard errors", "statistic": "test statistics"}
 
 
 def default_notes(
-    panels: Sequence[Panel], columns: Mapping[str, Column], namer: Namer, wide: bool
+    panels: Sequence[Panel],
+    blocks: Sequence[Block],
+    columns: Mapping[str, Column],
+    namer: Namer,
+    options: TableOptions,
 ) -> list[Phrase]:
     """A paragraph that is true of every panel, then one for each that differs."""
+    beside = options.arrange == "across"
+    design = specification.beyond_the_foot if beside else specification.sentences
+    reading = [_adjustment(panels, columns, beside), stars_note(cutoffs(options.stars))]
+    reading += [prose(column.meaning) for column in columns.values()]
+    references = [panel.result.reference for panel in panels]
     own = [
         [
-            _subject(panel, namer, wide),
+            _subject(panel, namer, options),
+            *design(panel.result, namer, columns),
+            _standard_errors(panel.result, namer, columns),
+            block.legend,
+            *reading,
             wording.alternatives(panel.result, panel.outline),
-            *specification.sentences(panel.result, namer, columns),
-            phrase("Covariance: ", panel.result.covariance, "."),
-            _method(panel.result),
+            _split(panel.result),
+            _method(panel.result, references),
             wording.about_method(panel.result),
             *(phrase("Caution: ", text) for text in panel.result.warnings),
-            _split(panel.result),
         ]
-        for panel in panels
+        for panel, block in zip(panels, blocks, strict=True)
     ]
     shared = [s for s in own[0] if all(s in sentences for sentences in own)]
-    parts = [_brackets(columns) if wide else (), _adjustment(panels, columns), *shared]
-    parts += [prose(column.meaning) for column in columns.values()]
-    paragraphs = [join(" ", parts)]
+    # Panels that differ from the rest in the same way share a paragraph.
+    headings: dict[Phrase, list[Phrase]] = {}
     for panel, sentences in zip(panels, own, strict=True):
         if rest := join(" ", (s for s in sentences if s not in shared)):
-            paragraphs.append(join(". ", [panel.heading, rest]))
+            headings.setdefault(rest, []).append(panel.heading)
+    paragraphs = [join(" ", shared)]
+    for rest, names in headings.items():
+        start = join("; ", names)
+        paragraphs.append(
+            join(" " if plain(start).endswith((")", ".")) else ". ", [start, rest])
+        )
     return paragraphs
 
 
-def stars_note(cutoffs: Sequence[float]) -> Phrase:
+def stars_note(cuts: Sequence[float]) -> Phrase:
     """What the stars mean; nothing without them."""
-    if not cutoffs:
+    if not cuts:
         return ()
     levels = (
         Markup.of(
@@ -52,28 +68,18 @@ def stars_note(cutoffs: Sequence[float]) -> Phrase:
             f"{'*' * n} p <= {cut:g}",
             f"{'*' * n}&nbsp;<i>p</i>&nbsp;&le;&nbsp;{cut:g}",
         )
-        for n, cut in enumerate(cutoffs, start=1)
+        for n, cut in enumerate(cuts, start=1)
     )
     return phrase(prose("Stars mark step-down p-values: "), join(", ", levels), ".")
 
 
-def _brackets(columns: Mapping[str, Column]) -> Phrase:
-    parts = []
-    for key, brackets in beneath(columns).items():
-        column = columns[key]
-        name = phrase(column.title, prose(f" {column.kind}-values"))
-        if key in ("pvalue", "first_step", "step_down"):
-            kind = "raw" if key == "pvalue" else key.replace("_", "-")
-            name = prose(f"{kind} p-values")
-        parts.append(phrase(_PLURALS.get(key, name), " in ", _BRACKETS[brackets]))
-    listed = join(" and ", [join(", ", parts[:-1]), *parts[-1:]])
-    return phrase("Beneath the estimates are ", listed, ".") if parts else ()
-
-
-def _adjustment(panels: Sequence[Panel], columns: Mapping[str, Column]) -> Phrase:
+def _adjustment(
+    panels: Sequence[Panel], columns: Mapping[str, Column], beside: bool
+) -> Phrase:
     k = len(panels[0].result.labels)
     family = f"over {rounding.counted(k, 'hypothesis', 'hypotheses')}"
-    family = "within each panel" if len(panels) > 1 else family
+    if len(panels) > 1:
+        family = "within each set of estimates" if beside else "within each panel"
     shown = [key for key in _ADJUSTED if key in columns]
     text = ""
     if shown:
@@ -83,31 +89,70 @@ def _adjustment(panels: Sequence[Panel], columns: Mapping[str, Column]) -> Phras
         text = "Raw p-values are not adjusted for multiple testing."
     if any(panel.result.global_test for panel in panels):
         text += (
-            " The combined test of the global null allows for looking at both the "
-            "joint test and the single effects."
+            " The combined test asks whether any null hypothesis is false, and allows "
+            "for looking at both the joint test and the single effects."
         )
     return prose(text.strip())
 
 
-def _subject(panel: Panel, namer: Namer, wide: bool) -> Phrase:
-    """What all rows share, and the table therefore does not show."""
+def _subject(panel: Panel, namer: Namer, options: TableOptions) -> Phrase:
+    """What is estimated, with whatever all rows share and the table does not show."""
     result, outline = panel.result, panel.outline
+    outcome = outline.outcome if options.layout == "list" else ()
+    effect = outline.effect
+    if options.layout != "list" and options.arrange == "down":
+        effect = ()
     factors = {label.factor for label in result.labels if label.arms}
     arms = namer.variable(factors.pop()) if len(factors) == 1 else ()
-    facts = {
-        "Outcome": () if wide else outline.outcome,
-        "Treatment" if result.treatment else "Levels compared": arms,
-        "Comparison" if arms else "Coefficient": () if wide else outline.effect,
-    }
-    return join(" ", (phrase(k, ": ", v, ".") for k, v in facts.items() if v))
+    compared = phrase(arms, " (", effect, ")") if effect else arms
+    parts = [phrase("The outcome is ", outcome, ".")] * bool(outcome)
+    if arms:
+        start = (
+            "The treatment is "
+            if result.treatment
+            else "Comparisons are between levels of "
+        )
+        parts.append(phrase(start, compared, "."))
+    elif effect:
+        parts.append(phrase("Estimates are those of ", effect, "."))
+    return join(" ", parts)
 
 
-def _method(result: ResultView) -> Phrase:
+def _standard_errors(
+    result: ResultView, namer: Namer, shown: Collection[str]
+) -> Phrase:
+    kind = result.covariance
+    start = (
+        "Standard errors" if "std_err" in shown else "Tests use standard errors that"
+    )
+    if kind == "as given":
+        return phrase(start, " are taken as given.")
+    if kind == "sample covariance":
+        return phrase(start, " come from the sample covariance.")
+    if kind == "nonrobust":
+        return phrase(start, " are conventional (nonrobust).")
+    if re.fullmatch(r"HC\d", kind):
+        return phrase(start, f" are robust to heteroskedasticity ({kind}).")
+    if re.fullmatch(r"[^;]* clusters", kind):
+        names = specification.variables(result.cluster or (), namer)
+        by = phrase(" by ", names) if names else ()
+        return phrase(
+            start, " are clustered", by, f" ({kind.removeprefix('cluster, ')})."
+        )
+    return phrase(start, f" come from the covariance of type {kind}.")
+
+
+def _method(result: ResultView, references: Sequence[str]) -> Phrase:
     draws = result.resampling
     if draws is None:
-        return phrase(f"Method: {result.method_title}; reference: {result.reference}.")
+        law = _distribution(result.reference, references)
+        if result.reason:  # which names the method
+            return phrase(f"Tests refer to {law}.")
+        how = f"by the {result.method_title} method"
+        if result.method_title == "asymptotic":
+            how = "asymptotic"
+        return phrase(f"Inference is {how}, with {law}.")
     details = [
-        draws.scheme,
         rounding.counted(draws.n_units, draws.unit),
         f"all {draws.n_draws:,} possible draws"
         if draws.enumerated
@@ -117,7 +162,19 @@ def _method(result: ResultView) -> Phrase:
         details[-1] += f" ({draws.n_degenerate:,} degenerate)"
     if draws.seed is not None:
         details.append(f"seed {draws.seed}")
-    return phrase("Method: ", join(", ", details), ".")
+    listed = wording.listed([*map(phrase, details)])
+    return phrase(f"Inference is by {draws.scheme}, with ", listed, ".")
+
+
+def _distribution(reference: str, references: Sequence[str]) -> str:
+    """Panels that differ only in their degrees of freedom share one range of them."""
+    law = reference.partition(" (")[0]
+    alike = " ".join(other for other in references if other.startswith(f"{law} ("))
+    dfs = sorted(
+        re.findall(r"\d[\d,.]*", alike), key=lambda n: float(n.replace(",", ""))
+    )
+    span = " to ".join(dict.fromkeys(dfs[:1] + dfs[-1:]))
+    return f"the {law} distribution" + f" ({span} df)" * bool(dfs)
 
 
 def _split(result: ResultView) -> Phrase:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 from mintest._core.labels import factors_in
 from mintest._report.contents.names import Namer
+from mintest._report.contents.wording import listed
 from mintest._report.phrases import Phrase, join, phrase, plain
 from mintest._report.view import ResultView
 
@@ -15,12 +16,9 @@ def sentences(result: ResultView, namer: Namer, shown: Collection[str]) -> list[
     """For the note of a table with these columns, as a paper would put it."""
 
     def sentence(start: str, columns: Sequence[str] | None, end: str = ".") -> Phrase:
-        if not columns:
-            return ()
-        return phrase(start, _and([namer.variable(name) for name in columns]), end)
+        return phrase(start, variables(columns, namer), end) if columns else ()
 
     crossed = "each combination of " if len(result.strata or ()) > 1 else ""
-    clustered = "Standard errors are" if "std_err" in shown else "Inference is"
     weighted = "."
     if "control_mean" in shown:
         counts = ", but not in the counts" if set(_COUNTS) & set(shown) else ""
@@ -29,20 +27,32 @@ def sentences(result: ResultView, namer: Namer, shown: Collection[str]) -> list[
         _controls(result, namer),
         sentence(f"Fixed effects are included for {crossed}", result.strata),
         sentence("Observations are weighted by ", result.weights, weighted),
-        sentence(f"{clustered} clustered by ", result.cluster),
     ]
+
+
+def beyond_the_foot(
+    result: ResultView, namer: Namer, shown: Collection[str]
+) -> list[Phrase]:
+    """Those of the sentences that say more than a row of Yes and No."""
+    controls, _, weights = sentences(result, namer, shown)
+    varied = len(_outcomes_by_controls(result)) > 1
+    return [controls if varied else (), weights if "control_mean" in shown else ()]
+
+
+def variables(columns: Sequence[str], namer: Namer) -> Phrase:
+    return _and([namer.variable(name) for name in columns])
 
 
 def facts(result: ResultView) -> dict[str, str]:
     """For the head of a summary, with the terms as the formula has them."""
     groups = _outcomes_by_controls(result)
     controls = [
-        plain(join(", ", _first([phrase(term) for term in terms]))) or "none"
+        plain(join(", ", first_few([phrase(term) for term in terms]))) or "none"
         for terms in groups
     ]
     if len(groups) > 1:
         controls = [
-            f"{text} (for {plain(join(', ', _first([phrase(o) for o in outcomes])))})"
+            f"{text} (for {plain(join(', ', first_few([*map(phrase, outcomes)])))})"
             for text, outcomes in zip(controls, groups.values(), strict=True)
         ]
     return {
@@ -69,23 +79,22 @@ def _controls(result: ResultView, namer: Namer) -> Phrase:
         subject = phrase("Estimates")
         if len(groups) > 1:
             subject = phrase("Estimates for ", _and([*map(namer.outcome, outcomes)]))
-        named = _and([_control(term, namer) for term in terms])
+        named = _and([control(term, namer) for term in terms])
         verb = phrase(" control for ", named) if terms else phrase(" use no controls")
         parts.append(phrase(subject, verb, "."))
     return join(" ", parts)
 
 
-def _control(term: str, namer: Namer) -> Phrase:
+def control(term: str, namer: Namer) -> Phrase:
     dummies = term.startswith("C(") and len(factors_in(term)) == 1
     return phrase(namer.term(term), " indicators" * dummies)
 
 
-def _first(names: list[Phrase]) -> list[Phrase]:
+def first_few(names: list[Phrase]) -> list[Phrase]:
     if len(names) <= _MOST_NAMED + 1:
         return names
     return [*names[:_MOST_NAMED], phrase(f"{len(names) - _MOST_NAMED:,} others")]
 
 
 def _and(names: list[Phrase]) -> Phrase:
-    names = _first(names)
-    return join(" and ", [join(", ", names[:-1]), *names[-1:]])
+    return listed(first_few(names))

@@ -5,9 +5,11 @@ import math
 from mintest._core.drawn import Drawn
 from mintest._report import rounding
 from mintest._report.contents import specification, wording
-from mintest._report.contents.arrangements import Panel, list_layout
+from mintest._report.contents.arrangements import down
 from mintest._report.contents.columns import COLUMNS
+from mintest._report.contents.layouts import list_layout
 from mintest._report.contents.names import Namer, Outline
+from mintest._report.contents.panel import Panel
 from mintest._report.documents import Summary
 from mintest._report.model import Sheet
 from mintest._report.phrases import Phrase, phrase, plain, prose
@@ -38,6 +40,8 @@ def summarise(result: ResultView) -> Summary:
         decimals=rounding.row_decimals(result),
         p_digits=_P_DIGITS,
         stars=["*" * bool(reject) for reject in result.frame["reject"]],
+        starred="step_down",
+        tiers=wording.tiers(result),
     )
     columns = {key: COLUMNS[key].titled(text) for key, text in _HEADINGS.items()}
     if result.global_test is None:
@@ -54,7 +58,7 @@ def summarise(result: ResultView) -> Summary:
     sheet = Sheet(
         title=phrase(title, " Results"),
         facts=tuple((phrase(name, ":"), phrase(value)) for name, value in facts),
-        grid=list_layout([panel], columns, starred="step_down"),
+        grid=down([panel], list_layout([panel], columns)),
         notes=tuple(paragraph for paragraph in paragraphs if paragraph),
     )
     return Summary(sheet)

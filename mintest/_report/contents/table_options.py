@@ -16,11 +16,18 @@ from mintest._report.view import ResultView
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
 _MOST_DIGITS = 12
+_BRIEF = ("estimate", "conf_int", "step_down")
+_USUAL_COLUMNS = {
+    ("list", "down"): ("estimate", "std_err", "pvalue", "first_step", "step_down"),
+    ("list", "across"): ("estimate", "std_err", "step_down"),
+    ("wide", "down"): ("control_mean", "estimate", "std_err", "step_down", "nobs"),
+    ("wide", "across"): ("estimate", "std_err", "step_down"),
+}
 
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The options of `to_latex` and `summary_table`, with the defaults filled in."""
+    """The options of a table in any format, with the defaults filled in."""
 
     caption: str | None = None
     label: str | None = None
@@ -32,6 +39,7 @@ class TableOptions:
     notes: str | Sequence[str] | None = None
     default_note: bool = True
     layout: str = "list"
+    arrange: str = "down"  # only `summary_table` has results to arrange
     environment: str = "table"
 
     @classmethod
@@ -43,6 +51,7 @@ class TableOptions:
     def __post_init__(self) -> None:
         """Refuse the mistakes that show without a look at the families."""
         check_choice("layout", self.layout, ["list", "wide"])
+        check_choice("arrange", self.arrange, ["down", "across"])
         check_choice("environment", self.environment, ["table", "longtable", "tabular"])
         _check_digits("p_digits", self.p_digits, least=1)
         if not isinstance(self.default_note, bool):
@@ -102,13 +111,15 @@ def choose_columns(
         )
 
     asked = options.columns
+    if isinstance(asked, str) and asked == "brief":
+        asked = _BRIEF
     if asked is None:
-        keys = ["estimate", "std_err", "pvalue", "first_step", "step_down"]
-        if options.layout == "wide":
-            keys = ["control_mean", "estimate", "std_err", "step_down", "nobs"]
+        keys = _USUAL_COLUMNS[options.layout, options.arrange]
         return {key: COLUMNS[key] for key in keys if available(key)}
     if isinstance(asked, str) or not isinstance(asked, Iterable):
-        raise TypeError(f"columns must be a list of names, such as [{asked!r}].")
+        raise TypeError(
+            f"columns must be a list of names, such as [{asked!r}], or 'brief'."
+        )
     chosen = {}
     for key in asked:
         if not isinstance(key, str) or key not in COLUMNS:

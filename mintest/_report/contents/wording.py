@@ -16,6 +16,16 @@ GLOBAL_TESTS = {
 }
 
 
+def tiers(result: ResultView) -> list[int]:
+    """Each row's tier, counted from 1; all 0 without tiers."""
+    return [int(tier) for tier in result.frame.get("tier", [0] * len(result.labels))]
+
+
+def listed(names: Sequence[Phrase]) -> Phrase:
+    """As in "a, b and c"."""
+    return join(" and ", [join(", ", names[:-1]), *names[-1:]])
+
+
 def p_equals(p: float, digits: int, result: ResultView) -> Phrase:
     """Either "p = 0.012" or "p < 0.001"."""
     text = rounding.pvalue(p, digits, result.resampling)

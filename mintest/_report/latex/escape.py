@@ -1,9 +1,9 @@
 """Text as LaTeX source that prints it literally, with no package loaded."""
 
-import re
 import unicodedata
 
 from mintest._report.phrases import Latex, Phrase
+from mintest._report.widths import LETTER, fragments
 
 
 def _from_t1(command: str) -> str:
@@ -57,10 +57,6 @@ _LIKE_LATIN = "ALPHA BETA EPSILON ZETA ETA IOTA KAPPA MU NU OMICRON RHO TAU CHI"
 _GREEK_CAPITALS = dict(zip(_LIKE_LATIN.split(), "ABEZHIKMNOPTX", strict=True))
 _GREEK_SMALL = {"LAMDA": r"\lambda", "FINAL SIGMA": r"\varsigma", "OMICRON": "o"}
 
-_LETTER = re.compile(r".[\u0300-\u036f]*", re.DOTALL)
-_SHORT_NAME = 12  # characters; never broken
-_LONGEST_WORD = 20  # a longer run of letters is no word, and may break anywhere
-
 
 def latex(text: Phrase, *, breakable: bool = False) -> str:
     """Source for a phrase. If `breakable`, lines may break within a long name."""
@@ -70,18 +66,6 @@ def latex(text: Phrase, *, breakable: bool = False) -> str:
 def unsupported(source: str) -> list[str]:
     """The characters of some source that pdflatex cannot set."""
     return sorted({char for char in source if not char.isascii()} - set(_NATIVE))
-
-
-def fragments(word: str) -> list[str]:
-    """A long name, cut where a line may break: after punctuation if it has any."""
-    if len(word) <= _SHORT_NAME:
-        return [word]
-    cut = []
-    for part in re.split(r"(?<=[_:/(\[])(?=\w)|(?<=\.)(?=[^\W\d])", word):
-        letters = _LETTER.findall(part)
-        step = len(letters) if len(letters) <= _LONGEST_WORD else _SHORT_NAME // 2
-        cut += ["".join(letters[i : i + step]) for i in range(0, len(letters), step)]
-    return cut
 
 
 def _escape(text: str, breakable: bool) -> str:
@@ -94,7 +78,7 @@ def _escape(text: str, breakable: bool) -> str:
 def _word(word: str) -> str:
     if word in ("<", ">"):
         return f"${word}$"
-    letters = ["", *_LETTER.findall(word), ""]
+    letters = ["", *LETTER.findall(word), ""]
     source = ""
     for before, letter, after in zip(letters, letters[1:], letters[2:], strict=False):
         if letter == "'" and not (before.isalpha() and after.isalpha()):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from mintest._core.messages import listing
+from mintest._report import widths
 from mintest._report.latex import page
 from mintest._report.latex.escape import latex, unsupported
 from mintest._report.model import Cell, Grid, Number, Sheet
@@ -13,7 +14,12 @@ from mintest._report.phrases import Phrase
 
 _FULL_WIDTH = r"@{\extracolsep{\fill}}"
 _ROWS_A_PIECE = 30
-_FONTS = {"plain": "{}", "group": r"\textit{{{}}}", "panel": r"\textbf{{{}}}"}
+_FONTS = {
+    "plain": "{}",
+    "group": r"\textit{{{}}}",
+    "tier": r"\textbf{{\textit{{{}}}}}",
+    "panel": r"\textbf{{{}}}",
+}
 _ABOVE = {"nothing": [], "space": [r"\addlinespace"], "rule": [r"\midrule"]}
 
 
@@ -114,7 +120,7 @@ def _inline(sheet: Sheet) -> list[str]:
     ]
     lines += [_settings(setting), *_facts(sheet, page.LINE[setting.size])]
     for grid in setting.blocks:
-        for rows in page.pieces(grid.rows, _ROWS_A_PIECE):
+        for rows in page.pieces(grid, _ROWS_A_PIECE):
             lines += _stretched(replace(grid, rows=rows), setting)
     size = "footnotesize" if setting.size == "scriptsize" else setting.size
     return [*lines, *_notes(sheet, size), r"\end{center}"]
@@ -124,7 +130,7 @@ def _facts(sheet: Sheet, line: float) -> list[str]:
     """Two facts a line, down the left and then the right; long ones after them."""
     short, long = [], []
     for name, value in sheet.facts:
-        if page.width(name + value) + 2 * page.GAP <= line / 2:
+        if widths.width(name + value) + 2 * widths.GAP <= line / 2:
             short.append(rf"{latex(name)}\hfill {latex(value)}")
         else:
             long.append(rf"{latex(name)} {latex(value, breakable=True)}")
@@ -139,7 +145,7 @@ def _facts(sheet: Sheet, line: float) -> list[str]:
 
 def _settings(setting: page.Setting) -> str:
     size = "" if setting.size == "normalsize" else f"\\{setting.size}"
-    return size + rf"\setlength{{\tabcolsep}}{{{page.GAP / 2:g}em}}"
+    return size + rf"\setlength{{\tabcolsep}}{{{widths.GAP / 2:g}em}}"
 
 
 def _stretched(grid: Grid, setting: page.Setting) -> list[str]:
@@ -165,26 +171,34 @@ def _columns(grid: Grid) -> str:
 
 def _head(grid: Grid, setting: page.Setting) -> list[str]:
     lines = [r"\toprule"]
-    if grid.has_spanners():
+    for line in grid.spanners():
         cells, rules = [""], ""
-        for over, columns in grid.spanners():
+        for over, columns in line:
             last = columns.stop == len(grid.headings)
-            align = ("c" if len(columns) > 1 else "r") + "@{}" * last
-            spanner = rf"\multicolumn{{{len(columns)}}}{{{align}}}{{{latex(over)}}}"
-            cells.append(spanner if over else "")
+            align = "c" if len(columns) > 1 else "r"
+            cells.append(_spanning(latex(over), columns, grid, align))
             if over:
                 trim = "l" if last else "lr"
                 rules += rf"\cmidrule({trim}){{{columns[0] + 2}-{columns[-1] + 2}}}"
         lines += [" & ".join(cells) + r" \\", rules]
     titles = [""]
     for j, heading in enumerate(grid.headings):
-        room = page.heading_width(grid, j, setting.tight)
-        folded = room < page.width(heading.text)
+        room = widths.heading_width(grid, j, setting.tight)
+        folded = room < widths.width(heading.text)
         text = latex(heading.text, breakable=folded)
+        centred = grid.is_centred()
         if folded:
-            text = rf"\parbox[b]{{{room:.1f}em}}{{\raggedleft\strut {text}\strut}}"
-        titles.append(text)
+            flush = r"\centering" if centred else r"\raggedleft"
+            text = rf"\parbox[b]{{{room:.1f}em}}{{{flush}\strut {text}\strut}}"
+        titles.append(_spanning(text, range(j, j + 1), grid, "c") if centred else text)
     return [*lines, " & ".join(titles) + r" \\", r"\midrule"]
+
+
+def _spanning(source: str, columns: range, grid: Grid, align: str) -> str:
+    if not source:
+        return " & " * (len(columns) - 1)
+    align += "@{}" * (columns.stop == len(grid.headings))
+    return rf"\multicolumn{{{len(columns)}}}{{{align}}}{{{source}}}"
 
 
 def _body(
@@ -195,15 +209,21 @@ def _body(
     lines = []
     for i, row in enumerate(grid.rows):
         if row.cells:
-            cells = [_stub(grid, i, setting.stub), *map(_cell, row.cells, tails)]
+            cells = [_stub(grid, i, setting.stub)]
+            cells += [
+                _spanning(_cell(cell, None), columns, grid, "c")
+                if row.merged
+                else _cell(cell, tails[columns[0]])
+                for cell, columns in grid.cells(row)
+            ]
         else:
-            long = 1.2 * page.width(row.stub) > natural  # bold type is wider
+            long = 1.2 * widths.width(row.stub) > natural  # bold type is wider
             text = _FONTS[row.style].format(latex(row.stub, breakable=long))
             if long:
                 # With no width of its own, it cannot push the last column out.
                 text = rf"\rlap{{\parbox[t]{{{across}}}{{\raggedright {text}\strut}}}}"
             cells = [rf"\multicolumn{{{len(tails) + 1}}}{{@{{}}l}}{{{text}}}"]
-        held = breaks and page.held_to_next(grid.rows, i)
+        held = breaks and grid.held_to_next(i)
         above = _ABOVE[row.above]
         if breaks and row.continues and row.above == "space":
             above = [r"\noalign{\nobreak\vskip\defaultaddspace}"]
@@ -212,17 +232,21 @@ def _body(
 
 
 def _stub(grid: Grid, i: int, room: float) -> str:
-    row = grid.rows[i]
+    """A long one runs down beside the standard error, so as not to push that away."""
+    top = next(j for j in range(i, -1, -1) if not (j and grid.rows[j].beneath))
+    row, spare = grid.rows[top], grid.spare_rows(top)
     indent = r"\quad " * row.indented
     n_lines = page.stub_lines(row, room)
     if n_lines == 1:
-        return indent + _guard(latex(row.stub))
+        return indent + _guard(latex(grid.rows[i].stub))
     text = latex(row.stub, breakable=True)
-    room -= page.INDENT * row.indented
+    room -= widths.INDENT * row.indented
     box = rf"\parbox[t]{{{room:.1f}em}}{{\raggedright\hangindent=0.5em {text}\strut}}"
-    # Let it run down beside the standard error, so as not to push that away.
-    hangs = n_lines <= 1 + grid.spare_rows(i)
-    return indent + (rf"\smash{{{box}}}" if hangs else box)
+    if i == top:
+        return indent + (rf"\smash{{{box}}}" if spare else box)
+    if i - top == spare and n_lines > 1 + spare:  # the last row makes room for the rest
+        return rf"\raisebox{{{spare}\normalbaselineskip}}[0pt]{{\vphantom{{{box}}}}}"
+    return ""
 
 
 def _guard(source: str) -> str:
@@ -230,11 +254,11 @@ def _guard(source: str) -> str:
     return "{}" + source if source.lstrip().startswith(("[", "*")) else source
 
 
-def _cell(cell: Cell, tail: tuple[int, str]) -> str:
+def _cell(cell: Cell, tail: tuple[int, str] | None) -> str:
     """A number, padded on the right so that the column's points line up."""
     if not isinstance(cell, Number):
         return latex(cell)
-    longest, widest = tail
+    longest, widest = tail or (0, cell.suffix)
     padding = ("." + "0" * longest)[len(cell.fraction) : longest]
     suffix = _symbols(cell.suffix)
     if re.sub(r"\d", "0", cell.suffix) != re.sub(r"\d", "0", widest):
@@ -253,8 +277,8 @@ def _symbols(text: str) -> str:
             return f"$^{{{found}}}$"
         return (
             "\\" + found
-            if found in "{}"
+            if found in "{}%"
             else "$" + found.replace("inf", r"\infty") + "$"
         )
 
-    return re.sub(r"e[-+]\d+|\*+|-?inf|[-<{}]", typeset, text)
+    return re.sub(r"e[-+]\d+|\*+|-?inf|[-<{}%]", typeset, text)

@@ -186,7 +186,7 @@ def test_a_multivariate_fit_names_its_outcomes():
     errors = result.summary_frame()["std_err"]
     assert list(errors.index) == list(own.index)
     assert_allclose(errors, own)
-    assert "Outcome: y." not in result.to_latex()
+    assert "The outcome is y." not in result.to_latex()
 
 
 @pytest.mark.parametrize("model", [sm.MNLogit, sm.ZeroInflatedPoisson])

@@ -1,0 +1,1 @@
+"""The table model as a Word document or an Excel workbook."""
