@@ -344,6 +344,7 @@ def summary_table(
     notes: str | Sequence[str] | None = None,
     default_note: bool | None = True,
     layout: Literal["list", "wide"] | None = "list",
+    arrange: Literal["down", "across"] | None = "down",
     environment: Literal["table", "longtable", "tabular"] | None = "table",
 ) -> Table:
     """Several families as the panels of one table.
@@ -354,14 +355,16 @@ def summary_table(
     ----------
     results : dict
         Panel headings, and the result to show under each.
+    arrange : {"down", "across"}, default "down"
+        One under another, or side by side with their rows matched by name.
     caption, columns : optional
         These and the other options are as for `CombinedMinPTest.to_latex`.
 
     Returns
     -------
     Table
-        It has `as_text()`, `as_html()`, `as_latex()` and `to_latex(buf)`, and shows in
-        a notebook.
+        It has `as_text()`, `as_html()`, `as_latex()`, `to_latex(buf)`,
+        `to_docx(path)` and `to_excel(path)`, and shows in a notebook.
 
     Examples
     --------

@@ -333,8 +333,9 @@ class CombinedMinPTest:
         labels : dict, optional
             Display names for outcomes, coefficients, arms, subgroups and variables. It
             may be a whole codebook.
-        columns : list or dict, optional
-            What to show, in order; a dict also gives the headings.
+        columns : list, dict or "brief", optional
+            What to show, in order; a dict also gives the headings. "brief" is the
+            estimate, its simultaneous interval and the step-down p-value.
         digits : int or dict, optional
             Decimals of the estimates, or a dict of them by outcome or coefficient. By
             default they suit each standard error.
@@ -365,6 +366,74 @@ class CombinedMinPTest:
         """
         options = TableOptions.of(locals())
         return journal_table({None: self._view()}, options).to_latex(buf)
+
+    @suggesting
+    def to_docx(
+        self,
+        path: str | PathLike[str] | IO[bytes],
+        *,
+        caption: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        columns: Sequence[str] | Mapping[str, str | None] | None = None,
+        digits: int | Mapping[Any, int] | None = None,
+        p_digits: int | None = 3,
+        stars: bool | Sequence[float] | None = False,
+        notes: str | Sequence[str] | None = None,
+        default_note: bool | None = True,
+        layout: Literal["list", "wide"] | None = "list",
+    ) -> None:
+        """A table for a journal, as a Word document. It needs the extra ``office``.
+
+        Parameters
+        ----------
+        path : path or open binary file
+            Where to write it. A failed write leaves an existing file as it was.
+        caption, columns : optional
+            These and the other options are as for `to_latex`.
+
+        Examples
+        --------
+        >>> import io
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> result.to_docx(io.BytesIO(), caption="Effects", columns="brief")
+        """
+        options = TableOptions.of(locals())
+        journal_table({None: self._view()}, options).to_docx(path)
+
+    @suggesting
+    def to_excel(
+        self,
+        path: str | PathLike[str] | IO[bytes],
+        *,
+        caption: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        columns: Sequence[str] | Mapping[str, str | None] | None = None,
+        digits: int | Mapping[Any, int] | None = None,
+        p_digits: int | None = 3,
+        stars: bool | Sequence[float] | None = False,
+        notes: str | Sequence[str] | None = None,
+        default_note: bool | None = True,
+        layout: Literal["list", "wide"] | None = "list",
+    ) -> None:
+        """A table as an Excel workbook, unrounded. It needs the extra ``office``.
+
+        Parameters
+        ----------
+        path : path or open binary file
+            Where to write it. A failed write leaves an existing file as it was.
+        caption, columns : optional
+            These and the other options are as for `to_latex`.
+
+        Examples
+        --------
+        >>> import io
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> result.to_excel(io.BytesIO(), caption="Effects", columns="brief")
+        """
+        options = TableOptions.of(locals())
+        journal_table({None: self._view()}, options).to_excel(path)
 
     def plot(
         self, ax: Axes | None = None, *, labels: Mapping[Any, str] | None = None
