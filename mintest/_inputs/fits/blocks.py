@@ -1,6 +1,6 @@
 """From fits and their restrictions to one sample."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +10,7 @@ import numpy as np
 
 from mintest._core.algebra import orthonormalise
 from mintest._core.arrays import Floats, Ints
+from mintest._core.labels import describe
 from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
@@ -24,6 +25,11 @@ from mintest._inputs.fits.interface import (
 )
 from mintest._inputs.fits.reassignment import Regressors, read_treatment
 from mintest._inputs.fits.strata import read_strata
+
+CANNOT_ALL_HOLD = (
+    "a function depends on the other hypotheses, and their linear forms cannot all "
+    "hold at once"
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,25 @@ class Tested:
         """The fit's, and its first caveat about a parameter that is tested."""
         involved = np.count_nonzero(self.restrictions.matrix, axis=0)
         caveats = [text for i, text in sorted(self.fit.caveats.items()) if involved[i]]
-        return (*self.fit.warnings, *caveats[:1])
+        return (*self.fit.warnings, *caveats[:1], *self._about_functions())
+
+    def _about_functions(self) -> Iterator[str]:
+        curvature, labels = self.restrictions.curvature, self.restrictions.labels
+        if curvature.curved:
+            n_others = len(curvature.curved) - 1
+            yield (
+                f"{describe(labels[curvature.curved[0]])} is far from linear within "
+                "two standard errors of the estimates, as a ratio with a weak "
+                "denominator is, so the delta method's p-value and interval may be "
+                f"wrong.{f' The same holds for {n_others} more.' * (n_others > 0)} "
+                "Test a linear form instead: 'x1 = 2 * x2' for a ratio of 2."
+            )
+        if curvature.coincide:
+            yield (
+                f"Some hypotheses about {self.fit.outcome!r} say the same in different "
+                "forms, as a ratio and a difference do, so the Wald test may be wrong. "
+                "Keep one form of each, or use global_test='squares'."
+            )
 
 
 @dataclass(frozen=True)
@@ -84,6 +108,7 @@ def sample_of_fits(
     ]
     for fit in placed:
         _check_permutation_moves(fit, in_whole=options.method.automatic)
+        _check_null_can_be_imposed(fit, options)
     in_full = options.small_sample or options.method.leverages
     return Sample(
         tuple(_block(group, clusters[0], in_full) for group in _by_design(placed)),
@@ -157,6 +182,21 @@ def _check_permutation_moves(fit: _Placed, in_whole: bool) -> None:
             or not (pairs and all(pairs))
         ):
             raise ValueError("The hypotheses leave some of the treatment's terms free.")
+
+
+def _check_null_can_be_imposed(fit: _Placed, options: Options) -> None:
+    """A wild draw needs all of a regression's nulls at once only for a global test."""
+    jointly = options.method.permutes or (
+        options.method.leverages
+        and options.global_test is not None
+        and isinstance(fit.data.model, LeastSquares)
+    )
+    if jointly and not fit.item.restrictions.curvature.can_all_hold:
+        raise ValueError(
+            f"In the fit of {fit.name!r}, {CANNOT_ALL_HOLD}, so no draw can impose "
+            "them. Leave out the function or a hypothesis that it depends on, or use "
+            "method='wild' with global_test=None and without permute."
+        )
 
 
 def _by_design(placed: list[_Placed]) -> list[list[_Placed]]:

@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -14,6 +16,9 @@ import patsy
 from mintest._core.arrays import Floats
 from mintest._core.labels import Label, unique_names
 from mintest._core.messages import listing, suggest
+from mintest._core.tolerances import RECOMPUTED
+from mintest._inputs.fits.curvature import Curvature, measure_curvature
+from mintest._inputs.fits.functions import Tangent, linearise
 from mintest._inputs.null_values import check_consistent
 
 
@@ -33,18 +38,28 @@ class Restrictions:
     matrix: Floats
     values: Floats
     labels: tuple[Label, ...]
+    # A function is shown as R b - q against zero, so this is its q; otherwise zero.
+    origins: Floats
+    curvature: Curvature
 
 
 _Row = tuple[Floats, float, str | None]  # r, q, and the user's own words for it
+_Linearise = Callable[..., list[Tangent]]
 
 
-def read_hypotheses(hypotheses: Any, coefficients: Coefficients) -> Restrictions:
+def read_hypotheses(
+    hypotheses: Any, coefficients: Coefficients, params: Floats, cov: Floats
+) -> Restrictions:
     if not coefficients.names:
         raise ValueError("The family is empty: the model has no coefficients.")
+    at_estimates = partial(linearise, coefficients.names, params, cov)
+    read: Sequence[_Row | Tangent]
     if hypotheses is None:
-        rows = _unit_rows(coefficients.default, coefficients)
+        read = _unit_rows(coefficients.default, coefficients)
     else:
-        rows = _rows(hypotheses, coefficients)
+        read = _rows(hypotheses, coefficients, at_estimates)
+    tangents = {i: row for i, row in enumerate(read) if isinstance(row, Tangent)}
+    rows = [_from_tangent(r, params) if isinstance(r, Tangent) else r for r in read]
     if not rows:
         raise ValueError(
             "The family is empty: there is no hypothesis to test. Name at least one "
@@ -64,16 +79,42 @@ def read_hypotheses(hypotheses: Any, coefficients: Coefficients) -> Restrictions
     names = unique_names(
         [row[2] or _spell(row[0], row[1], coefficients) for row in rows]
     )
-    check_consistent(matrix, values, names)
-    labels = tuple(coefficients.labels.get(name, Label(name)) for name in names)
-    return Restrictions(matrix, values, labels)
+    plain = ~np.isin(np.arange(len(rows)), list(tangents))
+    check_consistent(matrix[plain], values[plain], list(compress(names, plain)))
+    return Restrictions(
+        matrix,
+        values,
+        tuple(coefficients.labels.get(name, Label(name)) for name in names),
+        np.where(plain, 0, values),
+        measure_curvature(tangents, matrix, values, params, cov),
+    )
 
 
-def _rows(hypotheses: Any, coefficients: Coefficients) -> list[_Row]:
+def _from_tangent(tangent: Tangent, params: Floats) -> _Row:
+    terms = tangent.gradient * np.nan_to_num(params)
+    value = terms.sum() - tangent.value
+    # A linear function without a constant must test exactly zero, as its text would.
+    vanishes = abs(value) < RECOMPUTED * np.abs(terms).sum()
+    return tangent.gradient, 0.0 if vanishes else value, tangent.name
+
+
+def _rows(
+    hypotheses: Any, coefficients: Coefficients, tangents_of: _Linearise
+) -> Sequence[_Row | Tangent]:
+    if callable(hypotheses):
+        return tangents_of(hypotheses)
     if isinstance(hypotheses, str):
         return _from_text(hypotheses, coefficients)
     if isinstance(hypotheses, Mapping):
-        return _from_null_values(hypotheses, coefficients)
+        return [
+            row
+            for name, given in hypotheses.items()
+            for row in (
+                tangents_of(given, str(name))
+                if callable(given)
+                else _from_null_value(str(name), given, coefficients)
+            )
+        ]
     if hasattr(hypotheses, "coefs"):  # the LinearConstraint that patsy makes
         frame = pd.DataFrame(hypotheses.coefs, columns=hypotheses.variable_names)
         return _from_matrix(frame, hypotheses.constants, coefficients)
@@ -86,39 +127,35 @@ def _rows(hypotheses: Any, coefficients: Coefficients) -> list[_Row]:
     if isinstance(hypotheses, set | frozenset) or not np.iterable(hypotheses):
         raise TypeError(
             "hypotheses must be a name, a term, a constraint such as 'x1 = x2', a "
-            f"list of these, a matrix R or a pair (R, q); got {hypotheses!r}."
+            "function of the coefficients, a list of these, a matrix R or a pair "
+            f"(R, q); got {hypotheses!r}."
         )
     items = list(hypotheses)
     if all(isinstance(item, Real) for item in items) and items:
         return _from_matrix([items], 0.0, coefficients)
-    if isinstance(hypotheses, tuple) and len(items) == 2 and not _has_text(items):
+    if isinstance(hypotheses, tuple) and len(items) == 2 and _are_numbers(items):
         return _from_matrix(items[0], items[1], coefficients)
-    return [row for item in items for row in _rows(item, coefficients)]
+    return [row for item in items for row in _rows(item, coefficients, tangents_of)]
 
 
-def _from_null_values(
-    given: Mapping[Any, Any], coefficients: Coefficients
-) -> list[_Row]:
+def _from_null_value(name: str, value: Any, coefficients: Coefficients) -> list[_Row]:
     """t_test reads {name: value} as name = value."""
-    if not all(
-        isinstance(v, Real) and "=" not in _mask_names(str(name), coefficients.names)
-        for name, v in given.items()
-    ):
+    if not isinstance(value, Real) or "=" in _mask_names(name, coefficients.names):
         raise TypeError(
             "A dict of hypotheses needs a dict of fits with the same keys; for one "
-            "fit, a dict must map coefficient names to null values."
+            "fit, a dict must map coefficient names to null values, or labels to "
+            "functions."
         )
     return [
         (row, offset + float(value), None)
-        for name, value in given.items()
-        for row, offset, _ in _from_text(str(name), coefficients)
+        for row, offset, _ in _from_text(name, coefficients)
     ]
 
 
-def _has_text(item: Any) -> bool:
+def _are_numbers(item: Any) -> bool:
     if isinstance(item, list | tuple):
-        return any(map(_has_text, item))
-    return isinstance(item, str)
+        return all(map(_are_numbers, item))
+    return not (isinstance(item, str | Mapping) or callable(item))
 
 
 def _unit_rows(columns: Sequence[int], coefficients: Coefficients) -> list[_Row]:

@@ -24,7 +24,7 @@ from mintest._covariance.references import (
 from mintest._covariance.sandwich import joint_covariance
 from mintest._inputs.fits.adapters.dispatch import read_fits
 from mintest._inputs.fits.alignment import CannotJoin
-from mintest._inputs.fits.blocks import Tested, sample_of_fits
+from mintest._inputs.fits.blocks import CANNOT_ALL_HOLD, Tested, sample_of_fits
 from mintest._inputs.fits.estimability import outside_span, unsettled
 from mintest._inputs.fits.hypotheses import read_hypotheses
 from mintest._inputs.fits.interface import Fit, Observations, Scores, not_converged
@@ -71,11 +71,13 @@ def _family(
         covariance = "; ".join(dict.fromkeys(item.fit.covariance for item in items))
     sizes = [len(item.positions) for item in items]
     df = np.repeat([item.fit.df for item in items], sizes)
+    origins = np.concatenate([item.restrictions.origins for item in items])
     family = Family(
         labels=tuple(label for item in items for label in item.restrictions.labels),
         levels=("outcome", "hypothesis") if several else ("hypothesis",),
-        estimates=np.concatenate([item.estimates for item in items]),
-        null_values=np.concatenate([item.restrictions.values for item in items]),
+        estimates=np.concatenate([item.estimates for item in items]) - origins,
+        null_values=np.concatenate([item.restrictions.values for item in items])
+        - origins,
         cov=cov,
         wald_variances=wald_variances,
         nobs=np.repeat([item.fit.nobs for item in items], sizes),
@@ -87,6 +89,8 @@ def _family(
         warnings=tuple(note for item in items for note in item.warnings),
     )
     family = settle(with_common_cov(family, common), sample, options.small_sample)
+    if not all(item.restrictions.curvature.can_all_hold for item in items):
+        family = without_wald(family, CANNOT_ALL_HOLD)
     if len(items) == 1 and not options.small_sample:
         family = _judged_by_restrictions(family, items[0], sample)
     if not options.small_sample:  # which refuses a variance that it cannot see
@@ -148,8 +152,9 @@ def _restrict(
 ) -> dict[Any, Tested]:
     tested, start = {}, 0
     for name, asked in _for_each_fit(hypotheses, fits, several).items():
+        fit = fits[name]
         try:
-            restrictions = read_hypotheses(asked, fits[name].coefficients)
+            restrictions = read_hypotheses(asked, fit.coefficients, fit.params, fit.cov)
         except ValueError as error:
             if several:
                 raise ValueError(f"In the fit of {name!r}: {error}") from None
@@ -158,7 +163,7 @@ def _restrict(
         restrictions = replace(restrictions, labels=labels)
         end = start + len(restrictions.labels)
         check_size(end)
-        fit = _only_tested(fits[name], restrictions.matrix)
+        fit = _only_tested(fit, restrictions.matrix)
         item = Tested(fit, restrictions, np.arange(start, end))
         _check_estimable(item)
         tested[name], start = _unless_unsettled(item), end
