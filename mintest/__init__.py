@@ -12,6 +12,7 @@ from mintest.api import (
     combined_test,
     from_estimates,
     mean_test,
+    summary_index,
     summary_table,
     treatment_effects,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "mean_test",
     "power",
     "sample_size",
+    "summary_index",
     "summary_table",
     "treatment_effects",
 ]

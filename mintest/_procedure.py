@@ -39,24 +39,25 @@ def run_test(
     no_wald_in_draws: str | None = None,
 ) -> Record:
     """`found` spares a second look at the sample."""
-    method = options.method
+    method, tested = options.method, family
     if method.resamples:
         sample = check_can_resample(family, sample, options)
+        tested = sample.stand_in or family
         no_wald_in_draws = no_wald_in_draws or why_draws_are_thin(
-            family, sample, options
+            tested, sample, options
         )
-    plan = make_plan(family, options, no_wald_in_draws)
+    plan = make_plan(tested, options, no_wald_in_draws)
     if sample is not None and found is None:
-        found = examine(family, sample, plan, options.small_sample)
+        found = examine(tested, sample, plan, options.small_sample)
     doubt = method.doubt(found, options) if found else None
-    law, drawn, notes = method.law(family, sample, plan, options)
+    law, drawn, notes = method.law(tested, sample, plan, options)
     wald = plan.global_test == "wald"
     return Record(
         family=family,
         plan=plan,
         law=law,
         adjusted=adjust(law, options.split),
-        global_statistic=family.wald_test[0] if wald else law.global_statistic,
+        global_statistic=tested.wald_test[0] if wald else law.global_statistic,
         method=method.name,
         split=options.split,
         alpha=float(options.alpha),

@@ -53,6 +53,14 @@ MIGRATIONS: list[_Migration] = [
         "experiment": _unrecorded("controls", "strata", "cluster", "weights"),
         "simulated": _unrecorded("skews"),
     },
+    {
+        "label": _unrecorded("subgroups"),
+        "experiment": lambda stored: (
+            _unrecorded("arm_means", "arm_sds", "binary")(stored)
+            | dict.fromkeys(["takeup", "first_stage", "first_stage_f"])
+            | {"interact": False, "remarks": ()}
+        ),
+    },
 ]
 
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from mintest._automatic import run_as_asked
 from mintest._core.messages import warn
@@ -21,10 +22,11 @@ from mintest._core.options import (
 )
 from mintest._inputs.estimates import family_of_estimates
 from mintest._inputs.experiment.layout import read_layout
-from mintest._inputs.experiment.regressions import family_of_experiment
+from mintest._inputs.experiment.regressions import Study
 from mintest._inputs.fits.joint import family_of_fits
 from mintest._inputs.formula.outcomes import read_formulas
 from mintest._inputs.frames import Frame
+from mintest._inputs.indices import index_of
 from mintest._inputs.means import family_of_means
 from mintest._keywords import read_options, suggesting
 from mintest._procedure import Record
@@ -125,7 +127,10 @@ def treatment_effects(
     control: Any = None,
     comparisons: Literal["control", "pairs"] = "control",
     value: Any = 0,
+    interact: bool = False,
+    takeup: str | None = None,
     by: str | Sequence[str] | None = None,
+    subgroups: Literal["each", "differences", "both"] = "each",
     cluster: str | None = None,
     strata: str | Sequence[str] | None = None,
     weights: str | None = None,
@@ -168,8 +173,15 @@ def treatment_effects(
     value : float, array_like or dict
         The effect under the null: one number, one for each row of the result, or a
         dict by outcome, by comparison or by row.
+    interact : bool
+        Cross the arms with the centred controls and strata (Lin 2013), so that each
+        effect is an average over all the rows.
+    takeup : str, optional
+        Estimate the effect of this column, with assignment as its instrument.
     by : str or list of str, optional
         Estimate within the subgroups of this column.
+    subgroups : {"each", "differences", "both"}
+        Test each subgroup's effect, that effect less the first subgroup's, or both.
     cluster : str, optional
         The column of cluster labels.
     strata : str or list of str, optional
@@ -214,14 +226,15 @@ def treatment_effects(
         cluster=cluster,
         strata=strata,
         weights=weights,
+        interact=interact,
+        takeup=takeup,
+        subgroup_tests=subgroups,
     )
     scope = ChainMap(caller.f_locals, caller.f_globals)
     outcomes, warnings = read_formulas(formula, frame, layout.treatment, scope)
-    family, sample = family_of_experiment(
-        outcomes, layout, value, cov_type, options.small_sample
-    )
-    family = replace(family, warnings=(*warnings, *family.warnings))
-    return _finish(run_as_asked(lambda _: (family, sample), options))
+    layout = replace(layout, warnings=(*warnings, *layout.warnings))
+    study = Study(outcomes, layout, value, cov_type, options.small_sample)
+    return _finish(run_as_asked(lambda o: study.read(o.method.permutes), options))
 
 
 @suggesting
@@ -328,6 +341,47 @@ def from_estimates(
         )
     family = family_of_estimates(params, cov, df)
     return _finish(run_as_asked(lambda _: (family, None), options))
+
+
+@suggesting
+def summary_index(
+    items: Any,
+    weights: Literal["equal", "gls"] = "equal",
+    flip: str | Iterable[str] = (),
+    reference: Any = None,
+) -> pd.Series:
+    """One standardised index of many items, to use as an outcome.
+
+    Each item is standardised, and a row's index is the mean of those that it has. The
+    index is then standardised in turn.
+
+    Parameters
+    ----------
+    items : DataFrame or dict
+        One column for each item.
+    weights : {"equal", "gls"}
+        "gls" is Anderson's (2008) index, which gives less weight to items that repeat
+        others: the row sums of their inverse covariance, on the complete rows.
+    flip : str or list of str
+        The items on which less is better.
+    reference : array_like of bool, optional
+        The rows that give the means and standard deviations, usually the control arm.
+        By default all rows, which keeps a permutation test exact. The control arm's
+        make the test a little too liberal: see "Experiments" in the manual.
+
+    Returns
+    -------
+    pandas.Series
+        Missing where a row has no item.
+
+    Examples
+    --------
+    >>> import mintest
+    >>> items = {"sleep": [6, 7, 8], "stress": [5, 3, 1]}
+    >>> mintest.summary_index(items, flip="stress").tolist()
+    [-1.0, 0.0, 1.0]
+    """
+    return index_of(items, weights, flip, reference)
 
 
 @suggesting

@@ -18,6 +18,7 @@ from mintest._core.messages import check_alpha, check_choice
 from mintest._keywords import suggesting
 from mintest._methods import METHODS
 from mintest._null.plan import why_no_wald
+from mintest._null.simulated import SimulatedLaw
 from mintest._procedure import Record
 from mintest._report.contents.journal import journal_table
 from mintest._report.contents.summary import summarise
@@ -93,7 +94,17 @@ class CombinedMinPTest:
     @property
     def global_df(self) -> int | None:
         """The rank of the covariance for the Wald test; otherwise None."""
-        return self._record.family.rank if self.global_test == "wald" else None
+        if self.global_test != "wald":
+            return None
+        family, law = self._record.family, self._record.law
+        # A permutation tests effects of take-up through those of assignment.
+        if (
+            isinstance(law, SimulatedLaw)
+            and family.experiment
+            and family.experiment.takeup
+        ):
+            return int(law.global_df)
+        return family.rank
 
     @property
     def global_pvalue(self) -> float | None:
@@ -145,7 +156,8 @@ class CombinedMinPTest:
         pandas.DataFrame
             `estimate`, `std_err`, `statistic` and `nobs` (missing for
             `from_estimates`); the raw `pvalue`; the ordinary step-down `minp`; the
-            combined test's `first_step` and `step_down`; and `reject`.
+            combined test's `first_step` and `step_down`; and `reject`. With `takeup`,
+            also `first_stage` and `first_stage_f`.
 
         Examples
         --------
@@ -159,7 +171,7 @@ class CombinedMinPTest:
         """
         family, adjusted = self._record.family, self._record.adjusted
         counted = not np.isnan(family.nobs).any()
-        columns = {
+        columns: dict[str, Any] = {
             "estimate": family.estimates,
             "std_err": family.std_err,
             "statistic": family.statistics,
@@ -170,6 +182,9 @@ class CombinedMinPTest:
             "step_down": adjusted.step_down if monotone else adjusted.own_step_down,
             "reject": adjusted.step_down <= self.alpha,
         }
+        if (experiment := family.experiment) and experiment.takeup is not None:
+            columns["first_stage"] = experiment.first_stage
+            columns["first_stage_f"] = experiment.first_stage_f
         return pd.DataFrame(columns, index=self._index(), copy=True)
 
     def cov_params(self) -> pd.DataFrame:

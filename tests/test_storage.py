@@ -60,10 +60,13 @@ def stored_examples():
     data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["a", "b"])
     data = data.assign(arm=np.arange(60) % 2, half=np.repeat(["x", "y"], 30))
     resampled = {"method": "permutation", "n_resamples": 39, "rng": 0}
+    data["took"] = data.arm * (data.b > -1)
+    lin = {"interact": True, "takeup": "took", "method": "asymptotic"}
     return [
         treatment_effects("a + b ~ 1", data, "arm", by="half"),
         treatment_effects("a + b ~ 1", data, "arm", **resampled),
         pair(method="bonferroni", alternative="less"),
+        treatment_effects("a ~ b", data, "arm", by="half", subgroups="both", **lin),
     ]
 
 

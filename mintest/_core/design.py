@@ -23,12 +23,23 @@ class Strata:
     codes: Ints
     level: Floats
     count: int
+    # Where they are finer than the strata of the draws: each row's part of its stratum.
+    layers: Ints | None = None
 
     @classmethod
-    def of(cls, labels: Ints, root_weights: Floats) -> Strata:
+    def of(
+        cls, labels: Ints, root_weights: Floats, layers: Ints | None = None
+    ) -> Strata:
         present, codes = np.unique(labels, return_inverse=True)
         lengths = np.sqrt(np.bincount(codes, root_weights**2))
-        return cls(codes, divide(root_weights, lengths[codes]), len(present))
+        return cls(codes, divide(root_weights, lengths[codes]), len(present), layers)
+
+    @property
+    def levels(self) -> Floats:
+        """`level` as one column for each layer."""
+        if self.layers is None:
+            return self.level[None]
+        return self.level * (self.layers == np.arange(self.layers.max() + 1)[:, None])
 
     @cached_property
     def dummies(self) -> Floats:
@@ -58,7 +69,8 @@ class Design:
     """
 
     basis: Floats  # p by n, orthonormal, and orthogonal to the strata
-    contrasts: Floats  # m by p, in that basis
+    # m by p, in that basis; an average over the strata goes on to their dummies.
+    contrasts: Floats
     strata: Strata | None
     n_columns: int  # statsmodels' cluster factor counts columns, not the rank
     # The roots of the weights, if they say how rows were sampled and not how they vary.
@@ -75,7 +87,11 @@ class Design:
     @cached_property
     def weights(self) -> Floats:
         """The m by n weights a: each estimate is a @ y."""
-        return self.contrasts @ self.basis
+        own, averaged = np.hsplit(self.contrasts, [len(self.basis)])
+        weights = own @ self.basis
+        if self.strata and averaged.size:
+            weights += averaged.take(self.strata.codes, axis=1) * self.strata.level
+        return weights
 
     @cached_property
     def leverage(self) -> Floats:
@@ -95,7 +111,8 @@ class Design:
         One matrix for the regressors and one, sparse if wide, for the strata: each
         has a row for each unit and m equally wide blocks of columns.
         """
-        parts = [np.vstack([sum_by(self.basis * v, units, n_units) for v in values]).T]
+        basis = self.basis if len(self.basis) else 0 * values[:1]
+        parts = [np.vstack([sum_by(basis * v, units, n_units) for v in values]).T]
         if self.strata:
             m, width = len(values), self.strata.count
             columns = self.strata.codes + width * np.arange(m)[:, None]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -19,3 +19,12 @@ class Experiment:
     strata: tuple[str, ...] | None = None
     cluster: tuple[str, ...] | None = None
     weights: tuple[str, ...] | None = None
+    # k by 2, as the sizes; NaN for a difference between subgroups.
+    arm_means: Floats | None = None
+    arm_sds: Floats | None = None
+    binary: Bools | None = None  # the outcome is 0 or 1
+    interact: bool = False
+    takeup: str | None = None
+    first_stage: Floats | None = None
+    first_stage_f: Floats | None = None
+    remarks: tuple[str, ...] = ()  # on what the estimates leave out or keep plain

@@ -20,6 +20,8 @@ class Label:
     subgroup: Hashable = None  # a value of the `by` column
     factor: str | None = None  # the variable whose levels are compared: "coins"
     arms: tuple[str, str] | None = None  # those levels, where known: ("25", "0")
+    # For a difference, which `subgroup` then names: the two values of `by`.
+    subgroups: tuple[Hashable, Hashable] | None = None
 
 
 def describe(label: Label) -> str:

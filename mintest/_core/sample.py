@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mintest._core.arrays import Floats, Ints
-from mintest._core.design import Design
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.design import Design, Strata
+from mintest._core.family import Family
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,28 @@ class Treated:
     restrictions: Floats  # m by d
     coefficients: Floats  # outcomes by d
     root_weights: Floats | None = None
+    # The effect common to subgroups, which a permutation that tests their differences
+    # takes off the outcomes.
+    common: Floats | None = None
+    differences: Bools | None = None  # which of the m hypotheses need that
+
+    def beyond(self, null_values: Floats) -> Floats:
+        """The coefficients, less those that the null values imply."""
+        return self.coefficients - null_values @ np.linalg.pinv(self.restrictions).T
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interacted(Treated):
+    """Lin's design: a regression for each arm, averaged over the rows of all the arms.
+
+    The columns are each arm's controls, and then the d indicators of a subgroup and
+    arm, which are absorbed within each stratum. Their averages are the coefficients.
+    """
+
+    n_arms: int
+    arms: Ints  # of the rows, in the sample
+    strata: Strata | None  # before they are crossed with the arms
+    variation: Floats  # outcomes by n: the fitted values less those averages
 
 
 @dataclass(frozen=True)
@@ -88,6 +111,7 @@ class Sample:
     treatment: str | None = None
     portable: bool = True  # it can be pickled and sent to other processes
     symmetric: bool = False  # one-sample means, whose permutations are sign flips
+    stand_in: Family | None = None  # what its blocks test in place of the table's rows
 
     @property
     def n_hypotheses(self) -> int:

@@ -26,6 +26,8 @@ def choose(found: Findings) -> Choice | None:
     if found.skewed:
         because = "an outcome is skewed or rare and the arms are unequal"
         return Choice(("permutation", "wild"), because, ("wild",))
+    if found.weak_first_stage:
+        return Choice(("permutation",), "the first stage is not strong")
     if not (found.small or found.noisy_scores or found.unequal_weights):
         return None
     if found.small_arm_varies_more or found.unequal_spreads:

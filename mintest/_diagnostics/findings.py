@@ -32,6 +32,7 @@ _ONE_DIFFERS, _ALL_DIFFER = 0.02, 0.04
 # For CR2 the prediction overshoots: where it says 7%, the test rejects under 6%.
 _MOST_SIZE, _MOST_HC2_SIZE, _MOST_CR2_SIZE = 0.065, 0.06, 0.08
 _FEWEST_DF = 4
+_STRONG_FIRST_STAGE = 30
 # Weights matter if they leave less than this share of the rows, and so few df.
 _LEAST_EFFECTIVE, _FEWEST_WEIGHTED_DF = 0.7, 50
 
@@ -51,6 +52,7 @@ class Findings:
     noisy_scores: bool  # the same, for a model that is not least squares
     unequal_weights: bool  # sampling weights leave the variances few degrees of freedom
     crowded: bool  # a parameter for every three rows or fewer
+    weak_first_stage: bool  # enough to skew the t statistic of take-up
 
     @property
     def tiny(self) -> bool:
@@ -75,6 +77,7 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
     most = most if small_sample else _MOST_SIZE
     # Student's t for a mean is exact, however few its degrees of freedom.
     enough_df = sample.symmetric or precision.fewest_df >= _FEWEST_DF
+    stages = family.experiment.first_stage_f if family.experiment else None
     return Findings(
         sample=sample,
         gamma=float(gamma.max()),
@@ -94,6 +97,7 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
             block.clusters is None and 3 * block.design.rank > block.design.n_rows >= 20
             for block in sample.linear_blocks
         ),
+        weak_first_stage=stages is not None and stages.min() < _STRONG_FIRST_STAGE,
     )
 
 

@@ -163,7 +163,10 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
         texts = [value for value in column.dropna()[:2000] if isinstance(value, str)]
         remedy = "Recode it as numbers"
         if texts and role == "outcome" and str(column.name).isidentifier():
-            remedy += f", or test one label, as in I({column.name} == {texts[0]!r})"
+            remedy += (
+                f", or test each label with C({column.name}), or one as in "
+                f"I({column.name} == {texts[0]!r})"
+            )
         raise ValueError(
             f"The {role} {column.name!r} holds values that are not numbers, such as "
             f"{listing([*dict.fromkeys(texts or _texts(column))][:3])}. {remedy}."

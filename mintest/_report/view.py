@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Bools, Floats
 from mintest._core.drawn import Drawn
 from mintest._core.labels import Label
 
@@ -36,6 +36,8 @@ class ResultView:
     resampling: Drawn | None
     warnings: tuple[str, ...]
     n_dropped: int  # rows of the data that at least one hypothesis does not use
+    importance: Floats | None = None  # the weights as the user gave them
+    logical: bool = False
     # These are None unless `treatment_effects` made the family.
     treatment: str | None = None
     control: str | None = None
@@ -46,6 +48,14 @@ class ResultView:
     strata: tuple[str, ...] | None = None
     cluster: tuple[str, ...] | None = None
     weights: tuple[str, ...] | None = None
+    arm_means: Floats | None = None  # k by 2; NaN for a difference between subgroups
+    arm_sds: Floats | None = None
+    binary: Bools | None = None  # the outcome is 0 or 1
+    interact: bool = False
+    takeup: str | None = None
+    first_stage: Floats | None = None
+    first_stage_f: Floats | None = None
+    remarks: tuple[str, ...] = ()  # sentences for the summary and the note
     # The result's own methods, for the columns that are computed on demand.
     conf_int: Callable[..., pd.DataFrame]
     closed: Callable[..., pd.Series]

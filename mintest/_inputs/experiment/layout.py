@@ -1,4 +1,4 @@
-"""The arms, subgroups, clusters, strata and weights of an experiment."""
+"""The arms, subgroups, clusters, strata, weights and take-up of an experiment."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import crossed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import check_choice, listing
 from mintest._inputs.experiment.doubts import misplaced_control, restarting_clusters
-from mintest._inputs.frames import Frame, as_levels, as_numbers
+from mintest._inputs.frames import Frame, as_levels, as_numbers, as_outcome
 from mintest._inputs.spelling import as_number
 
 # A numeric treatment with more values than this is a dose, unless declared otherwise.
@@ -39,6 +38,10 @@ class Layout:
     strata_columns: tuple[str, ...] = ()
     weights_column: str | None = None
     warnings: tuple[str, ...] = ()
+    interact: bool = False
+    takeup: Floats | None = None
+    takeup_column: str | None = None
+    subgroup_tests: str = "each"
 
     @property
     def complete(self) -> Bools:
@@ -47,6 +50,8 @@ class Layout:
             complete &= self.strata >= 0
         if self.weights is not None:
             complete &= ~np.isnan(self.weights)
+        if self.takeup is not None:
+            complete &= ~np.isnan(self.takeup)
         return complete
 
     @cached_property
@@ -62,6 +67,20 @@ class Layout:
         dummies = np.eye(len(self.arm_names))[:, 1:]
         return dummies[arm] - dummies[base]
 
+    @cached_property
+    def subgroup_contrasts(self) -> Floats:
+        """What is tested of a comparison, in terms of its effect in each subgroup."""
+        each = np.eye(len(self.subgroup_names))
+        differences = each[1:] - each[0]
+        tests = {"each": [each], "differences": [differences]}
+        return np.vstack(tests.get(self.subgroup_tests, [each, differences]))
+
+    def contrast_at(self, position: int) -> tuple[tuple[int, int], Floats]:
+        """The arms that a hypothesis of the family compares, and in which subgroups."""
+        test, comparison = divmod(position, len(self.comparisons))
+        contrasts = self.subgroup_contrasts
+        return self.comparisons[comparison], contrasts[test % len(contrasts)]
+
 
 def read_layout(
     frame: Frame,
@@ -73,8 +92,14 @@ def read_layout(
     cluster: Any,
     strata: Any,
     weights: Any,
+    interact: Any,
+    takeup: Any,
+    subgroup_tests: str,
 ) -> Layout:
     check_choice("comparisons", comparisons, ("control", "pairs"))
+    check_choice("subgroups", subgroup_tests, ("each", "differences", "both"))
+    if not isinstance(interact, bool | np.bool_):
+        raise TypeError(f"interact must be True or False; got {interact!r}.")
     column = frame.column(treatment, "treatment")
     arms, levels = _arms(column, control)
     arm_names = list(map(str, levels))
@@ -90,6 +115,12 @@ def read_layout(
     )
     if by_columns:
         _check_subgroups(by_columns, subgroups, str(column.name), len(levels))
+    if subgroup_tests != "each" and len(subgroup_names) < 2:
+        fault = "there is no by=" if by is None else f"by={by!r} has only one value"
+        raise ValueError(
+            f"subgroups={subgroup_tests!r} compares subgroups, and {fault}. Pass the "
+            "column that parts them as by=, or leave subgroups out."
+        )
     strata_columns, strata_codes = (
         ((), None) if strata is None else _groups(frame, strata, "strata")[:2]
     )
@@ -103,6 +134,11 @@ def read_layout(
                 cluster_name, clusters, strata_columns, strata_codes, arms
             )
     weighting = None if weights is None else frame.column(weights, "weights")
+    takeup_column, taken = (
+        (None, None)
+        if takeup is None
+        else as_outcome(frame.column(takeup, "takeup"), "takeup column")
+    )
     return Layout(
         treatment=str(column.name),
         arms=arms,
@@ -118,6 +154,10 @@ def read_layout(
         strata_columns=strata_columns,
         weights_column=None if weighting is None else str(weighting.name),
         warnings=tuple(warnings),
+        interact=bool(interact),
+        takeup=taken,
+        takeup_column=takeup_column,
+        subgroup_tests=subgroup_tests,
     )
 
 
@@ -227,14 +267,3 @@ def _weights(column: pd.Series) -> Floats:
         )
     # Their scale changes no result.
     return weights / np.nanmax(weights)
-
-
-def count_units(layout: Layout, rows: Ints) -> Ints:
-    """How many rows or clusters with some weight each arm has among these rows."""
-    if layout.weights is not None:
-        rows = rows[layout.weights[rows] > 0]
-    arms = layout.arms[rows]
-    if layout.clusters is not None and len(rows):
-        cells = crossed(layout.clusters[rows], arms)
-        arms = arms[np.unique(cells, return_index=True)[1]]
-    return np.bincount(arms, minlength=len(layout.arm_names))

@@ -1,152 +1,272 @@
 """The regressions of an experiment: one block for outcomes that share their rows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.arrays import Floats, Ints
 from mintest._core.experiment import Experiment
 from mintest._core.family import Family
-from mintest._core.labels import Label, unique_names
 from mintest._core.messages import listing
-from mintest._core.sample import LinearBlock, Sample
+from mintest._core.sample import Interacted, LinearBlock, Sample
 from mintest._covariance.references import check_size, settle, with_pooled_hotelling
-from mintest._inputs.experiment.layout import Layout, count_units
-from mintest._inputs.experiment.partialling import arm_means, regress, where
+from mintest._inputs.experiment import interaction, takeup
+from mintest._inputs.experiment.arms import describe_arms, is_binary
+from mintest._inputs.experiment.hypotheses import labels_of, null_values_of
+from mintest._inputs.experiment.layout import Layout
+from mintest._inputs.experiment.partialling import (
+    Fitted,
+    Partialled,
+    check_variation,
+    regress,
+)
+from mintest._inputs.experiment.rows import Regression, regressions_of
 from mintest._inputs.experiment.shares import unequal_shares
 from mintest._inputs.formula.outcomes import Outcome
 from mintest._inputs.linear import linear_family
-from mintest._inputs.null_values import check_consistent, read_null_values
 
 _UNCLUSTERED = {f"hc{i}": f"HC{i}" for i in range(4)} | {"nonrobust": "classical"}
 _CLUSTERED = {"cr2": "CR2", "cluster": "CR1", "cr1": "CR1"}
-# Each distinct set of rows keeps its own design; past this many numbers, refuse.
-_MOST_DESIGN_CELLS = 1e9
 
 
-@dataclass(frozen=True)
-class _Regression:
-    """The outcomes that share controls and rows, within one subgroup."""
+class Study:
+    """An experiment's family, and the sample that each method draws from."""
 
-    outcomes: list[int]
-    subgroup: int
-    rows: Ints
+    def __init__(
+        self,
+        outcomes: Sequence[Outcome],
+        layout: Layout,
+        value: Any,
+        cov_type: Any,
+        small_sample: bool,
+    ) -> None:
+        self._outcomes, self._layout, self._small = outcomes, layout, small_sample
+        self._kind = _covariance_kind(cov_type, layout.clusters is not None)
+        k = len(outcomes) * len(layout.subgroup_contrasts) * len(layout.comparisons)
+        check_size(k)
+        _check_interact(outcomes, layout)
+        blocks = _Blocks(outcomes, layout, self._kind, value)
+        family, self._sample = blocks.family(small_sample)
+        shares = unequal_shares(family, layout, blocks.with_fixed_effects)
+        warnings = (*layout.warnings, *shares, *family.warnings)
+        self._family = replace(family, warnings=warnings)
+
+    def read(self, permutes: bool) -> tuple[Family, Sample]:
+        family, layout = self._family, self._layout
+        weak = takeup.weak_first_stage(family, permutes)
+        family = replace(family, warnings=(*family.warnings, *weak)) if weak else family
+        if layout.takeup is None or not permutes:
+            return family, self._sample
+        assert family.experiment and family.experiment.first_stage is not None
+        outcomes = takeup.without_hypothesised(
+            self._outcomes, layout, family.null_values
+        )
+        # Over the first stage, the effects of assignment have the estimates' signs.
+        scales = 1 / family.experiment.first_stage
+        blocks = _Blocks(outcomes, replace(layout, takeup=None), self._kind, 0, scales)
+        stand_in, sample = blocks.family(self._small)
+        return family, replace(sample, stand_in=stand_in)
 
 
-def family_of_experiment(
-    outcomes: Sequence[Outcome], layout: Layout, value: Any, cov_type: Any, small: bool
-) -> tuple[Family, Sample]:
-    kind = _covariance_kind(cov_type, layout.clusters is not None)
-    shape = (len(outcomes), len(layout.subgroup_names), len(layout.comparisons))
-    check_size(int(np.prod(shape)))
-    labels = _labels(outcomes, layout)
-    positions = np.arange(len(labels)).reshape(shape)
-    null_values = _null_values(value, labels, outcomes, layout)
+class _Blocks:
+    """Runs the regressions, and gathers what the tables say of each hypothesis."""
 
-    blocks, groupings = [], []
-    strata = (
-        {}
-        if layout.strata is None
-        else {", ".join(layout.strata_columns): layout.strata}
-    )
-    control_mean, arm_sizes = np.empty(len(labels)), np.empty((len(labels), 2))
-    compared = np.array(layout.comparisons)
-    for group in _regressions(outcomes, layout):
-        rows, place = group.rows, positions[group.outcomes, group.subgroup]
-        names = [labels[position] for position in place[:, 0]]
-        _check_arms(layout, rows, group.subgroup, names[0])
-        values = np.empty((len(place), len(rows)))
-        for row, number in zip(values, group.outcomes, strict=True):
-            outcomes[number].values.take(rows, out=row, mode="clip")
-        control_mean[place] = arm_means(values, layout, rows)[:, compared[:, 1]]
-        arm_sizes[place] = np.bincount(layout.arms[rows])[compared]
-        controls = outcomes[group.outcomes[0]].controls.columns.take(rows, axis=1)
-        design, treated, residuals = regress(values, controls, layout, rows, names)
+    def __init__(
+        self,
+        outcomes: Sequence[Outcome],
+        layout: Layout,
+        kind: str,
+        value: Any,
+        scales: Floats | None = None,
+    ) -> None:
+        self._outcomes, self._layout, self._kind = outcomes, layout, kind
+        self._labels, self._scales = labels_of(outcomes, layout), scales
+        self._null_values = null_values_of(value, self._labels, outcomes, layout)
+        k = len(self._labels)
+        self._positions = np.arange(k).reshape(
+            len(outcomes), -1, len(layout.comparisons)
+        )
+        self._means, self._sds, self._sizes = np.empty((3, k, 2))
+        self._nobs, self._stages, self._f_statistics = np.empty((3, k))
+        self._left_out, self._plain_strata = 0, False
+        self.with_fixed_effects: list[tuple[LinearBlock, dict[str, Ints]]] = []
+        groups = regressions_of(outcomes, layout)
+        self._blocks = tuple(map(self._block, groups))
+        self._n_dropped = _count_dropped(groups, len(outcomes), len(layout.arms))
+
+    def family(self, small_sample: bool) -> tuple[Family, Sample]:
+        layout, classical = self._layout, self._kind == "classical"
+        sample = Sample(
+            self._blocks,
+            n_rows=len(layout.arms),
+            clusters=layout.clusters,
+            strata=layout.strata,
+            subgroups=None if layout.by is None else layout.subgroups,
+            arms=layout.arms,
+            treatment=layout.treatment,
+        )
+        levels = ("outcome", *(["subgroup"] if layout.by else []), "comparison")
+        family = linear_family(sample, self._labels, levels, self._experiment())
+        family = replace(family, nobs=self._nobs, n_dropped=self._n_dropped)
+        family = settle(family, sample, small_sample and not classical)
+        if small_sample and classical and len(self._outcomes) > 1:
+            family = with_pooled_hotelling(family)
+        return family, sample
+
+    def _block(self, group: Regression) -> LinearBlock:
+        layout, rows = self._layout, group.rows
+        outcomes = [self._outcomes[number] for number in group.outcomes]
+        series = [outcome.values for outcome in outcomes]
+        series += [] if layout.takeup is None else [layout.takeup]
+        values = np.empty((len(series), len(rows)))
+        for row, whole in zip(values, series, strict=True):
+            whole.take(rows, out=row, mode="clip")
+
+        stacked = len(group.subgroups) > 1
+        tests = layout.subgroup_contrasts if stacked else np.eye(1)
+        place = self._positions[group.outcomes][..., group.comparisons]
+        place = place if stacked else place[:, group.subgroups]
+        self._describe(values[: len(outcomes)], group, tests, place)
+        controls = outcomes[0].controls
+        fitted = self._regress(values, controls.columns.take(rows, axis=1), group)
+        if layout.takeup is not None:
+            fitted, stages, strengths = takeup.instrumented(
+                fitted, layout, group, self._kind
+            )
+            self._stages[place] = _unless_difference(tests, stages[:, None])
+            weakest = np.where(tests, strengths, np.inf).min(axis=1)
+            self._f_statistics[place] = weakest[:, None]
+        check_variation(fitted, [outcome.name for outcome in outcomes], layout, group)
+
+        place = place.reshape(len(place), -1)
+        pairs = [layout.comparisons[number][::-1] for number in group.comparisons]
+        if stacked:
+            fitted = _across_subgroups(fitted, tests, self._null_values[place])
+        if self._scales is not None:
+            fitted = fitted.combined(np.diag(self._scales[place[0]]))
         block = LinearBlock(
             rows=rows,
             clusters=None if layout.clusters is None else layout.clusters[rows],
             positions=place,
-            estimates=treated.coefficients @ layout.restrictions.T,
-            null_values=null_values[place],
-            kind=kind,
-            compared=tuple((b, a) for a, b in layout.comparisons)
-            if len(compared) > 1
-            else (),
-            design=design,
-            residuals=residuals,
-            treated=treated,
+            estimates=fitted.estimates,
+            null_values=self._null_values[place],
+            kind=self._kind,
+            compared=tuple(pairs * len(tests)) if len(layout.comparisons) > 1 else (),
+            design=fitted.design,
+            residuals=fitted.residuals,
+            treated=fitted.treated,
         )
-        blocks.append(block)
-        groupings.append(outcomes[group.outcomes[0]].controls.groupings | strata)
+        if not isinstance(fitted.treated, Interacted):
+            groupings = {} if layout.interact else dict(controls.groupings)
+            if layout.strata is not None:
+                groupings[", ".join(layout.strata_columns)] = layout.strata
+            self.with_fixed_effects.append((block, groupings))
+        return block
 
-    sample = Sample(
-        tuple(blocks),
-        n_rows=len(layout.arms),
-        clusters=layout.clusters,
-        strata=layout.strata,
-        subgroups=None if layout.by is None else layout.subgroups,
-        arms=layout.arms,
-        treatment=layout.treatment,
-    )
-    experiment = Experiment(
-        treatment=layout.treatment,
-        control=layout.arm_names[0],
-        by=layout.by,
-        control_mean=control_mean,
-        arm_sizes=arm_sizes,
-        controls=tuple(outcome.controls.names for outcome in outcomes),
-        strata=layout.strata_columns,
-        cluster=() if layout.cluster is None else (layout.cluster,),
-        weights=() if layout.weights_column is None else (layout.weights_column,),
-    )
-    levels = ("outcome", *(["subgroup"] if layout.by else []), "comparison")
-    family = linear_family(sample, labels, levels, experiment)
-    family = settle(family, sample, small and kind != "classical")
-    if small and kind == "classical" and len(outcomes) > 1:
-        family = with_pooled_hotelling(family)
-    shares = unequal_shares(family, layout, list(zip(blocks, groupings, strict=True)))
-    warnings = (*layout.warnings, *shares, *family.warnings)
-    return replace(family, warnings=warnings), sample
+    def _regress(self, values: Floats, controls: Floats, group: Regression) -> Fitted:
+        layout = self._layout
+        self._left_out = max(self._left_out, group.left_out)
+        if layout.interact and interaction.keeps_plain_strata(layout, group):
+            self._plain_strata = True
+            return interaction.regress_with_slopes(values, controls, layout, group)
+        fit = interaction.regress_by_arm if layout.interact else regress
+        return fit(values, Partialled(controls, layout, group))
+
+    def _describe(
+        self, values: Floats, group: Regression, tests: Floats, place: Ints
+    ) -> None:
+        means, sds, sizes = describe_arms(values, self._layout, group)
+        pairs = np.array(self._layout.comparisons)[group.comparisons]
+        self._means[place] = _unless_difference(tests, means)[..., pairs]
+        self._sds[place] = _unless_difference(tests, sds)[..., pairs]
+        self._sizes[place] = (np.abs(tests) @ sizes)[:, pairs]
+        self._nobs[place] = (np.abs(tests) @ sizes).sum(axis=1, keepdims=True)
+
+    def _experiment(self) -> Experiment:
+        layout, taken = self._layout, self._layout.takeup is not None
+        binary = [is_binary(outcome.values) for outcome in self._outcomes]
+        strata, remarks = listing(layout.strata_columns).replace("'", ""), []
+        if self._left_out:
+            remarks.append(
+                "Each comparison uses the strata that hold both its arms, which leaves "
+                f"out up to {self._left_out:,} of those of {strata}."
+            )
+        if self._plain_strata:
+            remarks.append(
+                f"The strata of {strata} have equal shares and some hold one unit of "
+                "an arm, so they keep plain fixed effects."
+            )
+        return Experiment(
+            treatment=layout.treatment,
+            control=layout.arm_names[0],
+            by=layout.by,
+            control_mean=self._means[:, 1],
+            arm_sizes=self._sizes,
+            controls=tuple(outcome.controls.names for outcome in self._outcomes),
+            strata=layout.strata_columns,
+            cluster=() if layout.cluster is None else (layout.cluster,),
+            weights=() if layout.weights_column is None else (layout.weights_column,),
+            arm_means=self._means,
+            arm_sds=self._sds,
+            binary=np.repeat(binary, self._positions[0].size),
+            interact=layout.interact,
+            takeup=layout.takeup_column if taken else None,
+            first_stage=self._stages if taken else None,
+            first_stage_f=self._f_statistics if taken else None,
+            remarks=tuple(remarks),
+        )
 
 
-def _null_values(
-    value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
-) -> Floats:
-    named = isinstance(value, pd.Series) and value.index.dtype.kind == "O"
-    if named or isinstance(value, Mapping):
-        value = _by_name(value, labels, outcomes, layout)
-    values = read_null_values(value, len(labels))
-    size = len(layout.comparisons)
-    if size >= len(layout.arm_names):
-        for start in range(0, len(labels), size):
-            names = [label.name for label in labels[start : start + size]]
-            check_consistent(layout.restrictions, values[start : start + size], names)
-    return values
+def _unless_difference(tests: Floats, by_subgroup: Floats) -> Floats:
+    """Each test's own subgroup's row (the last axis but one), or NaN if it has two."""
+    own = by_subgroup[..., tests.argmax(axis=1), :]
+    return np.where(tests.sum(axis=1, keepdims=True) != 0, own, np.nan)
 
 
-def _by_name(
-    value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
-) -> list[Any]:
-    """Values keyed by the result's own index, by outcome, or by comparison."""
-    rows = [
-        (label.outcome, *([label.subgroup] if layout.by else []), label.name)
-        for label in labels
-    ]
-    each = len(labels) // len(outcomes)
-    written = [outcome.written for outcome in outcomes for _ in range(each)]
-    given = list(value.keys())
-    if given == written:  # a Series may repeat an outcome, once for each of its rows
-        return [number for _, number in value.items()]
-    for keys in (rows, [row[0] for row in rows], written, [row[-1] for row in rows]):
-        if set(keys) == set(given) and len(set(given)) == len(given):
-            return [value[key] for key in keys]
-    raise ValueError(
-        f"The keys of value, {listing(given)}, must be all the outcomes, all the "
-        f"comparisons or all the hypotheses: {listing(rows)}."
-    )
+def _across_subgroups(fitted: Fitted, tests: Floats, null_values: Floats) -> Fitted:
+    """With these contrasts of the subgroups, and the effect that they share.
+
+    The null of a difference leaves that effect open, so a permutation takes it off.
+    """
+    each, shape = fitted.treated.restrictions, (len(null_values), tests.shape[1], -1)
+    n_pairs = len(each) // tests.shape[1]
+    precision = 1 / (fitted.design.contrasts**2).reshape(shape[1:]).sum(axis=1)
+    fitted = fitted.combined(np.kron(tests, np.eye(n_pairs)))
+    treated, differences = fitted.treated, np.repeat(tests.sum(axis=1) == 0, n_pairs)
+    excess = (treated.beyond(null_values) @ each.T).reshape(shape)
+    shared = np.average(excess, axis=1, weights=precision)
+    common = np.tile(shared, tests.shape[1]) @ np.linalg.pinv(each).T
+    if differences.all():
+        treated = replace(treated, coefficients=treated.coefficients - common)
+    else:
+        treated = replace(treated, common=common, differences=differences)
+    return replace(fitted, treated=treated)
+
+
+def _count_dropped(groups: Sequence[Regression], n_outcomes: int, n_rows: int) -> int:
+    """The rows that no regression of some outcome uses."""
+    by_outcome: dict[int, list[int]] = {number: [] for number in range(n_outcomes)}
+    for number, group in enumerate(groups):
+        for outcome in group.outcomes:
+            by_outcome[outcome].append(number)
+    dropped = np.zeros(n_rows, dtype=bool)
+    for numbers in set(map(tuple, by_outcome.values())):
+        unused = np.ones(n_rows, dtype=bool)
+        for number in numbers:
+            unused[groups[number].rows] = False
+        dropped |= unused
+    return int(dropped.sum())
+
+
+def _check_interact(outcomes: Sequence[Outcome], layout: Layout) -> None:
+    controlled = any(outcome.controls.names for outcome in outcomes)
+    if layout.interact and layout.strata is None and not controlled:
+        raise ValueError(
+            "interact=True crosses the arms with the controls and strata, and there "
+            "are none. Add controls to the formula or strata=, or leave interact out."
+        )
 
 
 def _covariance_kind(cov_type: Any, clustered: bool) -> str:
@@ -159,102 +279,4 @@ def _covariance_kind(cov_type: Any, clustered: bool) -> str:
         f"cov_type={cov_type!r} cannot be used {'with' if clustered else 'without'} "
         "cluster=. Choose 'CR2' or 'cluster' with clusters, and 'HC0' to 'HC3' or "
         "'nonrobust' without."
-    )
-
-
-def _labels(outcomes: Sequence[Outcome], layout: Layout) -> tuple[Label, ...]:
-    names = layout.arm_names
-    pairs = [(names[arm], names[base]) for arm, base in layout.comparisons]
-    return tuple(
-        Label(" vs ".join(pair), outcome, subgroup, layout.treatment, pair)
-        for outcome in unique_names([outcome.name for outcome in outcomes])
-        for subgroup in layout.subgroup_names
-        for pair in pairs
-    )
-
-
-def _regressions(outcomes: Sequence[Outcome], layout: Layout) -> list[_Regression]:
-    shared: dict[tuple[int, bytes], tuple[list[int], Bools]] = {}
-    complete = layout.complete
-    for number, outcome in enumerate(outcomes):
-        used = complete & outcome.controls.complete & ~np.isnan(outcome.values)
-        key = (id(outcome.controls), np.packbits(used).tobytes())
-        if key not in shared:
-            _check_rows(used, outcome, layout)
-            shared[key] = ([], used)
-        shared[key][0].append(number)
-
-    # Outcomes that differ in one subgroup may still share their rows in another.
-    groups: dict[tuple[int, int, bytes], _Regression] = {}
-    for (controls, _), (numbers, used) in shared.items():
-        for subgroup, members in enumerate(layout.members):
-            inside = used[members]
-            group = groups.setdefault(
-                (controls, subgroup, np.packbits(inside).tobytes()),
-                _Regression([], subgroup, members[inside]),
-            )
-            group.outcomes.extend(numbers)
-    _check_memory(list(groups.values()), outcomes, layout)
-    return list(groups.values())
-
-
-def _check_rows(used: Bools, outcome: Outcome, layout: Layout) -> None:
-    if not used.any():
-        raise ValueError(
-            f"The outcome {outcome.name!r} is missing in every row that has its "
-            "controls and a treatment. Leave it out of the formula."
-        )
-    if layout.clusters is not None and (unknown := used & (layout.clusters < 0)).any():
-        raise ValueError(
-            f"The cluster column {layout.cluster!r} is missing in the rows at "
-            f"positions {listing(np.flatnonzero(unknown), 4)}. Fill in the labels, "
-            "or drop those rows."
-        )
-
-
-def _check_memory(
-    groups: Sequence[_Regression], outcomes: Sequence[Outcome], layout: Layout
-) -> None:
-    per_arm = 4 * len(layout.arm_names)
-    cells = sum(
-        len(group.rows) * (len(outcomes[group.outcomes[0]].controls.columns) + per_arm)
-        for group in groups
-    )
-    if cells > _MOST_DESIGN_CELLS:
-        raise ValueError(
-            f"The {len(groups)} designs would take {cells * 8 / 10**9:.0f} GB, and the "
-            "limit is 8 GB. Give all outcomes the same rows, or use fewer controls."
-        )
-
-
-def _check_arms(layout: Layout, rows: Ints, subgroup: int, label: Label) -> None:
-    counts = count_units(layout, rows)
-    if counts.min() >= 2:
-        return
-    arm = int(counts.argmin())
-    in_all = np.flatnonzero(layout.complete & (layout.arms == arm))
-    if layout.weights is not None:
-        in_all = in_all[layout.weights[in_all] > 0]
-    if layout.clusters is not None:
-        in_all = in_all[layout.clusters[in_all] >= 0]
-    unit = "row" if layout.clusters is None else "cluster"
-    if len(in_all) < 2:
-        remedy = "Drop or merge that arm; a dose needs a statsmodels fit instead."
-    elif count_units(layout, in_all)[arm] < 2:
-        remedy = (
-            f"All its rows share one value of cluster={layout.cluster!r}. Name the "
-            "units that were assigned, or drop that arm."
-        )
-    elif count_units(layout, in_all[layout.subgroups[in_all] == subgroup])[arm] < 2:
-        remedy = f"Merge or drop that subgroup of by={layout.by!r}."
-    else:
-        remedy = (
-            "Its other rows lack that outcome or a control. Leave out the outcome, "
-            "the control or the arm."
-        )
-    raise ValueError(
-        f"Arm {layout.arm_names[arm]!r} of {layout.treatment!r} has "
-        f"{'only one' if counts.min() else 'no'} {unit}"
-        f"{'' if layout.weights is None else ' with weight'} for {where(label)}, and "
-        f"needs at least two. {remedy}"
     )

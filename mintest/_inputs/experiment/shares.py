@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from mintest._core.algebra import crossed, divide, sum_by
@@ -68,7 +67,11 @@ def unequal_shares(
         remedy = "divide each weight by its arm's share of the weight in its stratum"
     if not cells.totals.all():
         remedy = f"keep the strata that hold every arm, and {remedy}"
-    if cells.fewest_units() > 1 and layout.by is None:
+    if cells.units[cells.units > 0].min() > 1:
+        remedy = f"pass interact=True, or {remedy}"
+    else:
+        remedy += " (interact=True needs two units of each arm in each stratum)"
+    if cells.units.min() > 1 and layout.by is None:
         remedy += "; for each stratum's own, pass the strata as by="
     return [
         f"{start}, so fixed effects do not count the strata by their size"
@@ -83,12 +86,11 @@ def unequal_shares(
 
 def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
     block, std_err = cells.block, family.std_err
-    sizes = [cells.sizes(pair) for pair in cells.layout.comparisons]
+    tests = [cells.layout.contrast_at(at) for at in block.positions[0]]
+    sizes = [cells.sizes(*test) for test in tests]
     for residuals, positions in zip(block.residuals, block.positions, strict=True):
         means = cells.means(residuals)
-        for pair, size, at in zip(
-            cells.layout.comparisons, sizes, positions, strict=True
-        ):
+        for (pair, _), size, at in zip(tests, sizes, positions, strict=True):
             differences = means[:, pair[0]] - means[:, pair[1]]
             gap = size @ differences
             distance = abs(gap) / std_err[at] if size.any() else np.inf
@@ -100,7 +102,7 @@ def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
             if (
                 np.isinf(distance)
                 or (cells.shares_differ and distance >= _LARGE_GAP)
-                or abs(gap) > bound * cells.gap_error(residuals, means, pair)
+                or abs(gap) > bound * cells.gap_error(residuals, means, pair, size)
             ):
                 yield _Finding(distance, at, family.estimates[at] + gap, cells)
 
@@ -117,7 +119,10 @@ class _Cells:
         if layout.weights is not None:
             self._weights = layout.weights[rows]
         self._root = np.sqrt(self._weights)
-        self._strata, self._arms = pd.factorize(codes[rows])[0], layout.arms[rows]
+        self._strata = crossed(layout.subgroups[rows], codes[rows])
+        self._arms = layout.arms[rows]
+        self._subgroups = np.zeros(self._strata.max() + 1, dtype=np.intp)
+        self._subgroups[self._strata] = layout.subgroups[rows]
         self._cells = self._strata * n_arms + self._arms
         self._shape = (self._strata.max() + 1, n_arms)
         self.totals = self._sum(self._weights)
@@ -129,18 +134,21 @@ class _Cells:
     def means(self, whitened: Floats) -> Floats:
         return divide(self._sum(whitened * self._root), self.totals)
 
-    def sizes(self, pair: tuple[int, int]) -> Floats:
-        """Each stratum's part of the weight, among those that hold both arms."""
+    def sizes(self, pair: tuple[int, int], subgroups: Floats) -> Floats:
+        """Each stratum's part of its subgroup's weight, among those that hold both
+        arms, with the subgroup's sign in the hypothesis."""
         sizes = self.totals.sum(axis=1) * self.totals[:, list(pair)].all(axis=1)
-        return divide(sizes, sizes.sum())
+        totals = np.bincount(self._subgroups, sizes)[self._subgroups]
+        return divide(sizes, 1.0 * totals) * subgroups[self._subgroups]
 
-    def fewest_units(self) -> int:
-        """The rows or clusters in the smallest cell."""
+    @cached_property
+    def units(self) -> Floats:
+        """The rows or clusters in each cell."""
         counted = np.zeros(len(self._cells))
         present = np.flatnonzero(self._weights)
         units = crossed(self.block.units[present], self._cells[present])
         counted[present[np.unique(units, return_index=True)[1]]] = 1
-        return int(self._sum(counted).min())
+        return self._sum(counted)
 
     @cached_property
     def shares_differ(self) -> bool:
@@ -168,16 +176,17 @@ class _Cells:
         return special.chdtrc(max(n_strata - 1, 1), largest) * (n_arms - 1) < _CHANCE
 
     def gap_error(
-        self, residuals: Floats, means: Floats, pair: tuple[int, int]
+        self, residuals: Floats, means: Floats, pair: tuple[int, int], sizes: Floats
     ) -> float:
         """The gap's standard error, from the noise in outcomes and in the shares."""
-        sizes, strata = self.sizes(pair), self._strata
+        strata = self._strata
         signs = 1.0 * (self._arms == pair[0]) - (self._arms == pair[1])
         per_weight = divide(sizes[:, None], self.totals)[strata, self._arms]
         contrast = signs * per_weight * self._root
         differences = means[:, pair[0]] - means[:, pair[1]]
+        average = np.bincount(self._subgroups, np.abs(sizes) * differences)
         spread = divide(sizes, self.totals.sum(axis=1)) * (
-            differences - sizes @ differences
+            differences - average[self._subgroups]
         )
         influence = (
             self.block.design.residualise(contrast) * residuals

@@ -88,7 +88,7 @@ def read_controls(terms: list[Term], variables: Variables) -> Controls:
         complete=complete,
         names=tuple(":".join(sorted(map(variables.spell, term))) for term in terms),
         groupings={
-            variables.spell(_inside_c(code, variables) or code): factor.codes
+            variables.spell(inside_c(code, variables) or code): factor.codes
             for code, factor in factors.items()
             if isinstance(factor, _Categories) and {code} in terms
         },
@@ -124,7 +124,7 @@ def _columns(
 
 
 def _factor(code: str, variables: Variables) -> _Numbers | _Categories:
-    declared = _inside_c(code, variables)
+    declared = inside_c(code, variables)
     columns = variables.evaluate(declared or code)
     if len(columns) > 1 or (not declared and holds_numbers(columns[0])):
         return _Numbers(np.array([as_numbers(c, "control") for c in columns]))
@@ -134,7 +134,7 @@ def _factor(code: str, variables: Variables) -> _Numbers | _Categories:
     return _Categories(codes, len(levels))
 
 
-def _inside_c(code: str, variables: Variables) -> str | None:
+def inside_c(code: str, variables: Variables) -> str | None:
     """The x of C(x, ...). The coding of a control does not change the effects."""
     if not re.match(r"C\s*\(", code):
         return None

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import patsy
 
 from mintest._core.arrays import Floats
-from mintest._inputs.formula.controls import Controls, Term, read_controls
+from mintest._inputs.formula.controls import Controls, Term, inside_c, read_controls
 from mintest._inputs.formula.expressions import STRING, Expression, Variables
-from mintest._inputs.frames import Frame, as_outcome
+from mintest._inputs.frames import Frame, as_levels, as_outcome
 
+_MOST_LEVELS = 100
 _OPERATOR = re.compile(r"[-*/:]")
 _OTHER_ROWS = re.compile(r"\.(shift|diff|roll|rolling|expanding|ewm|cum\w+|groupby)\(")
 
@@ -46,8 +48,10 @@ def read_formulas(
         if key not in seen:
             seen[key] = read_controls(terms, variables)
         for code in _split_sum(left):
-            name, values = _outcome(code, treatment, variables)
-            outcomes.append(Outcome(name, variables.spell(code), values, seen[key]))
+            outcomes += [
+                Outcome(name, variables.spell(code), values, seen[key])
+                for name, values in _outcomes(code, treatment, variables)
+            ]
     return outcomes, list(dict.fromkeys(variables.warnings))
 
 
@@ -151,14 +155,17 @@ def _keep(term: Term, treatment: str, variables: Variables) -> bool:
     if treatment in used and len(used) > 1:
         raise ValueError(
             f"The term {variables.spell(':'.join(sorted(term)))!r} interacts the "
-            "treatment with a control. Use by= for subgroups, or fit that model in "
-            "statsmodels and pass the fits to combined_test."
+            "treatment with a control. Write the control alone and pass interact=True "
+            "for the average effect, or use by= for subgroups."
         )
     return treatment not in used
 
 
-def _outcome(code: str, treatment: str, variables: Variables) -> tuple[str, Floats]:
-    name = variables.spell(code)
+def _outcomes(
+    code: str, treatment: str, variables: Variables
+) -> list[tuple[str, Floats]]:
+    """One, or for C(x) an indicator of each level."""
+    name, declared = variables.spell(code), inside_c(code, variables)
     # patsy would silently drop y2 from "y1 - y2".
     if _OPERATOR.search(_outside_brackets(code)):
         raise ValueError(
@@ -166,18 +173,24 @@ def _outcome(code: str, treatment: str, variables: Variables) -> tuple[str, Floa
             "wrap arithmetic in I(), as in I(y1 - y2), and put a column name with "
             "signs in backticks."
         )
-    if name == treatment:
+    if variables.spell(declared or code) == treatment:
         raise ValueError(
-            f"The treatment {name!r} cannot also be an outcome. Leave it out."
+            f"The treatment {treatment!r} cannot also be an outcome. Leave it out."
         )
-    if re.match(r"C\s*\(", code):
-        raise ValueError(
-            f"The outcome {name!r} must be a number. Name each category that you want "
-            "to test, as in I(y == 'a') + I(y == 'b')."
-        )
-    column, *others = variables.evaluate(code, must_vary=True)
+    column, *others = variables.evaluate(declared or code, must_vary=True)
     if others:
         raise ValueError(
             f"The outcome {name!r} gives {len(others) + 1} columns. Join them with +."
         )
-    return as_outcome(column, "outcome")
+    if not declared:
+        return [as_outcome(column, "outcome")]
+    codes, levels = as_levels(column, "outcome")
+    if len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"The outcome {name!r} has {len(levels):,} levels, and the limit is "
+            f"{_MOST_LEVELS}. Group them, or leave out the C()."
+        )
+    return [
+        (f"{column.name} = {level}", np.where(codes < 0, np.nan, codes == number))
+        for number, level in enumerate(levels)
+    ]

@@ -17,8 +17,10 @@ import pandas as pd
 
 from mintest._core.algebra import divide, sum_by, transposed
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import LinearBlock
+from mintest._core.design import Strata
+from mintest._core.sample import Interacted, LinearBlock
 from mintest._core.tolerances import FEW_DIGITS_LOST, RANK
+from mintest._resampling.engines.averages import Averages
 from mintest._resampling.engines.batch import (
     Joint,
     Request,
@@ -29,7 +31,7 @@ from mintest._resampling.engines.least_squares import Solver, residuals_of
 from mintest._resampling.engines.linear_blocks import Regression
 from mintest._resampling.engines.multipliers import own_contrast, restricted
 from mintest._resampling.engines.packing import Seating, SortedStrata
-from mintest._resampling.engines.treatment import sharp_null
+from mintest._resampling.engines.treatment import contrasts_of, sharp_null
 from mintest._resampling.units import distinct
 
 # Where the cells' sizes change from draw to draw, each draw has its own maps.
@@ -76,13 +78,13 @@ class Cells:
         block: LinearBlock, seating: Seating, most_cells: int = _MOST_COUNTED_CELLS
     ) -> Cells | None:
         design = block.design
+        if isinstance(block.treated, Interacted):
+            return None
         found = _classes(block, seating, design.basis, _most(seating, most_cells))
         if found is None:
             return None
         classes, rows, examples = found
-        regression = _regression(
-            block, design.basis[:, examples], design.contrasts, examples
-        )
+        regression = _regression(block, design.basis, design.contrasts, examples)
         return Cells(regression, classes, block.residuals[:, rows], block.positions)
 
     def size(self, request: Request) -> int:
@@ -276,12 +278,9 @@ class AssignedCells(Cells):
             treated.columns(np.full(n_rows, arm))[:, examples] for arm in range(n_arms)
         ]
         moving = mixing @ np.stack(by_arm, axis=-1).reshape(len(mixing), -1)
-        examples = np.repeat(examples, n_arms)
-        regressors = np.vstack([moving, treated.controls[:, examples]])
-        contrasts = np.pad(
-            treated.restrictions @ mixing.T, [(0, 0), (0, len(treated.controls))]
-        )
-        regression = _regression(block, regressors, contrasts, examples)
+        examples, contrasts = np.repeat(examples, n_arms), contrasts_of(treated, mixing)
+        regression = _regression(block, treated.controls, contrasts, examples)
+        regression = regression.with_moving(moving[None, None])
         return cls(regression, classes, outcomes[:, rows], block.positions, n_arms)
 
     def under(self, arms: Ints) -> Cells:
@@ -309,7 +308,7 @@ def _classes(
     block: LinearBlock, seating: Seating, columns: Iterable[Floats], most: int
 ) -> tuple[Ints, Ints, Ints] | None:
     """The units' classes, by stratum; one row of each unit, and one of each class."""
-    strata = block.design.strata
+    strata = _staying_strata(block)
     if block.clusters is not None or (strata.count if strata else 1) > most:
         return None
     codes = strata.codes if strata else np.zeros(len(block.rows), dtype=np.intp)
@@ -328,14 +327,21 @@ def _classes(
 def _regression(
     block: LinearBlock, regressors: Floats, contrasts: Floats, examples: Ints
 ) -> Regression:
-    strata, sizes = block.design.strata, np.ones(len(examples))
+    strata, sizes = _staying_strata(block), np.ones(len(examples))
     return Regression(
         Solver(contrasts, block.kind, 1, sizes, block.design.n_columns),
-        regressors[None, None],
+        regressors[None, None, :, examples],
         np.empty((1, 0, len(examples))),
         strata.level[examples][None, None, None] if strata else None,
         SortedStrata.of(strata.codes[examples] if strata else 0 * examples),
+        Averages.of(block),
     )
+
+
+def _staying_strata(block: LinearBlock) -> Strata | None:
+    """The fixed effects, before any are crossed with the arms."""
+    treated = block.treated
+    return treated.strata if isinstance(treated, Interacted) else block.design.strata
 
 
 def _over_cells(pairs: Floats, products: Floats) -> Floats:

@@ -65,6 +65,7 @@ class Indicators(Part):
             or not treated.rowwise
             or block.clusters is not None
             or block.kind == "classical"
+            or (block.design.strata and block.design.strata.layers is not None)
         ):
             return False
         columns, free = partialled(block, arms_by_row)

@@ -18,6 +18,16 @@ from mintest._resampling.engines.packing import for_slots
 
 
 @dataclass(frozen=True)
+class Averaged:
+    """Estimates that take in the absorbed fixed effects, weighed anew in each draw."""
+
+    contrasts: Floats  # draws by m by regressors, in place of the solver's own
+    weights: Floats  # draws by m by rows: what the fixed effects add to the weights
+    effects: Floats  # draws by outcomes by m: and to the estimates; NaN if lost
+    squares: Floats  # draws by m: the squared length of those weights
+
+
+@dataclass(frozen=True)
 class Columns:
     """A block's regression in each draw, on one span of the units."""
 
@@ -30,6 +40,7 @@ class Columns:
     # Under CR2 with sampling weights, the arrays above are not whitened.
     weighted: Floats | None = None  # the regressors times those weights
     whole_hat: Callable[[Floats], Floats] | None = None  # from the dual regressors
+    averaged: Averaged | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,8 @@ class Solution:
 
     inverse: Floats  # of the regressors' Gram matrix
     coefficients: Floats  # draws by outcomes by regressors
+    contrasts: Floats  # draws (or 1) by m by regressors
+    squares: Floats  # their squared lengths, beside which a part is lost or not
     estimable: Bools  # draws by contrasts
     factor: Floats  # HC1's or CR1's
     df_resid: Floats
@@ -87,46 +100,40 @@ class Solver:
             if self.kind == "CR1":
                 n_units = n_units + held @ (self.sizes[span] > 0)
             other_rank = other_rank + part.other_rank
-        inverse, rank, estimable = self._invert(gram)
+        contrasts = part.averaged.contrasts if part.averaged else self.contrasts[None]
+        squares = (contrasts**2).sum(axis=-1)
+        squares = squares + part.averaged.squares if part.averaged else squares
+        inverse, rank, unseen = _invert(gram, contrasts)
         rank = rank + other_rank
         factor = scale_factor(self.kind, n_rows, n_units, rank, self.n_columns)
         return Solution(
-            inverse, times(cross, inverse), estimable, factor, n_rows - rank
+            inverse=inverse,
+            coefficients=times(cross, inverse),
+            contrasts=contrasts,
+            squares=squares,
+            estimable=unseen <= EXACT * squares,
+            factor=factor,
+            df_resid=n_rows - rank,
         )
 
     def weights(self, part: Columns, solution: Solution) -> tuple[Floats, Floats]:
         """The estimates, and the weights that turn residuals into their scores."""
         weighted = part.regressors if part.weighted is None else part.weighted
-        loadings = self.contrasts @ solution.inverse
-        weights = times(loadings * np.sqrt(solution.factor)[:, None, None], weighted)
+        root = np.sqrt(solution.factor)[:, None, None]
+        plain = weights = times(solution.contrasts @ solution.inverse * root, weighted)
+        effects = times(solution.coefficients, transposed(solution.contrasts))
+        if part.averaged:
+            weights += part.averaged.weights * root
+            effects += part.averaged.effects
         estimable = solution.estimable
         if self.kind in ("HC2", "HC3", "CR2"):
             # A contrast that rests on an exact fit is lost.
             weights, unseen = self._corrected(weights, self._hat(part, solution))
             if part.whole_hat and self.n_slots > 1 and np.any(unseen):
-                unseen = _fitted_exactly(part, solution, loadings, self.n_slots)
-            estimable = estimable & (unseen <= REDUNDANT * (self.contrasts**2).sum(1))
-        effects = times(solution.coefficients, self.contrasts.T[None])
+                unseen = _fitted_exactly(part, solution, plain, self.n_slots)
+            estimable = estimable & (unseen <= REDUNDANT * solution.squares)
         effects = np.where(estimable[:, None], effects, np.nan)
         return effects.reshape(len(effects), -1), weights
-
-    def _invert(self, gram: Floats) -> tuple[Floats, Floats, Bools]:
-        """Inverses, ranks, and which contrasts each draw can estimate."""
-        size = gram.shape[-1]
-        # The ridge is far below rounding error, and keeps LAPACK from raising.
-        inverse = np.linalg.inv(gram + SUMMED * np.diag(1 + np.arange(size) / size))
-        rank = np.full(len(gram), float(size))
-        estimable = np.ones((len(gram), len(self.contrasts)), dtype=bool)
-        doubtful = ~(np.abs(inverse).max(axis=(1, 2)) < 1e3)
-        if doubtful.any():
-            values, vectors = np.linalg.eigh(gram[doubtful])
-            kept = values > RANK
-            scaled = vectors * divide(1.0, values * kept)[:, None]
-            inverse[doubtful] = scaled @ transposed(vectors)
-            rank[doubtful] = kept.sum(axis=1)
-            lost = ((self.contrasts @ vectors) ** 2 * ~kept[:, None]).sum(axis=-1)
-            estimable[doubtful] = lost <= EXACT * (self.contrasts**2).sum(axis=1)
-        return inverse, rank, estimable
 
     def _hat(self, part: Columns, solution: Solution) -> Floats:
         """Each unit's block of the hat matrix: draws by slots by slots by units."""
@@ -151,6 +158,25 @@ class Solver:
             left = np.where(left > EXACT, left, np.inf)
         weights /= left if self.kind == "HC3" else np.sqrt(left, out=left)
         return weights, unseen
+
+
+def _invert(gram: Floats, contrasts: Floats) -> tuple[Floats, Floats, Floats]:
+    """Inverses, ranks, and the squared part of each contrast that a draw cannot see."""
+    size = gram.shape[-1]
+    # The ridge is far below rounding error, and keeps LAPACK from raising.
+    inverse = np.linalg.inv(gram + SUMMED * np.diag(1 + np.arange(size) / size))
+    rank = np.full(len(gram), float(size))
+    unseen = np.zeros((len(gram), contrasts.shape[1]))
+    doubtful = ~(np.abs(inverse).max(axis=(1, 2), initial=0) < 1e3)
+    if doubtful.any():
+        values, vectors = np.linalg.eigh(gram[doubtful])
+        kept = values > RANK
+        scaled = vectors * divide(1.0, values * kept)[:, None]
+        inverse[doubtful] = scaled @ transposed(vectors)
+        rank[doubtful] = kept.sum(axis=1)
+        own = contrasts[doubtful] if len(contrasts) > 1 else contrasts
+        unseen[doubtful] = ((own @ vectors) ** 2 * ~kept[:, None]).sum(axis=-1)
+    return inverse, rank, unseen
 
 
 def residuals_of(part: Columns, solution: Solution) -> Floats:
@@ -226,7 +252,7 @@ def _cluster_corrected(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
 
 
 def _fitted_exactly(
-    part: Columns, solution: Solution, loadings: Floats, n_slots: int
+    part: Columns, solution: Solution, weights: Floats, n_slots: int
 ) -> Floats:
     """The squared weight on directions that a cluster's own hat matrix reproduces.
 
@@ -236,7 +262,7 @@ def _fitted_exactly(
     dual = times(solution.inverse, part.regressors)
     hat = np.moveaxis(hat_blocks(dual, part.weighted, n_slots) + part.other_hat, -1, 1)
     _, singular, right = np.linalg.svd(np.eye(n_slots) - hat)
-    weights = times(loadings, part.weighted).reshape(*loadings.shape[:2], n_slots, -1)
+    weights = weights.reshape(*weights.shape[:2], n_slots, -1)
     along = np.einsum(
         "buji,bmiu->bmuj", right * (singular < CANCELLED)[..., None], weights
     )
@@ -248,7 +274,7 @@ def times(stack: Floats, other: Floats) -> Floats:
     """`stack @ other`; a shared right side makes it one large product."""
     if stack.shape[-1] == 1:
         return stack * other
-    if len(other) > 1:
+    if len(other) > 1 or not (stack.size and other.size):
         return stack @ other
     return (stack.reshape(-1, stack.shape[-1]) @ other[0]).reshape(*stack.shape[:2], -1)
 

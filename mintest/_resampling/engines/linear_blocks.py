@@ -10,7 +10,8 @@ import numpy as np
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import LinearBlock
+from mintest._core.sample import Interacted, LinearBlock
+from mintest._resampling.engines.averages import Averages
 from mintest._resampling.engines.batch import Estimates, Part, Request
 from mintest._resampling.engines.least_squares import (
     Columns,
@@ -26,7 +27,7 @@ from mintest._resampling.engines.packing import (
     SortedStrata,
     for_slots,
 )
-from mintest._resampling.engines.treatment import Moving, sharp_null
+from mintest._resampling.engines.treatment import Moving, contrasts_of, sharp_null
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ class Regression:
     # side; under sampling weights, CR2 needs the plain ones and the weighted ones.
     regressors: Floats
     outcomes: Floats  # draws (or 1) by outcomes by rows
-    levels: Floats | None  # the strata's dummies in one column, shaped as `regressors`
+    levels: Floats | None  # the strata's dummies, in one such column for each layer
     strata: SortedStrata
+    averages: Averages | None = None  # if the estimates take in the strata's effects
 
     def columns(self, counts: Floats | None, span: slice) -> Columns:
         """With the strata absorbed under each draw's counts."""
@@ -48,25 +50,41 @@ class Regression:
         held = (
             1.0 if counts is None else for_slots(counts, self.solver.n_slots)[:, None]
         )
-        strata, levels = self.strata.within(span), None
+        strata, levels, averaged = self.strata.within(span), None, None
         other_hat: Floats | float = 0.0
         other_rank: Floats | float = 0.0
         if self.levels is not None:
             levels = self.levels[..., span]
+            if self.averages:
+                averaged = self.averages(sides, outcomes, levels, held, strata)
             lengths = np.sqrt(strata.totals(levels[0] * levels[-1] * held))
             levels = levels * divide(1.0, lengths)
             averaging = levels[-1] * held
-            sides = sides - levels * strata.totals(sides[0] * averaging)
-            outcomes = outcomes - levels[0] * strata.totals(outcomes * averaging)
+            sides = sides - strata.fitted(sides[0], levels, averaging)
+            outcomes = outcomes - strata.fitted(outcomes, levels[0], averaging)
             other_hat = hat_blocks(levels[0], levels[-1], self.solver.n_slots)
             other_rank = np.rint((levels[0] * averaging).sum(axis=(1, 2)))
         columns = Columns(sides[0], outcomes, counts, other_hat, other_rank)
+        columns = replace(columns, averaged=averaged)
         if len(sides) == 1:
             return columns
         hat = partial(
             _weighted_hat, sides[1], held, levels, strata, self.solver.n_slots
         )
         return replace(columns, weighted=sides[1], whole_hat=hat)
+
+    def with_moving(self, moving: Floats) -> Regression:
+        """With the treatment's columns, to which the solver's contrasts apply."""
+        if self.averages:
+            slopes, levels = np.split(moving, [-self.solver.contrasts.shape[1]], axis=2)
+            return replace(self, regressors=slopes, levels=levels)
+        controls = np.repeat(self.regressors, moving.shape[1], axis=1)
+        contrasts = np.pad(self.solver.contrasts, [(0, 0), (0, controls.shape[2])])
+        return replace(
+            self,
+            solver=replace(self.solver, contrasts=contrasts),
+            regressors=np.concatenate([moving, controls], axis=2),
+        )
 
     def reweighted(self, ratios: Floats) -> Regression:
         """With each unit's weight multiplied by a ratio, in each draw."""
@@ -93,7 +111,7 @@ def _weighted_hat(
     right = weighted - inner_products(weighted * held, weighted) @ dual / 2
     half: Floats | float = 0.0
     if levels is not None:
-        right = right - levels[0] * strata.totals(weighted * levels[1] * held)
+        right = right - strata.fitted(weighted, levels[0], levels[1] * held)
         own = levels[1] - levels[0] * strata.totals(levels[1] ** 2 * held) / 2
         half = hat_blocks(levels[0], own, n_slots)
     whole = hat_blocks(dual, right, n_slots) + half
@@ -111,7 +129,7 @@ class _Packer:
         self._factors: list[Floats | None] = [None]
         if block.kind == "CR2" and design.sampling is not None:
             self._factors = [divide(1.0, design.sampling), design.sampling]
-        self._level = None if design.strata is None else design.strata.level[None]
+        self._level = None if design.strata is None else design.strata.levels
         stacked = None
         if block.clusters is not None:
             whole = np.vstack([*span, *([] if self._level is None else [self._level])])
@@ -138,6 +156,7 @@ class _Packer:
             pack(self._sides(outcomes)[0])[None],
             None if self._level is None else self(self._level),
             self._strata,
+            Averages.of(block),
         )
 
     def _sides(self, values: Floats) -> list[Floats]:
@@ -160,7 +179,13 @@ class Counted(Part):
 
     @classmethod
     def of(cls, block: LinearBlock, seating: Seating) -> Counted:
-        design = block.design
+        design, treated = block.design, block.treated
+        if isinstance(treated, Interacted):
+            columns = treated.columns(treated.arms)
+            pack = _Packer(block, seating, [columns])
+            outcomes = block.residuals + treated.variation
+            regression = pack.regression(columns[:0], outcomes, treated.restrictions)
+            return cls(regression.with_moving(pack(columns)), block.positions)
         # Regressing the residuals centres every draw at the estimates.
         pack = _Packer(block, seating, [design.basis])
         regression = pack.regression(design.basis, block.residuals, design.contrasts)
@@ -195,7 +220,7 @@ class Assigned(Part):
         pack = _Packer(block, seating, [*self._moving.directions, treated.controls])
         self._moving.pack_with(pack)
         self._rest = pack.regression(
-            treated.controls, outcomes, treated.restrictions @ mixing.T
+            treated.controls, outcomes, contrasts_of(treated, mixing)
         )
         self._ratios, self.positions = ratios, block.positions
         self._rank = float(len(treated.controls) + (strata.count if strata else 0))
@@ -207,13 +232,13 @@ class Assigned(Part):
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
         rest = self._rest
-        # Weights that move, or that CR2 looks through, leave nothing to prepare.
-        if self._ratios is not None or len(rest.regressors) > 1:
+        # Weights or strata that move, or that CR2 looks through, cannot be prepared.
+        if self._ratios is not None or len(rest.regressors) > 1 or rest.averages:
             whole = self._whole(arms)
             return whole.solver(partial(whole.columns, None), request)
         moving, controls = self._moving(arms, slice(None))[0], rest.regressors[0]
         if rest.levels is not None:
-            moving -= rest.levels[0] * rest.strata.totals(moving * rest.levels[0])
+            moving -= rest.strata.fitted(moving, rest.levels[0], rest.levels[0])
         if controls.size:
             moving -= times(inner_products(moving, controls), controls)
         columns = Columns(moving, rest.outcomes, None, self._hat, self._rank)
@@ -236,14 +261,7 @@ class Assigned(Part):
 
     def _whole(self, arms: Ints) -> Regression:
         """The regression on all the columns, under each assignment."""
-        rest, moving = self._rest, self._moving(arms, slice(None))
-        controls = np.repeat(rest.regressors, len(arms), axis=1)
-        contrasts = np.pad(rest.solver.contrasts, [(0, 0), (0, controls.shape[2])])
-        whole = replace(
-            rest,
-            solver=replace(rest.solver, contrasts=contrasts),
-            regressors=np.concatenate([moving, controls], axis=2),
-        )
+        whole = self._rest.with_moving(self._moving(arms, slice(None)))
         if self._ratios is None:
             return whole
         return whole.reweighted(np.take_along_axis(self._ratios, arms, axis=0))

@@ -85,6 +85,9 @@ class _Residuals(_Linear):
                 np.array([design.strata.codes, design.strata.level])
             )
             self._strata = Strata(codes.astype(np.intp), level, design.strata.count)
+        # An estimate that takes in many strata's effects needs its own weights.
+        averaged = design.contrasts.shape[1] > len(self._basis)
+        self._weights = self._pack(design.weights) if averaged else None
         if self._strata is None and block.kind != "classical":
             self.cuts = None
         self._impose(slice(None))
@@ -100,7 +103,10 @@ class _Residuals(_Linear):
             outcomes = weights[:, None, span].astype(float) * self._residuals[:, span]
             coordinates = coordinates + inner_products(outcomes, basis[..., span])
         contrasts = design.contrasts[self._chosen]
-        effects = times(coordinates[..., : contrasts.shape[1]], contrasts.T[None])
+        if self._weights is None:
+            effects = times(coordinates[..., : contrasts.shape[1]], contrasts.T[None])
+        else:
+            effects = inner_products(outcomes, self._weights[None, self._chosen])
         effects = effects.reshape(len(weights), -1)
         for span in request.spans:
             if len(request.spans) > 1:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -80,10 +82,22 @@ class SortedStrata:
         """Sum over each stratum's slots and units, and hand that to each of them."""
         n_slots = values.shape[-1] // self.n_units
         if n_slots > 1:
-            values = values.reshape(*values.shape[:-1], n_slots, -1).sum(axis=-2)
+            by_slot = (*values.shape[:-1], n_slots, self.n_units)
+            values = values.reshape(by_slot).sum(axis=-2)
         sums = np.add.reduceat(values, self.starts, axis=-1)
         lengths = np.diff(self.starts, append=self.n_units)
         return for_slots(np.repeat(sums, lengths, axis=-1), n_slots)
+
+    def fitted(self, values: Floats, levels: Floats, averaging: Floats) -> Floats:
+        """The part of some columns along each stratum's levels, which share no row.
+
+        Columns and levels are the last axis but one.
+        """
+        parts = (
+            levels[..., [j], :] * self.totals(values * averaging[..., [j], :])
+            for j in range(levels.shape[-2])
+        )
+        return reduce(add, parts)
 
 
 def for_slots(by_unit: Any, n_slots: int) -> Any:

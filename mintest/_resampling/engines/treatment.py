@@ -6,7 +6,7 @@ import numpy as np
 
 from mintest._core.algebra import crossed
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Block, LinearBlock
+from mintest._core.sample import Block, Interacted, LinearBlock, Treated
 from mintest._core.tolerances import FEW_DIGITS_LOST, ITERATED, REDUNDANT
 from mintest._resampling.engines.packing import for_slots
 from mintest._resampling.units import Units
@@ -31,6 +31,11 @@ def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
     """
     assert block.treated is not None
     treated = block.treated
+    excess = treated.beyond(block.null_values)
+    if isinstance(treated, Interacted):
+        columns = treated.columns(arms_by_row)
+        effects = excess @ columns[-excess.shape[1] :]
+        return block.residuals + treated.variation + effects, np.eye(len(columns))
     columns, free = partialled(block, arms_by_row)
     lengths = np.linalg.norm(columns, axis=1)
     scale = 1 / np.where(lengths > 0, lengths, 1)
@@ -39,10 +44,16 @@ def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
         left, singular, _ = np.linalg.svd(mixing @ free, full_matrices=False)
         # A direction that is collinear in the sample need not be in a permutation.
         mixing = left.T / np.where(singular > REDUNDANT, singular, 1)[:, None] * scale
-    hypothesised = block.null_values @ np.linalg.pinv(treated.restrictions).T
-    outcomes = (treated.coefficients - hypothesised) @ free
+    outcomes = excess @ free
     outcomes += block.residuals
     return outcomes, mixing
+
+
+def contrasts_of(treated: Treated, mixing: Floats) -> Floats:
+    """The restrictions on the mixed columns; Lin's are on the last, which are not."""
+    if isinstance(treated, Interacted):
+        return treated.restrictions
+    return treated.restrictions @ mixing.T
 
 
 def weight_ratios(

@@ -12,7 +12,7 @@ import numpy as np
 
 from mintest._core.algebra import orthonormalise
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock
+from mintest._core.sample import Interacted, LinearBlock, Refit, Sample, ScoreBlock
 from mintest._core.tolerances import EXACT
 from mintest._resampling.units import Units
 
@@ -51,6 +51,24 @@ def _block(
     assert treated is not None
     first, second = (treated.columns(np.full(len(arms), arm)) for arm in pair)
     change, base = second - first, treated.columns(stays)
+    excess = treated.beyond(block.null_values)
+    if treated.differences is not None and treated.differences[chosen].all():
+        assert treated.common is not None
+        excess -= treated.common
+    restrictions = treated.restrictions[chosen]
+    block = replace(
+        block,
+        positions=block.positions[:, chosen],
+        null_values=0 * block.null_values[:, chosen],
+    )
+    if isinstance(treated, Interacted):  # each arm's columns must stay its own
+        columns = partial(_columns, base, change)
+        return replace(
+            block,
+            treated=replace(
+                treated, columns=columns, restrictions=restrictions, coefficients=excess
+            ),
+        )
     # Turn the columns so that the leading ones take all of the change.
     mixing = orthonormalise(change)[1]
     lengths = np.linalg.norm(change, axis=1)
@@ -68,17 +86,14 @@ def _block(
     controls, base = np.vstack([treated.controls, added]), moving @ base
     if np.linalg.norm(free(base, controls)) <= EXACT * np.linalg.norm(base):
         base[:] = 0  # as with dummies: the controls span it
-    hypothesised = block.null_values @ np.linalg.pinv(treated.restrictions).T
     return replace(
         block,
-        positions=block.positions[:, chosen],
-        null_values=0 * block.null_values[:, chosen],
         treated=replace(
             treated,
             columns=partial(_columns, base, moving @ change),
             controls=controls,
-            restrictions=treated.restrictions[chosen] @ moving.T,
-            coefficients=(treated.coefficients - hypothesised) @ moving.T,
+            restrictions=restrictions @ moving.T,
+            coefficients=excess @ moving.T,
         ),
     )
 

@@ -10,7 +10,7 @@ from mintest._core.algebra import crossed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
 from mintest._core.options import Options
-from mintest._core.sample import Sample
+from mintest._core.sample import LinearBlock, Sample
 from mintest._resampling.engines.engine import Engine, assigned_engine
 from mintest._resampling.engines.treatment import weight_ratios
 from mintest._resampling.runner import Evaluate, Job, ready
@@ -59,7 +59,7 @@ def permutation(
 
     enumerated = draws.count_assignments(arms, groups) <= options.n_resamples
     jobs, members = [_job(job, arms, groups, enumerated, options.n_resamples)], []
-    for pair, columns in _own_arms(sample, len(family)).items():
+    for pair, columns in _own_arms(sample, len(family)):
         among = np.where(np.isin(arms, pair), groups, -1)
         # Two arms that share no stratum are compared only through a third.
         if draws.count_assignments(arms, among) > 1:
@@ -153,15 +153,24 @@ def _job(job: Job, arms: Ints, groups: Ints, enumerated: bool, n_resamples: int)
     return replace(job, given=others, n_draws=len(others))
 
 
-def _own_arms(sample: Sample, k: int) -> dict[tuple[int, int], Bools]:
-    """With three or more arms: the hypotheses that compare each pair, and no other."""
-    members: dict[tuple[int, int], Bools] = {}
+def _own_arms(sample: Sample, k: int) -> list[tuple[tuple[int, int], Bools]]:
+    """Hypotheses that need draws of their own, and the two arms that those permute.
+
+    They compare one pair of several arms, or are differences among plain effects.
+    """
+    members: dict[tuple[tuple[int, int], bool], Bools] = {}
     for block in sample.blocks:
-        for contrast, pair in enumerate(block.compared):
+        treated = block.treated if isinstance(block, LinearBlock) else None
+        apart, pairs = np.zeros(block.positions.shape[1], dtype=bool), block.compared
+        if treated and treated.differences is not None:
+            apart = treated.differences
+            pairs = pairs or tuple((0, 1) if own else None for own in apart)
+        for contrast, pair in enumerate(pairs):
             if pair is not None:
-                columns = members.setdefault(pair, np.zeros(k, dtype=bool))
+                key = pair, bool(apart[contrast])
+                columns = members.setdefault(key, np.zeros(k, dtype=bool))
                 columns[block.positions[:, contrast]] = True
-    return dict(sorted(members.items()))
+    return [(key[0], members[key]) for key in sorted(members)]
 
 
 def _merge(
@@ -194,7 +203,9 @@ def fewest_assignments(sample: Sample, k: int) -> float:
     units = units_of(sample, within_strata=True)
     arms = by_unit[units.first]
     groups = _exchangeable(sample, units)
-    among = [np.where(np.isin(arms, pair), groups, -1) for pair in _own_arms(sample, k)]
+    among = [
+        np.where(np.isin(arms, pair), groups, -1) for pair, _ in _own_arms(sample, k)
+    ]
     counts = [_count_distinct(arms, trading) for trading in [groups, *among]]
     return min((count for count in counts if count > 1), default=1)
 

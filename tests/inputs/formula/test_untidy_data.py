@@ -396,7 +396,7 @@ def test_a_formula_with_a_thousand_terms(data):
         ("y ~ my column", "backticks"),
         ("y ~ np.log(x", "cannot be read"),
         ("y ~ C(site, [[1], [2], [4]])", "contrasts of its own"),
-        ("C(z) ~ 1", "must be a number"),
+        ("C(arm) ~ 1", "cannot also be an outcome"),
         ("day ~ 1", "'day' holds values that are not numbers"),
         ("region ~ 1", "'region' holds values that are not numbers"),
         ("y + z", "needs outcomes on the left"),

@@ -1,0 +1,66 @@
+"""Lin's estimates in a batch of draws: each arm's predictions, averaged over all rows.
+
+Columns come as sides by draws by columns by rows, as in `linear_blocks.Regression`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._core.algebra import divide
+from mintest._core.arrays import Floats
+from mintest._core.sample import Interacted, LinearBlock
+from mintest._core.tolerances import RANK
+from mintest._resampling.engines.least_squares import Averaged, inner_products
+from mintest._resampling.engines.packing import SortedStrata
+
+
+@dataclass(frozen=True)
+class Averages:
+    restrictions: Floats  # m by the levels, which go by subgroup and then by arm
+    n_arms: int
+
+    @classmethod
+    def of(cls, block: LinearBlock) -> Averages | None:
+        treated = block.treated
+        if not isinstance(treated, Interacted):
+            return None
+        return cls(treated.restrictions, treated.n_arms)
+
+    def __call__(
+        self,
+        regressors: Floats,
+        outcomes: Floats,
+        levels: Floats,
+        held: Floats | float,
+        strata: SortedStrata,
+    ) -> Averaged:
+        counted = levels[-1] * held
+        cells = strata.totals(levels[0] * counted)
+        by_subgroup = (len(cells), -1, self.n_arms, cells.shape[-1])
+        sizes = np.repeat(cells.reshape(by_subgroup).sum(axis=2), self.n_arms, axis=1)
+        totals = sizes[..., strata.starts].sum(axis=-1, keepdims=True)
+        shares = divide(sizes, totals)
+        weights = self.restrictions @ (levels[-1] * divide(shares, cells))
+
+        # The means of the controls over all the arms, as each arm's slopes meet them.
+        means = divide(inner_products(counted, regressors[0]), totals)
+        width = means.shape[-1] // self.n_arms
+        shape = (len(means), len(totals[0]) // self.n_arms, self.n_arms, self.n_arms)
+        overall = means.reshape(*shape, width).sum(axis=(2, 3))
+        signs = self.restrictions.reshape(-1, *shape[1:3])
+        contrasts = np.einsum("mga,bgp->bmap", signs, overall)
+        contrasts = contrasts.reshape(*weights.shape[:2], means.shape[-1])
+
+        held_weights = weights * held
+        effects = inner_products(outcomes, held_weights)
+        empty = ((shares > RANK) & ~(cells > RANK * sizes))[..., strata.starts]
+        lost = (empty.any(axis=-1) | ~(totals[..., 0] > 0)) @ (self.restrictions.T != 0)
+        return Averaged(
+            contrasts - inner_products(held_weights, regressors[0]),
+            weights,
+            np.where(lost[:, None], np.nan, effects),
+            (held_weights * weights).sum(axis=-1),
+        )
