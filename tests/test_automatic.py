@@ -266,8 +266,8 @@ def test_hypotheses_that_cannot_be_permuted_get_the_wild_bootstrap(right, hypoth
 
 def test_it_never_refuses_what_the_asymptotic_method_accepts():
     serial = fits(SKEWED, cov_type="HAC", cov_kwds={"maxlags": 2})
-    gee = smf.gee("y0 ~ arm", "s", SKEWED).fit()
-    for model in (serial, gee):
+    robust = smf.rlm("y0 ~ arm", SKEWED).fit()
+    for model in (serial, robust):
         result = mintest.combined_test(model, "arm", method="auto")
         same(result, mintest.combined_test(model, "arm"))
         assert result.method == "asymptotic" and result.reason
