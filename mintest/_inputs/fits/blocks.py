@@ -45,6 +45,12 @@ class Tested:
         return self.restrictions.matrix @ self.fit.params
 
     @property
+    def contrasts(self) -> Floats:
+        """The restrictions, on the parameters that the model itself estimates."""
+        matrix, gradient = self.restrictions.matrix, self.fit.gradient
+        return matrix if gradient is None else matrix @ gradient
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """The fit's, and its first caveat about a parameter that is tested."""
         involved = np.count_nonzero(self.restrictions.matrix, axis=0)

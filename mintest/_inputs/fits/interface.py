@@ -116,6 +116,9 @@ class Fit:
     bread: Floats | None = (
         None  # failing that: the model-based covariance, to any scale
     )
+    # Where `params` are functions of the model's own, which `span` and `sandwich`
+    # describe: their derivatives.
+    gradient: Floats | None = None
     warnings: tuple[str, ...] = ()
     caveats: Mapping[int, str] = field(default_factory=dict)  # if a parameter is tested
 

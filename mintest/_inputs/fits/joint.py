@@ -206,7 +206,7 @@ def _check_estimable(item: Tested) -> None:
     """statsmodels prints ordinary-looking numbers for collinear regressors."""
     if item.fit.span is None or not np.isfinite(item.fit.span).all():
         return
-    lost = outside_span(item.restrictions.matrix, item.fit.span)
+    lost = outside_span(item.contrasts, item.fit.span)
     if len(lost):
         raise ValueError(
             f"{describe(item.restrictions.labels[lost[0]])} is not estimable: its "
@@ -279,7 +279,7 @@ def _judged_by_restrictions(
     """One fit's Wald test must have the rank of R, whatever rounding suggests."""
     if family.wald.missing:
         return family
-    needed = len(orthonormalise(item.restrictions.matrix)[0])
+    needed = len(orthonormalise(item.contrasts)[0])
     n_clusters, short = item.fit.n_clusters, family.rank < needed
     if n_clusters is not None and (short or needed >= n_clusters):
         return without_wald(

@@ -84,7 +84,7 @@ def _designs(
     item: Tested, sandwich: Sandwich, block: LinearBlock | None, clusters: Any | None
 ) -> Iterator[tuple[Bools, Design]]:
     """Each equation's design, and which hypotheses it has contrasts for."""
-    matrix = item.restrictions.matrix
+    matrix = item.contrasts
     if block is not None:
         yield np.ones(len(matrix), dtype=bool), block.design
         return

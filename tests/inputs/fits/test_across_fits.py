@@ -428,7 +428,7 @@ REFUSALS = {
     **{
         name: (lambda name=name: [PLAIN, OTHERS[name]()], f"joined.*{message}")
         for name, message in [
-            ("GEE", "GEE"),
+            ("RLM", "RLM"),
             ("truncated", "Truncated"),
             ("full GLS", "full covariance"),
             ("panel HAC", "hac-groupsum"),

@@ -59,9 +59,9 @@ def assert_joins_with_its_own_covariance(fit, hypotheses, own):
     assert_allclose(correlations([fit, fit], hypotheses), expected, atol=1e-6)
 
 
-def test_neither_library_is_imported():
+def test_no_optional_library_is_imported():
     code = "import sys, mintest\n"
-    code += "assert not {'pyfixest', 'linearmodels'} & {*sys.modules}"
+    code += "assert not {'pyfixest', 'linearmodels', 'doubleml'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -226,8 +226,8 @@ def test_what_pyfixest_fits_cannot_do():
     with pytest.raises(ValueError, match=r"'y'.*lean=True"):
         mintest.combined_test(FIXEST["plain"](lean=True))
     jackknife = FIXEST["plain"](vcov={"CRV3": "g"})
-    logit = pf.feglm("binary ~ treat + x", DATA, family="logit")
-    for fit, cause in ((jackknife, "CRV3"), (logit, "only feols and fepois")):
+    median = pf.quantreg("y ~ treat + x", DATA)
+    for fit, cause in ((jackknife, "CRV3"), (median, "only feols, fepois and feglm")):
         frame = mintest.combined_test(fit, **QUICK).summary_frame()
         assert_allclose(frame["pvalue"], fit.pvalue()[NAMES], atol=1e-15)
         with pytest.raises(ValueError, match=f"cannot be joined.*{cause}"):

@@ -72,7 +72,7 @@ PERMUTE = {"method": "permutation", "permute": "treat"}
 MIXED = {"alternative": ["less", "two-sided", "less"]}
 # The fit, the hypotheses, the options refused, the words offered, and their options.
 OFFERS = [
-    (OTHERS["GEE"], None, WILD, "'asymptotic'", {"method": "asymptotic"}),
+    (OTHERS["RLM"], None, WILD, "'asymptotic'", {"method": "asymptotic"}),
     (logit, None, {"small_sample": True}, "method='wild'", WILD),
     (ordered, "treat = 1", PERMUTE, "method='wild'", WILD),
     (ordered, None, {"method": "bootstrap"}, "method='wild'", WILD),

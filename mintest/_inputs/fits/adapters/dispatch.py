@@ -5,15 +5,21 @@ from typing import Any
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.discrete.discrete_margins import DiscreteMargins
+from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.treatment.treatment_effects import TreatmentEffectResults
 
 from mintest._core.labels import unique_names
+from mintest._inputs.fits.adapters.doubleml import read_doubleml
+from mintest._inputs.fits.adapters.gee import read_gee
+from mintest._inputs.fits.adapters.hazards import read_hazards
 from mintest._inputs.fits.adapters.linearmodels import (
     read_absorbing,
     read_iv,
     read_panel,
 )
+from mintest._inputs.fits.adapters.margins import read_margins
 from mintest._inputs.fits.adapters.pyfixest import read_fixest, read_fixest_multi
 from mintest._inputs.fits.adapters.statsmodels import (
     read_each_outcome,
@@ -23,10 +29,26 @@ from mintest._inputs.fits.adapters.statsmodels import (
 from mintest._inputs.fits.adapters.treatment_effect import read_treatment_effect
 from mintest._inputs.fits.interface import Fit
 
+_MARGINS = (DiscreteMargins, GEEMargins)
+# The first row whose library and class a result belongs to reads it.
+_ADAPTERS: tuple[tuple[str, str, Callable[[Any], Fit]], ...] = (
+    ("statsmodels", "TreatmentEffectResults", read_treatment_effect),
+    ("statsmodels", "MICEResults", read_mice),
+    ("statsmodels", "GEEResults", read_gee),
+    ("statsmodels", "PHRegResults", read_hazards),
+    ("pyfixest", "Feols", read_fixest),
+    ("linearmodels", "PanelResults", read_panel),
+    ("linearmodels", "OLSResults", read_iv),
+    ("linearmodels", "AbsorbingLSResults", read_absorbing),
+    ("doubleml", "DoubleML", read_doubleml),
+    ("doubleml", "DoubleMLAPOS", read_doubleml),
+    ("doubleml", "DoubleMLQTE", read_doubleml),
+)
+
 
 def attach(name: str, method: Callable[..., Any]) -> None:
     """Give every statsmodels result a method."""
-    for base in (LikelihoodModelResults, TreatmentEffectResults):
+    for base in (LikelihoodModelResults, TreatmentEffectResults, *_MARGINS):
         setattr(base, name, method)
 
 
@@ -75,22 +97,15 @@ def _is_multi(result: Any) -> bool:
 def _read_fit(result: Any) -> Fit:
     if _is_multi(result):
         raise _not_a_fit(result, "It holds several: pass it alone, or in a list.")
-    if isinstance(result, TreatmentEffectResults):
-        return read_treatment_effect(result)
+    if isinstance(result, _MARGINS):
+        return read_margins(result, _read_fit(result.results))
     unwrapped = getattr(result, "_results", result)
-    if _is(unwrapped, "statsmodels", "MICEResults"):
-        return read_mice(unwrapped)
+    for library, name, read in _ADAPTERS:
+        if _is(unwrapped, library, name):
+            return read(unwrapped)
     if isinstance(unwrapped, LikelihoodModelResults) and hasattr(unwrapped, "model"):
         return read_statsmodels(unwrapped)
-    if _is(result, "pyfixest", "Feols"):
-        return read_fixest(result)
-    if _is(result, "linearmodels", "PanelResults"):
-        return read_panel(result)
-    if _is(result, "linearmodels", "OLSResults"):
-        return read_iv(result)
-    if _is(result, "linearmodels", "AbsorbingLSResults"):
-        return read_absorbing(result)
-    if hasattr(result, "fit"):
+    if hasattr(result, "fit") and not type(result).__module__.startswith("doubleml"):
         raise _not_a_fit(result, "Call .fit() on it first.")
     raise _not_a_fit(
         result,

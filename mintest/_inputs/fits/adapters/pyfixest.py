@@ -1,5 +1,6 @@
 """The adapter for pyfixest, which keeps what it needs in private attributes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -28,6 +29,7 @@ from mintest._inputs.fits.interface import (
     with_clusters,
 )
 
+_WITH_ROWS = ("Feols", "Feiv", "Fepois", "Felogit", "Feprobit", "Fegaussian")
 _KINDS = {
     "iid": "classical",
     "hetero": "HC1",
@@ -68,7 +70,6 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
         clusters = tuple(v.to_numpy() for _, v in result._cluster_df.items())[:2]
     n_clusters = count_clusters(clusters)
     likelihood = result._method.startswith(("fepois", "feglm"))
-    converged = not likelihood or result.convergence
     return Fit(
         outcome=outcome,
         coefficients=Coefficients(
@@ -83,9 +84,23 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
         n_clusters=n_clusters,
         n_dropped=_count_dropped(result),
         sandwich=_sandwich(result, clusters) if names else None,
-        warnings=() if converged else (not_converged(outcome),),
+        warnings=tuple(_pitfalls(result)) if likelihood else (),
         caveats=_caveats(result, spec),
     )
+
+
+def _pitfalls(result: Any) -> Iterator[str]:
+    outcome = str(result._depvar)
+    if not result.convergence:
+        yield not_converged(outcome)
+    if result._method == "feglm-gaussian" and np.allclose(
+        result._vcov, result._bread * np.max(result._ssc), atol=0
+    ):
+        yield (
+            "With vcov='iid', pyfixest's Gaussian feglm takes the errors' variance to "
+            f"be 1, so the standard errors of {outcome!r} are wrong unless it is. Use "
+            "feols, or a robust vcov."
+        )
 
 
 def _sandwich(result: Any, clusters: tuple[Any, ...]) -> Sandwich:
@@ -149,12 +164,12 @@ def _count_dropped(result: Any) -> int:
 def _observations(
     result: Any, clusters: tuple[Any, ...], spec: Any, unsplit: pd.DataFrame | None
 ) -> Observations | str:
-    plain = type(result).__name__ in ("Feols", "Feiv", "Fepois")
     # did2s gives a Feols whose covariance also allows for its first stage.
-    if not (plain and result._method in ("feols", "fepois")):
+    plain = result._method.startswith(("feols", "fepois", "feglm"))
+    if not (plain and type(result).__name__ in _WITH_ROWS):
         return (
-            "of pyfixest's models only feols and fepois, without compression, give "
-            "their influence row by row"
+            "of pyfixest's models only feols, fepois and feglm, without compression, "
+            "give their influence row by row"
         )
     if not result._coefnames:
         return "it has no coefficients"

@@ -123,12 +123,12 @@ def coefficients_of(result: Any) -> Coefficients:
     spec = specification(model)
     if np.ndim(result.params) == 2:
         labelled = [f"{n} ({choice})" for choice in _choices(result) for n in names]
-        return Coefficients(labelled, default, _in_each(spec, names, len(labelled)))
+        return Coefficients(labelled, default, in_each(spec, names, len(labelled)))
     if isinstance(model, NominalGEE):
         columns = [
             name.rpartition("[")[0] for name in names[: len(names) // model.ncut]
         ]
-        return Coefficients(names, default, _in_each(spec, columns, len(names)))
+        return Coefficients(names, default, in_each(spec, columns, len(names)))
     if hasattr(model, "model2"):
         return _with_own_names(model, Coefficients(names, default), predictors)
     n_leading = None
@@ -193,7 +193,7 @@ def _choices(result: Any) -> list[Any]:
     return [choices.get(number, number) for number in range(1, count + 1)]
 
 
-def _in_each(spec: Any, columns: list[str], size: int) -> dict[str, list[int]]:
+def in_each(spec: Any, columns: list[str], size: int) -> dict[str, list[int]]:
     """Where the same regressors recur, a name stands for all its coefficients."""
     terms = {name: [i] for i, name in enumerate(columns)} | terms_of(spec, columns)
     starts = range(0, size, len(columns))

@@ -42,6 +42,9 @@ _BUT_NOT = (GLSAR, GEE, HurdleCountModel, TruncatedLFGeneric)
 
 
 POOLED = "it pools several imputed data sets"
+REMOVED = "remove_data() has deleted its rows; fit it again"
+PENALISED = "it is constrained or penalised; fit it plainly"
+MISSING_GROUPS = "some of its groups are missing; drop those rows, and fit again"
 
 
 def observations_of(result: Any) -> Observations | str:
@@ -79,6 +82,21 @@ def observations_of(result: Any) -> Observations | str:
         lag_weights=lag_weights_of(result),
         variable=variable,
         why_not_refit=why_not_refit,
+    )
+
+
+def scored_rows(
+    model: Any, influence: Floats, kind: str, clusters: tuple[Any, ...], what: str
+) -> Observations:
+    """For a model that draws do not fit again."""
+    rows = rows_of(model)
+    return Observations(
+        model=Scores(influence),
+        rows=rows,
+        kind=kind,
+        clusters=clusters,
+        variable=partial(variable_of, model, rows.positions, np.arange(len(influence))),
+        why_not_refit=what,
     )
 
 
@@ -183,10 +201,10 @@ def _why_no_rows(result: Any) -> str | None:
     if isinstance(model, _BUT_NOT) or not isinstance(model, _WITH_ROWS):
         return (
             f"it is a {type(model).__name__} model, which does not give its influence "
-            "row by row; OLS, WLS, GLM, IV2SLS and most discrete models do"
+            "row by row; OLS, WLS, GLM, GEE, PHReg, IV2SLS and most discrete models do"
         )
     if getattr(model, "exog", None) is None or getattr(model, "endog", None) is None:
-        return "remove_data() has deleted its rows; fit it again"
+        return REMOVED
     linear = is_least_squares(model)
     if linear and np.ndim(getattr(model, "sigma", 1.0)) == 2:
         return "GLS with a full covariance mixes the rows; use WLS, or clusters"
@@ -199,7 +217,7 @@ def _why_no_rows(result: Any) -> str | None:
         or isinstance(model, TheilGLS)
         or unsolved
     ):
-        return "it is constrained or penalised; fit it plainly"
+        return PENALISED
     return None
 
 

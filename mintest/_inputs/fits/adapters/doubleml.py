@@ -1,0 +1,112 @@
+"""The adapter for DoubleML's fitted models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mintest._core.algebra import divide, sum_by
+from mintest._core.arrays import Floats
+from mintest._inputs.fits.adapters.terms import terms_in_names
+from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.interface import (
+    Equation,
+    Fit,
+    Observations,
+    Rows,
+    Sandwich,
+    Scores,
+    count_clusters,
+    with_clusters,
+)
+
+
+def read_doubleml(model: Any) -> Fit:
+    data, framework = model._dml_data, model.framework
+    if framework is None:
+        raise TypeError(
+            f"A {type(model).__name__} has no estimates. Call .fit() first."
+        )
+    # Potential outcomes and quantile effects come several to a treatment.
+    names, whole = [str(name) for name in model.summary.index], hasattr(model, "psi")
+    names = names if whole else [f"{data.d_cols[0]}[{name}]" for name in names]
+    clusters = tuple(data.cluster_vars.T) if framework.is_cluster_data else ()
+    influence = _influence(framework, len(clusters) == 1)
+    # As DoubleML does, two dimensions are added without taking off their overlap.
+    totals = [sum_by(influence, pd.factorize(c)[0], len(set(c))) for c in clusters]
+    cov = sum(part @ part.T for part in totals or [influence])
+    # The draws and the joint covariance must have the model's own standard errors.
+    scale = divide(np.asarray(model.se, dtype=float), np.sqrt(np.diag(cov)))
+    observations: Observations | str = Observations(
+        model=Scores(influence * scale[:, None]),
+        rows=_rows(data),
+        kind="CR0" if clusters else "HC0",
+        clusters=clusters,
+        why_not_refit="it is a DoubleML model, whose learners are not trained again",
+    )
+    sandwich = None
+    if hasattr(data, "id_col"):
+        observations = "DoubleML rearranges the rows of a DoubleMLPanelData"
+    elif whole:
+        sandwich = _sandwich(data, clusters)
+    n_clusters = count_clusters(clusters)
+    words = "cross-fitted" + f" {model.n_rep} times" * (model.n_rep > 1)
+    return Fit(
+        outcome=str(data.y_col),
+        coefficients=Coefficients(names, range(len(names)), terms_in_names(names)),
+        params=np.array(model.coef, dtype=float),
+        cov=cov * np.outer(scale, scale),
+        df=np.inf,
+        nobs=float(influence.shape[1]),
+        covariance=with_clusters(
+            f"{'cluster' if clusters else 'HC0'} ({words})", n_clusters, len(clusters)
+        ),
+        observations=observations,
+        n_clusters=n_clusters,
+        sandwich=sandwich,
+    )
+
+
+def _influence(framework: Any, one_way: bool) -> Floats:
+    """Up to a factor for each estimate, and averaged over the sample splits."""
+    scores = -np.array(framework.scaled_psi, dtype=float)  # rows, estimates, splits
+    if one_way:  # each fold counts equally, however many clusters it has
+        folds = framework.cluster_dict
+        for split, by_row in enumerate(folds["smpls"]):
+            by_cluster = folds["smpls_cluster"][split]
+            for (_, rows), (_, held_out) in zip(by_row, by_cluster, strict=True):
+                scores[rows, :, split] /= len(held_out[0])
+    # The score of a quantile jumps, so it does not quite sum to zero.
+    return (scores - scores.mean(axis=0)).mean(axis=2).T
+
+
+def _columns(data: Any) -> pd.DataFrame:
+    """The controls and treatments as they were fitted; the user's frame can change."""
+    return pd.concat([data._X, data._d], axis=1).select_dtypes(["number", "bool"])
+
+
+def _rows(data: Any) -> Rows:
+    columns, size = _columns(data), len(data.y)
+    # from_arrays makes up the names, and the labels too.
+    made_up = data.y_col == "y" and columns.index.equals(pd.RangeIndex(size))
+    made_up &= all(name == f"X{i + 1}" for i, name in enumerate(data.x_cols))
+    return Rows(
+        positions=np.arange(size),
+        n_given=size,
+        labels=None if made_up else columns.index,
+        regressors={
+            str(n): v.to_numpy(float, na_value=np.nan) for n, v in columns.items()
+        },
+        named=not made_up,
+    )
+
+
+def _sandwich(data: Any, clusters: tuple[Any, ...]) -> Sandwich:
+    """The treatments alone, which show an effect that rests on very few units."""
+    columns, ones = _columns(data), np.ones(len(data.y))
+    equations = tuple(
+        Equation(np.array([i]), np.array([columns[name].to_numpy(float), ones]), ones)
+        for i, name in enumerate(data.d_cols)
+        if name in columns
+    )
+    return Sandwich(equations, clusters, 1.0, in_use=True)
