@@ -43,4 +43,6 @@ def dependent_variable(result: ResultView) -> str:
     """The column's heading: what its rows have in common."""
     outline = Namer([result]).outline(result, by_arms=False)
     shared = [plain(part) for part in (outline.outcome, outline.effect) if part]
+    if result.takeup:
+        shared.append(f"effect of {result.takeup}")
     return ", ".join(shared) or result.treatment or "Estimate"

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mintest._core.arrays import Floats
 from mintest._report import rounding
+from mintest._report.contents import wording
 from mintest._report.contents.names import Namer, Outline
 from mintest._report.phrases import Latex, Phrase, join, phrase, plain
 from mintest._report.view import ResultView
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _WIDEST_RATIO = 10  # between the standard errors that may share a scale
 _INCHES_A_ROW = 0.27
 _TALLEST = 200  # inches; matplotlib cannot save much more
+_Line = tuple[Phrase, str, str]  # a name, with its font's weight and style
 
 
 def forest_plot(
@@ -29,12 +31,13 @@ def forest_plot(
     labels: Mapping[Any, str] | None = None,
 ) -> Axes:
     """Draw each estimate with its pointwise and simultaneous intervals."""
-    outline = Namer([result], labels).outline(result)
+    namer = Namer([result], labels)
+    outline = namer.outline(result)
     simultaneous = result.conf_int().to_numpy(dtype=float)
     pointwise = result.conf_int(adjust=None).to_numpy(dtype=float)
     estimates = result.frame["estimate"].to_numpy(dtype=float)
-    y = np.cumsum([1 + outline.opens_group(i) for i in range(len(estimates))]) - 1.0
-    ax = _axes(ax, outline, n_lines=y[-1] + 1)
+    lines, y = _lines(outline, wording.tiers(result))
+    ax = _axes(ax, outline, len(lines))
 
     origin, scale, axis_label = _scale(result)
     columns = [estimates, result.null_values, simultaneous, pointwise]
@@ -46,13 +49,16 @@ def forest_plot(
     level = rounding.percent(1 - result.alpha)
     _draw_nulls(ax, x[:, 1], y)
     _draw_intervals(ax, x[:, 4:6], y, limits, f"{level} pointwise", 4.5, "0.72")
-    _draw_intervals(ax, x[:, 2:4], y, limits, f"{level} simultaneous", 1.2, "0.15")
+    joint = f"{level} simultaneous" + " within a tier" * any(wording.tiers(result))
+    _draw_intervals(ax, x[:, 2:4], y, limits, joint, 1.2, "0.15")
     _draw_estimates(ax, x[:, 0], y, result)
-    _write_names(ax, outline, y)
+    _write_names(ax, lines)
     _write_numbers(ax, result, estimates, simultaneous, y)
 
-    ax.set(xlim=limits, ylim=(y[-1] + 0.7, y[0] - 1.6))
-    title, style = _literal(_axis_title(axis_label, outline))
+    ax.set(xlim=limits, ylim=(y.max() + 0.7, min(y.min() - 1.6, -0.6)))
+    title, style = _literal(
+        _axis_title(axis_label, outline, namer.variable(result.takeup))
+    )
     ax.set_xlabel(title, **style)
     ax.spines[["left", "right", "top"]].set_visible(False)
     legend = ax.legend(
@@ -65,6 +71,22 @@ def forest_plot(
     for text in legend.get_texts():
         text.set_usetex(False)
     return ax
+
+
+def _lines(outline: Outline, tiers: list[int]) -> tuple[list[_Line], Floats]:
+    """The names down the side, tier by tier, and the line of each hypothesis."""
+    lines: list[_Line] = []
+    y = np.empty(len(tiers))
+    last: tuple[int, Phrase] = (0, ())
+    for i in sorted(range(len(tiers)), key=tiers.__getitem__):
+        tier, group = tiers[i], outline.groups[i]
+        if tier != last[0]:
+            lines.append((phrase(f"Tier {tier}"), "bold", "italic"))
+        if group and (tier, group) != last:
+            lines.append((group, "bold", "normal"))
+        y[i], last = len(lines), (tier, group)
+        lines.append((outline.stubs[i], "normal", "normal"))
+    return lines, y
 
 
 def _axes(ax: Axes | None, outline: Outline, n_lines: float) -> Axes:
@@ -102,8 +124,9 @@ def _scale(result: ResultView) -> tuple[Floats, Floats, str]:
     return result.null_values, typical, title
 
 
-def _axis_title(measure: str, outline: Outline) -> Phrase:
-    shared = join(", ", [outline.outcome, outline.effect])
+def _axis_title(measure: str, outline: Outline, takeup: Phrase) -> Phrase:
+    instrumented = phrase("effect of ", takeup, ", instrumented") if takeup else ()
+    shared = join(", ", [outline.outcome, instrumented, outline.effect])
     return phrase(measure, " (", shared, ")") if shared else phrase(measure)
 
 
@@ -143,25 +166,20 @@ def _draw_estimates(ax: Axes, x: Floats, y: Floats, result: ResultView) -> None:
             ax.plot(x[rows], y[rows], "o", mfc=face, mec=edge, label=label, zorder=3)
 
 
-def _write_names(ax: Axes, outline: Outline, y: Floats) -> None:
-    lines = []
-    for i, stub in enumerate(outline.stubs):
-        if outline.opens_group(i):
-            lines.append((y[i] - 1, outline.groups[i], "bold"))
-        lines.append((y[i], stub, "normal"))
-    texts = [_literal(name) for _, name, _ in lines]
-    ax.set_yticks([at for at, _, _ in lines], [text for text, _ in texts])
+def _write_names(ax: Axes, lines: list[_Line]) -> None:
+    texts = [_literal(name) for name, _, _ in lines]
+    ax.set_yticks(range(len(lines)), [text for text, _ in texts])
     ax.tick_params(axis="y", length=0, pad=8)
     ticks = ax.get_yticklabels()
-    for tick, (_, style), (_, _, weight) in zip(ticks, texts, lines, strict=False):
-        tick.set(fontweight=weight, **style)
+    for tick, (_, style), (_, weight, slant) in zip(ticks, texts, lines, strict=False):
+        tick.set(fontweight=weight, fontstyle=slant, **style)
 
 
 def _write_numbers(
     ax: Axes, result: ResultView, estimates: Floats, ends: Floats, y: Floats
 ) -> None:
     """The numbers in their own units, whatever the axis shows."""
-    lines = {y[0] - 1: "Estimate  [simultaneous]"}
+    lines = {y.min() - 1: "Estimate  [simultaneous]"}
     for i, decimals in enumerate(rounding.row_decimals(result)):
         b, low, high = (rounding.number(x, decimals) for x in (estimates[i], *ends[i]))
         text = f"{b}  [{low}, {high}]".replace("[-inf", "(-inf").replace("inf]", "inf)")

@@ -23,16 +23,34 @@ def decimals_for(std_err: float) -> int | None:
     return decimals if decimals <= _MOST_DECIMALS else None
 
 
-def row_decimals(result: ResultView) -> list[int | None]:
-    """Decimals for each row. Comparisons of arms on one outcome share theirs."""
+def row_decimals(result: ResultView, balance: bool = False) -> list[int | None]:
+    """Decimals for each row. Comparisons of arms on one outcome share theirs.
+
+    A balance table describes people, so it follows their spread and not the precision
+    of their mean. Its percentages have one decimal.
+    """
     units = [
         (label.outcome, label.factor if label.arms else label.name)
         for label in result.labels
     ]
+    scales = result.frame["std_err"].to_numpy()
+    if balance and result.arm_sds is not None:
+        scales = result.arm_sds.max(axis=1)
     smallest: dict[object, float] = defaultdict(lambda: math.inf)
-    for unit, std_err in zip(units, result.frame["std_err"], strict=True):
-        smallest[unit] = min(smallest[unit], std_err)
-    return [decimals_for(smallest[unit]) for unit in units]
+    for unit, scale in zip(units, scales, strict=True):
+        if scale > 0:  # not a difference between subgroups, which has no spread
+            smallest[unit] = min(smallest[unit], scale)
+    return [
+        1 if share else decimals_for(smallest[unit])
+        for unit, share in zip(units, percentages(result, balance), strict=True)
+    ]
+
+
+def percentages(result: ResultView, balance: bool) -> list[bool]:
+    """The rows whose means and differences are printed as percentages."""
+    if not balance or result.binary is None:
+        return [False] * len(result.labels)
+    return list(map(bool, result.binary))
 
 
 def number(value: float, decimals: int | None) -> str:

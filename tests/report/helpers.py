@@ -17,8 +17,11 @@ from mintest._core.drawn import Drawn
 from mintest._core.labels import Label
 from mintest._methods import METHODS
 from mintest._report.contents import journal
+from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.table_options import TableOptions
 from mintest._report.view import ResultView
+
+PLAIN_COLUMNS = [key for key in COLUMNS if key != "first_stage"]  # need no take-up
 
 needs_pdflatex = pytest.mark.skipif(
     not (shutil.which("pdflatex") and shutil.which("pdftotext")),
@@ -117,6 +120,10 @@ def experiment(scales=None, arms=("25", "50", "95"), subgroups=(None,), **fields
         "by": None if subgroups == (None,) else "female",
         "control_mean": 23.456 * scale,
         "arm_sizes": np.tile([300.0, 900.0], (k, 1)),
+        "arm_means": np.column_stack([columns["estimate"], 0 * scale])
+        + 23.456 * scale[:, None],
+        "arm_sds": np.outer(scale, [3.0, 4.0]),
+        "binary": np.zeros(k, dtype=bool),
     }
     return view(labels, columns, **known | fields)
 

@@ -6,8 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import mintest
-from mintest._report.contents.columns import COLUMNS
-from tests.report.helpers import needs_pdflatex, typeset, words
+from tests.report.helpers import PLAIN_COLUMNS, needs_pdflatex, typeset, words
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +69,7 @@ def test_every_column_and_layout_compiles(effects, fit, tmp_path):
         effects.summary().as_latex(),
         mintest.summary_table(panels, caption="Panels", stars=True).as_latex(),
         effects.to_latex(layout="wide"),
-        effects.to_latex(columns=list(COLUMNS), environment="longtable"),
+        effects.to_latex(columns=PLAIN_COLUMNS, environment="longtable"),
         r"\noindent" + effects.to_latex(environment="tabular"),
     ]
     text = typeset(tmp_path, "\\clearpage\n".join(sources), "booktabs,longtable")

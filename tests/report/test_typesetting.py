@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mintest._core.messages import MintestWarning
-from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.summary import summarise
 from mintest._report.latex.escape import latex, unsupported
 from tests.report.helpers import (
+    PLAIN_COLUMNS,
     draws,
     experiment,
     html_text,
@@ -136,12 +136,20 @@ def test_every_layout_fits_a_plain_article(points, tmp_path):
         (experiment({"y": 1}), {"environment": "tabular"}),
         (experiment({"y": 1}), {"environment": "tabular", "layout": "wide"}),
         (tiny, {"columns": ["estimate", "conf_int", "minp", "pvalue", "first_step"]}),
+        (usual, {"layout": "balance", "labels": LONG}),
+        (experiment(arms=["25"], binary=[False, False, True]), {"layout": "balance"}),
         (many_arms, {"layout": "wide"}),
         (experiment(subgroups=(0, 1)), {"layout": "wide"}),
         (view(["W" * 60, "m" * 30]), {}),
     ]
     documents = [journal_table({None: family}, **options) for family, options in tables]
     documents.append(journal_table({"A long heading " * 9: usual, "B": tiny}))
+    for options in ({}, {"layout": "wide"}, {"columns": "brief"}):
+        pair = {
+            "Plain": experiment({"y": 1}),
+            "Strata": experiment({"y": 2}, controls=((),), strata=("site",)),
+        }
+        documents.append(journal_table(pair, arrange="across", **options))
     documents += [summarise(f) for f in (usual, tiny, view(list(map(str, range(99)))))]
     body = "".join(rf"\noindent {d.as_latex()}\clearpage " for d in documents)
     assert "arm 8 vs 0" in words(typeset(tmp_path, body, points=points))
@@ -171,7 +179,7 @@ def test_a_long_table_breaks_between_outcomes(tmp_path):
     long = {"environment": "longtable", "caption": "Long"}
     tables = [
         journal_table({None: family}, layout="wide", **long),
-        journal_table({None: experiment()}, columns=list(COLUMNS), **long),
+        journal_table({None: experiment()}, columns=PLAIN_COLUMNS, **long),
         journal_table({None: experiment()}, **long),
     ]
     body = "\\clearpage\n".join(table.as_latex() for table in tables)

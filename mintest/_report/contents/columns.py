@@ -26,6 +26,7 @@ class Column:
     source: Callable[[ResultView], ArrayLike | None]
     meaning: str = ""
     plural: str = ""  # its numbers in the note, if they can go under an estimate
+    needs: str = "a result of treatment_effects from this version of mintest"
 
     def titled(self, title: str) -> Column:
         return replace(self, title=phrase(title))
@@ -45,18 +46,49 @@ def _stored(
     return Column(
         phrase(title),
         kind,
-        lambda f: f.frame[name].to_numpy(dtype=float, na_value=np.nan),
+        lambda f: (
+            f.frame[name].to_numpy(dtype=float, na_value=np.nan)
+            if name in f.frame
+            else None
+        ),
         meaning,
         plural,
     )
 
 
-def _arm_size(j: int, title: str) -> Column:
-    return Column(
-        phrase(prose("N"), " ", title),
-        "count",
-        lambda f: None if f.arm_sizes is None else f.arm_sizes[:, j],
-    )
+def _of_arm(
+    field: str, j: int, title: str | Phrase, kind: Kind, plural: str = ""
+) -> Column:
+    """From a field with a column for the compared arm, and one for its reference."""
+
+    def source(result: ResultView) -> Floats | None:
+        both = getattr(result, field)
+        return None if both is None else both[:, j]
+
+    return Column(phrase(title), kind, source, plural=plural)
+
+
+def _scaled(
+    title: str, kind: Kind, scale: Callable[[ResultView], Floats | None], unit: str
+) -> Column:
+    """The estimate over something; blank where that is unknown or zero."""
+
+    def source(result: ResultView) -> Floats | None:
+        if (by := scale(result)) is None:
+            return None
+        return result.frame["estimate"].to_numpy() / np.where(by == 0, np.nan, by)
+
+    meaning = f"The {title.lower()} is the estimate over {unit}."
+    column = Column(phrase(title), kind, source, meaning, f"{title.lower()}s")
+    return replace(column, needs=f"{column.needs}, in which {unit} is not zero")
+
+
+def _control_sd(result: ResultView) -> Floats | None:
+    return None if result.arm_sds is None else result.arm_sds[:, 1]
+
+
+def _pooled_sd(result: ResultView) -> Floats | None:
+    return None if result.arm_sds is None else np.hypot(*result.arm_sds.T) / np.sqrt(2)
 
 
 def _interval(adjust: str | None, title: str, meaning: str) -> Column:
@@ -97,8 +129,35 @@ COLUMNS = {
     ),
     "null_value": Column(phrase("Null value"), "effect", lambda f: f.null_values),
     "nobs": _stored("nobs", prose("N"), "count"),
-    "n_treated": _arm_size(0, "treated"),
-    "n_control": _arm_size(1, "control"),
+    "n_treated": _of_arm("arm_sizes", 0, phrase(prose("N"), " treated"), "count"),
+    "n_control": _of_arm("arm_sizes", 1, phrase(prose("N"), " control"), "count"),
+    "treated_mean": _of_arm("arm_means", 0, "Treated mean", "effect", "treated means"),
+    "treated_sd": _of_arm(
+        "arm_sds", 0, "Treated SD", "effect", "treated standard deviations"
+    ),
+    "control_sd": Column(phrase("Control SD"), "effect", _control_sd),
+    "relative": _scaled(
+        "Relative effect", "percent", lambda f: f.control_mean, "the control mean"
+    ),
+    "effect_size": _scaled(
+        "Effect size", "ratio", _control_sd, "the control standard deviation"
+    ),
+    "normalized_difference": _scaled(
+        "Normalized difference",
+        "ratio",
+        _pooled_sd,
+        "the root of the two arms' mean variance",
+    ),
+    "first_stage": replace(
+        _stored(
+            "first_stage",
+            "First stage",
+            "ratio",
+            "The first stage is the effect of assignment on take-up.",
+            "first stages",
+        ),
+        needs="treatment_effects with takeup=",
+    ),
     "pvalue": _stored("pvalue", "Raw", "p"),
     "minp": _stored(
         "minp",

@@ -69,7 +69,7 @@ def _levels(label: Label, result: ResultView) -> Iterator[tuple[str | None, Any]
     else:
         yield from (pair for pair in factors_in(label.name) if pair[1] is not None)
     if label.subgroup is not None:
-        yield result.by, label.subgroup
+        yield from ((result.by, v) for v in label.subgroups or (label.subgroup,))
 
 
 def _in_the_note(result: ResultView) -> Iterator[str]:
@@ -78,6 +78,7 @@ def _in_the_note(result: ResultView) -> Iterator[str]:
         result.strata,
         result.cluster,
         result.weights,
+        [result.takeup] if result.takeup else [],
     ):
         for name in names or ():
             yield from (name, *(factor for factor, _ in factors_in(name)))

@@ -56,11 +56,13 @@ def _features(result: ResultView, namer: Namer) -> list[Phrase]:
         "Strata: ": result.strata,
         "Clusters: ": result.cluster,
         "Weights: ": result.weights,
+        "Effect of take-up: ": result.takeup and (result.takeup,),
     }
-    return [
+    stubs = [
         phrase(start, join(", ", map(namer.variable, names))) if names else ()
         for start, names in named.items()
     ]
+    return [*stubs, phrase("Interacted with the arms (Lin)" * result.interact)]
 
 
 def _answer(result: ResultView, has: Sequence[bool]) -> Cell:

@@ -5,6 +5,7 @@ from typing import Any
 
 from mintest._report.contents import wording
 from mintest._report.contents.arrangements import across, down
+from mintest._report.contents.balance import balance_layout, check_balance
 from mintest._report.contents.columns import Column
 from mintest._report.contents.foot import foot_rows
 from mintest._report.contents.layouts import column_layout, list_layout, wide_layout
@@ -21,14 +22,18 @@ from mintest._report.contents.table_options import (
 from mintest._report.documents import Table
 from mintest._report.model import Sheet
 from mintest._report.phrases import Markup, phrase
+from mintest._report.rounding import percentages
 from mintest._report.view import ResultView
 
-_LAYOUTS = {"list": list_layout, "wide": wide_layout}
+_LAYOUTS = {"list": list_layout, "wide": wide_layout, "balance": balance_layout}
 
 
 def journal_table(results: Mapping[Any, ResultView], options: TableOptions) -> Table:
     """Build the table. A result's key is its heading, or None for no heading."""
     families = list(results.values())
+    if options.layout == "balance":
+        for result in families:
+            check_balance(result)
     namer = Namer(families, options.labels)
     columns = choose_columns(options, families)
     panels = _panels(results, namer, columns, options)
@@ -64,7 +69,7 @@ def _panels(
     options: TableOptions,
 ) -> list[Panel]:
     families, beside = list(results.values()), options.arrange == "across"
-    decimals = choose_decimals(options.digits, families)
+    decimals = choose_decimals(options, families)
     cuts = cutoffs(options.stars)
     starred = "estimate" if "estimate" in columns else "step_down"
     if cuts and starred not in columns:
@@ -91,6 +96,7 @@ def _panels(
             p_digits=options.p_digits,
             stars=["*" * sum(p <= c for c in cuts) for p in result.frame["step_down"]],
             starred=starred,
+            percentages=percentages(result, options.layout == "balance"),
             tiers=[tier * tiered for tier in wording.tiers(result)],
         )
         for (key, result), digits in zip(results.items(), decimals, strict=True)

@@ -16,11 +16,12 @@ _TIMES = Markup.of(r" $\times$ ", " \u00d7 ", " &times; ")
 
 @dataclass(frozen=True)
 class Name:
-    """The three parts of a hypothesis's name; any but the last may be empty."""
+    """The parts of a hypothesis's name; any but the effect may be empty."""
 
     outcome: Phrase
     subgroup: Phrase
     effect: Phrase
+    arms: tuple[Phrase, ...]  # the two that it compares, where known
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,6 @@ class Outline:
 
     def full(self, i: int) -> Phrase:
         return join(", ", [self.groups[i], self.stubs[i]])
-
-    def opens_group(self, i: int) -> bool:
-        return bool(self.groups[i]) and (i == 0 or self.groups[i] != self.groups[i - 1])
 
 
 class Namer:
@@ -89,6 +87,15 @@ class Namer:
         alike = Counter(terms.values())
         terms = {n: t if alike[t] == 1 else self.variable(n) for n, t in terms.items()}
 
+        levels = {arm for label in labels for arm in label.arms or ()}
+
+        def arm(label: Label, value: str) -> Phrase:
+            # Over a column, a bare 0 or True would say nothing.
+            bare = levels <= {"0", "1", "0.0", "1.0", "False", "True"}
+            named = self._level_label(label.factor, value) is not None
+            prefix = self.variable(label.factor) if bare and not named else ()
+            return join(" = ", [prefix, self.level(label.factor, value)])
+
         def effect(label: Label) -> Phrase:
             shared = len(coefficients[label.outcome, label.factor, label.arms]) > 1
             named = key_of(label.name) in self._labels
@@ -103,10 +110,11 @@ class Namer:
         return [
             Name(
                 self.outcome(label.outcome),
-                self._subgroup(result.by, label.subgroup),
+                self._subgroup(result.by, label),
                 effect(label)
                 if label.outcome or label.arms
                 else self.outcome(label.name),
+                tuple(arm(label, value) for value in label.arms or ()),
             )
             for label in labels
         ]
@@ -141,9 +149,11 @@ class Namer:
         either = self._labels.get(key_of(value))
         return self._labels.get(key_of((variable, value)), either)
 
-    def _subgroup(self, by: str | None, value: object) -> Phrase:
-        if value is None:
+    def _subgroup(self, by: str | None, label: Label) -> Phrase:
+        if label.subgroup is None:
             return ()
-        if self._level_label(by, value) is not None:
-            return self.level(by, value)
-        return join(" = ", [self.variable(by), self.level(by, value)])
+        values = label.subgroups or (label.subgroup,)
+        name = join(" vs ", (self.level(by, value) for value in values))
+        if any(self._level_label(by, value) is None for value in values):
+            name = join(" = ", [self.variable(by), name])
+        return phrase("Difference: " * (len(values) > 1), name)

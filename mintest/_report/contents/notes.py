@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 
 from mintest._report import rounding
-from mintest._report.contents import specification, wording
+from mintest._report.contents import specification, structure, wording
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Block, Panel
@@ -27,14 +27,17 @@ def default_notes(
     design = specification.beyond_the_foot if beside else specification.sentences
     reading = [_adjustment(panels, columns, beside), stars_note(cutoffs(options.stars))]
     reading += [prose(column.meaning) for column in columns.values()]
+    shown = [*columns, *["treated_mean", "nobs"] * (options.layout == "balance")]
     references = [panel.result.reference for panel in panels]
     own = [
         [
             _subject(panel, namer, options),
-            *design(panel.result, namer, columns),
+            *design(panel.result, namer, shown),
+            *map(phrase, panel.result.remarks),
             _standard_errors(panel.result, namer, columns),
             block.legend,
             *reading,
+            *structure.sentences(panel),
             wording.alternatives(panel.result, panel.outline),
             _split(panel.result),
             _method(panel.result, references),
@@ -106,16 +109,16 @@ def _subject(panel: Panel, namer: Namer, options: TableOptions) -> Phrase:
     arms = namer.variable(factors.pop()) if len(factors) == 1 else ()
     compared = phrase(arms, " (", effect, ")") if effect else arms
     parts = [phrase("The outcome is ", outcome, ".")] * bool(outcome)
-    if arms:
+    if arms and not result.takeup:
         start = (
             "The treatment is "
             if result.treatment
             else "Comparisons are between levels of "
         )
         parts.append(phrase(start, compared, "."))
-    elif effect:
+    elif effect and not arms:
         parts.append(phrase("Estimates are those of ", effect, "."))
-    return join(" ", parts)
+    return join(" ", [*parts, specification.estimand(result, namer, compared)])
 
 
 def _standard_errors(

@@ -11,7 +11,7 @@ from mintest._report.model import Cell, Heading, Number, Row
 from mintest._report.phrases import Phrase
 from mintest._report.view import ResultView
 
-_FIXED_DECIMALS = {"count": 0, "statistic": 2, "ratio": 3}
+_DECIMALS = {"statistic": 2, "ratio": 3, "percent": 1}
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,25 @@ class Panel:
     stars: list[str]
     starred: str  # the column that carries them
     tiers: list[int]  # 0 where the rows are not grouped by tier
+    percentages: list[bool]  # rows whose means and effects are shares, to print so
 
-    def number(self, value: float, kind: Kind, decimals: int | None = None) -> Cell:
+    def number(self, value: float, kind: Kind, decimals: int | None = 0) -> Cell:
         if np.isnan(value):
             return ()
         if kind in ("p", "q"):
             text = rounding.pvalue(value, self.p_digits, self.result.resampling)
         elif kind == "percent":
-            text = (
-                rounding.number(100 * value, 1 if decimals is None else decimals) + "%"
-            )
+            text = rounding.number(100 * value, decimals) + "%"
         else:
-            text = rounding.number(value, _FIXED_DECIMALS.get(kind, decimals))
+            text = rounding.number(value, decimals)
         return Number.parse(text, float(value))
+
+    def in_row(self, i: int, value: float, kind: Kind) -> Cell:
+        """The row decides how numbers in its outcome's units are printed."""
+        if kind not in ("effect", "interval"):
+            return self.number(value, kind, _DECIMALS.get(kind, 0))
+        share = self.percentages[i] and np.isfinite(value)
+        return self.number(value, "percent" if share else kind, self.decimals[i])
 
     def cells(self, key: str, column: Column) -> list[list[Cell]]:
         """A column's numbers: for each row one, or an interval's two."""
@@ -48,9 +54,8 @@ class Panel:
             return [[()] for _ in self.names]
         rows = []
         for i, row in enumerate(values):
-            decimals = None if column.kind == "percent" else self.decimals[i]
             stars = self.stars[i] * (key == self.starred)
-            cells = (self.number(value, column.kind, decimals) for value in row)
+            cells = (self.in_row(i, value, column.kind) for value in row)
             rows.append([marked(cell, "", stars) for cell in cells])
         return rows
 

@@ -3,12 +3,14 @@
 from collections.abc import Collection, Sequence
 
 from mintest._core.labels import factors_in
+from mintest._report import rounding
 from mintest._report.contents.names import Namer
 from mintest._report.contents.wording import listed
 from mintest._report.phrases import Phrase, join, phrase, plain
 from mintest._report.view import ResultView
 
 _MOST_NAMED = 20
+_MEANS = ("control_mean", "treated_mean", "control_sd", "treated_sd")
 _COUNTS = ("nobs", "n_treated", "n_control")
 
 
@@ -20,13 +22,15 @@ def sentences(result: ResultView, namer: Namer, shown: Collection[str]) -> list[
 
     crossed = "each combination of " if len(result.strata or ()) > 1 else ""
     weighted = "."
-    if "control_mean" in shown:
+    if means := set(_MEANS) & set(shown):
+        what = "control means" if means == {"control_mean"} else "means and SDs"
         counts = ", but not in the counts" if set(_COUNTS) & set(shown) else ""
-        weighted = f", in the control means too{counts}."
+        weighted = f", in the {what} too{counts}."
     return [
         _controls(result, namer),
         sentence(f"Fixed effects are included for {crossed}", result.strata),
         sentence("Observations are weighted by ", result.weights, weighted),
+        phrase(_interaction(result)),
     ]
 
 
@@ -34,9 +38,9 @@ def beyond_the_foot(
     result: ResultView, namer: Namer, shown: Collection[str]
 ) -> list[Phrase]:
     """Those of the sentences that say more than a row of Yes and No."""
-    controls, _, weights = sentences(result, namer, shown)
+    controls, _, weights, _ = sentences(result, namer, shown)
     varied = len(_outcomes_by_controls(result)) > 1
-    return [controls if varied else (), weights if "control_mean" in shown else ()]
+    return [controls if varied else (), weights if set(_MEANS) & set(shown) else ()]
 
 
 def variables(columns: Sequence[str], namer: Namer) -> Phrase:
@@ -60,7 +64,41 @@ def facts(result: ResultView) -> dict[str, str]:
         "Strata": ", ".join(result.strata or ()),
         "Clusters": ", ".join(result.cluster or ()),
         "Weights": ", ".join(result.weights or ()),
+        "Adjustment": "interacted (Lin)" * result.interact,
+        "Take-up": result.takeup or "",
+        "First Stage": _range(result, "first_stage", 3),
     }
+
+
+def estimand(result: ResultView, namer: Namer, assignment: Phrase) -> Phrase:
+    """What the estimates are, where they are not plain effects of assignment."""
+    sentences: list[Phrase] = []
+    if result.takeup:
+        start = phrase("Estimates are effects of ", namer.variable(result.takeup))
+        sentences.append(
+            phrase(start, ", instrumented by assignment to ", assignment, ".")
+        )
+    if f := _range(result, "first_stage_f", 1):
+        sentences.append(phrase(f"The first-stage F is {f}."))
+    if any(label.subgroups for label in result.labels):
+        sentences.append(
+            phrase("A difference is one subgroup's effect less another's.")
+        )
+    return join(" ", sentences)
+
+
+def _range(result: ResultView, column: str, decimals: int) -> str:
+    values = sorted(result.frame[column].dropna()) if column in result.frame else []
+    ends = (rounding.number(value, decimals) for value in values[:1] + values[-1:])
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _interaction(result: ResultView) -> str:
+    parts = ["Controls"] * any(result.controls or ()) + ["strata"] * bool(result.strata)
+    if not (result.interact and parts):
+        return ""
+    subject = " and ".join(parts).capitalize()
+    return f"{subject} are centred and interacted with the arms (Lin, 2013)."
 
 
 def _outcomes_by_controls(result: ResultView) -> dict[tuple[str, ...], list[str]]:

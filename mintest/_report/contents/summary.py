@@ -4,7 +4,7 @@ import math
 
 from mintest._core.drawn import Drawn
 from mintest._report import rounding
-from mintest._report.contents import specification, wording
+from mintest._report.contents import specification, structure, wording
 from mintest._report.contents.arrangements import down
 from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.layouts import list_layout
@@ -12,7 +12,7 @@ from mintest._report.contents.names import Namer, Outline
 from mintest._report.contents.panel import Panel
 from mintest._report.documents import Summary
 from mintest._report.model import Sheet
-from mintest._report.phrases import Phrase, phrase, plain, prose
+from mintest._report.phrases import Phrase, join, phrase, plain, prose
 from mintest._report.view import ResultView
 
 _P_DIGITS = 4
@@ -42,12 +42,16 @@ def summarise(result: ResultView) -> Summary:
         stars=["*" * bool(reject) for reject in result.frame["reject"]],
         starred="step_down",
         tiers=wording.tiers(result),
+        percentages=[False] * len(result.labels),
     )
     columns = {key: COLUMNS[key].titled(text) for key, text in _HEADINGS.items()}
     if result.global_test is None:
         del columns["minp"]  # it would repeat the step-down column
     facts = _family_facts(result, outline) + _method_facts(result)
     paragraphs = [
+        specification.estimand(result, namer, namer.variable(result.treatment)),
+        join(" ", result.remarks),
+        join(" ", structure.sentences(panel)),
         wording.alternatives(result, outline),
         wording.about_method(result),
         _monte_carlo_error(result),
@@ -132,6 +136,7 @@ def _decision(result: ResultView, outline: Outline) -> Phrase:
     start = phrase(
         f"At the {rounding.percent(result.alpha)} level, the ",
         "global null" if k > 1 else "null hypothesis",
+        " of tier 1" * any(wording.tiers(result)),
         " is rejected (" if rejected else " is not rejected (",
         "combined " if result.global_test else "",
         wording.p_equals(result.pvalue, _P_DIGITS, result),

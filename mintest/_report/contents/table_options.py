@@ -22,6 +22,8 @@ _USUAL_COLUMNS = {
     ("list", "across"): ("estimate", "std_err", "step_down"),
     ("wide", "down"): ("control_mean", "estimate", "std_err", "step_down", "nobs"),
     ("wide", "across"): ("estimate", "std_err", "step_down"),
+    ("balance", "down"): ("estimate", "pvalue", "step_down"),
+    ("balance", "across"): ("estimate", "step_down"),
 }
 
 
@@ -50,7 +52,7 @@ class TableOptions:
 
     def __post_init__(self) -> None:
         """Refuse the mistakes that show without a look at the families."""
-        check_choice("layout", self.layout, ["list", "wide"])
+        check_choice("layout", self.layout, ["list", "wide", "balance"])
         check_choice("arrange", self.arrange, ["down", "across"])
         check_choice("environment", self.environment, ["table", "longtable", "tabular"])
         _check_digits("p_digits", self.p_digits, least=1)
@@ -106,7 +108,7 @@ def choose_columns(
     def available(key: str) -> bool:
         # Intervals and p-values always exist, and can be slow to compute.
         column = COLUMNS[key]
-        return column.kind not in ("effect", "count") or any(
+        return column.kind in ("interval", "p", "q") or any(
             column.values(result) is not None for result in families
         )
 
@@ -126,8 +128,8 @@ def choose_columns(
             raise ValueError(f"{key!r} is not a column. {suggest(key, COLUMNS)}")
         if not available(key):
             raise ValueError(
-                f"This result has no {key!r}; results of treatment_effects do. "
-                "Drop it from columns."
+                f"This result has no {key!r}, which needs {COLUMNS[key].needs}. Drop "
+                "it from columns."
             )
         title = asked[key] if isinstance(asked, Mapping) else None
         if not isinstance(title, str | None):
@@ -139,9 +141,10 @@ def choose_columns(
 
 
 def choose_decimals(
-    digits: int | Mapping[Any, int] | None, families: list[ResultView]
+    options: TableOptions, families: list[ResultView]
 ) -> list[list[int | None]]:
     """The `digits` option as decimals for each row of each family."""
+    digits, balance = options.digits, options.layout == "balance"
     if digits is not None and not isinstance(digits, Mapping):
         _check_digits("digits", digits, least=0)
         return [[digits] * len(result.labels) for result in families]
@@ -159,7 +162,7 @@ def choose_decimals(
     return [
         [
             chosen.get(key_of(label.name), chosen.get(key_of(label.outcome), default))
-            for label, default in zip(f.labels, row_decimals(f), strict=True)
+            for label, default in zip(f.labels, row_decimals(f, balance), strict=True)
         ]
         for f in families
     ]

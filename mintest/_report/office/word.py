@@ -66,8 +66,12 @@ def _columns(grid: Grid, line: float) -> list[float]:
     """The widths in ems, the stub's first, that fill the line."""
     columns = widths.column_widths(grid, False)
     stub = min(widths.widest_stub(grid) + widths.GAP, max(line - sum(columns), 8))
-    spare = (line - stub - sum(columns)) / (len(columns) + 1)
-    return [width + spare for width in (stub, *columns)]
+    stub += (line - stub - sum(columns)) / (len(columns) + 1)
+    # The narrowest columns take what is left, so that most end up equally wide.
+    room, rest = line - stub, sorted(columns)
+    while len(rest) > 1 and rest[-1] > room / len(rest):
+        room -= rest.pop()
+    return [stub, *(max(width, room / len(rest)) for width in columns)]
 
 
 def _blank_document(docx: Any, line: int, size: int) -> Any:
