@@ -397,7 +397,7 @@ def summary_table(
     stars: bool | Sequence[float] | None = False,
     notes: str | Sequence[str] | None = None,
     default_note: bool | None = True,
-    layout: Literal["list", "wide"] | None = "list",
+    layout: Literal["list", "wide", "balance"] | None = "list",
     arrange: Literal["down", "across"] | None = "down",
     environment: Literal["table", "longtable", "tabular"] | None = "table",
 ) -> Table:

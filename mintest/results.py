@@ -332,7 +332,7 @@ class CombinedMinPTest:
         stars: bool | Sequence[float] | None = False,
         notes: str | Sequence[str] | None = None,
         default_note: bool | None = True,
-        layout: Literal["list", "wide"] | None = "list",
+        layout: Literal["list", "wide", "balance"] | None = "list",
         environment: Literal["table", "longtable", "tabular"] | None = "table",
     ) -> str | None:
         """A table for a journal, set with booktabs.
@@ -363,8 +363,9 @@ class CombinedMinPTest:
             Paragraphs to put under the default note.
         default_note : bool, default True
             Whether to state the covariance, the method, the draws and the seed.
-        layout : {"list", "wide"}, default "list"
-            One row a hypothesis, or outcomes down and arms across.
+        layout : {"list", "wide", "balance"}, default "list"
+            One row a hypothesis; outcomes down and arms across; or each arm's mean and
+            standard deviation, then the differences.
         environment : {"table", "longtable", "tabular"}, default "table"
             A float, a table that breaks across pages, or a bare tabular.
 
@@ -395,7 +396,7 @@ class CombinedMinPTest:
         stars: bool | Sequence[float] | None = False,
         notes: str | Sequence[str] | None = None,
         default_note: bool | None = True,
-        layout: Literal["list", "wide"] | None = "list",
+        layout: Literal["list", "wide", "balance"] | None = "list",
     ) -> None:
         """A table for a journal, as a Word document. It needs the extra ``office``.
 
@@ -429,7 +430,7 @@ class CombinedMinPTest:
         stars: bool | Sequence[float] | None = False,
         notes: str | Sequence[str] | None = None,
         default_note: bool | None = True,
-        layout: Literal["list", "wide"] | None = "list",
+        layout: Literal["list", "wide", "balance"] | None = "list",
     ) -> None:
         """A table as an Excel workbook, unrounded. It needs the extra ``office``.
 
