@@ -24,8 +24,8 @@ class Latex(str):
     source : str
         The LaTeX code.
     text : str, optional
-        What to show instead in plain text, HTML and plots. Without it, text and
-        HTML show the source, and plots hand it to matplotlib's mathtext.
+        What to show instead in the other formats and in plots. Without it, those
+        show the source, and plots hand it to matplotlib's mathtext.
 
     Notes
     -----
