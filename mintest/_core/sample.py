@@ -41,6 +41,7 @@ class Interacted(Treated):
 
     n_arms: int
     arms: Ints  # of the rows, in the sample
+    basis: Floats  # of the controls, which each arm's columns take on its own rows
     strata: Strata | None  # before they are crossed with the arms
     variation: Floats  # outcomes by n: the fitted values less those averages
 

@@ -113,6 +113,7 @@ def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
         root_weights=rest.root_weights,
         n_arms=n_arms,
         arms=rest.arms,
+        basis=rest.basis,
         strata=rest.strata,
         variation=outcomes - residuals - coefficients @ levels,
     )

@@ -103,7 +103,7 @@ class Solver:
         contrasts = part.averaged.contrasts if part.averaged else self.contrasts[None]
         squares = (contrasts**2).sum(axis=-1)
         squares = squares + part.averaged.squares if part.averaged else squares
-        inverse, rank, unseen = _invert(gram, contrasts)
+        inverse, rank, unseen = invert(gram, contrasts)
         rank = rank + other_rank
         factor = scale_factor(self.kind, n_rows, n_units, rank, self.n_columns)
         return Solution(
@@ -160,7 +160,7 @@ class Solver:
         return weights, unseen
 
 
-def _invert(gram: Floats, contrasts: Floats) -> tuple[Floats, Floats, Floats]:
+def invert(gram: Floats, contrasts: Floats) -> tuple[Floats, Floats, Floats]:
     """Inverses, ranks, and the squared part of each contrast that a draw cannot see."""
     size = gram.shape[-1]
     # The ridge is far below rounding error, and keeps LAPACK from raising.

@@ -1,0 +1,312 @@
+"""Permutations of single rows under Lin's design, as one regression for each arm.
+
+An arm's rows are marked by 0s and 1s, whose products with prepared series fit every
+draw. A second pass over the rows builds each one's weight and leverage.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mintest._core.algebra import diagonal, divide, groups_by_size, transposed
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.sample import Interacted, LinearBlock
+from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, REDUNDANT
+from mintest._covariance.sandwich import block_factor
+from mintest._resampling.engines.batch import (
+    Estimates,
+    Part,
+    Request,
+    pair_numbers,
+    pair_products,
+)
+from mintest._resampling.engines.least_squares import invert, times
+from mintest._resampling.engines.packing import Packing, Seating
+from mintest._resampling.engines.treatment import sharp_null
+
+# Past this many numbers, the products of the series are formed again in each batch.
+_MOST_KEPT_PRODUCTS = 2**23
+
+
+class _Span:
+    """Some units' controls x, level l and outcomes y; equal strata stand together."""
+
+    def __init__(self, series: Floats, p: int, strata: Ints, keep: bool) -> None:
+        stacks = list(groups_by_size(strata - strata[0]))
+        self.order = np.concatenate([stack.ravel() for stack in stacks])
+        self.strata = np.concatenate([strata[stack[:, 0]] for stack in stacks])
+        self._shapes = [stack.shape for stack in stacks]
+        self.series, self._keep = series[:, self.order], keep
+        self.x, self.level, self.y = np.split(self.series, [p, p + 1])
+        self._kept: dict[str, Floats] = {}
+
+    def products(self, name: str) -> Floats:
+        if (known := self._kept.get(name)) is not None:
+            return known
+        made: Floats
+        if name == "xy":
+            made = (self.x[:, None] * self.y).reshape(-1, len(self.order))
+        elif name == "level":
+            made = self.series * self.level
+        elif name == "squares":
+            made = self.y**2
+        else:
+            made = pair_products({"xx": self.x, "yy": self.y}[name])
+        if self._keep:
+            self._kept[name] = made
+        return made
+
+    def by_stratum(self, rows: Floats) -> Floats:
+        """Draws by strata by series: the sums of l times each series times `rows`."""
+        series = self.products("level")
+        sums = np.empty((len(rows), len(self.strata), len(series)))
+        for strata, units, shape in self._stacks():
+            own = series[:, units].reshape(-1, *shape).transpose(1, 2, 0)
+            drawn = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
+            np.matmul(drawn, own, out=sums[:, strata].swapaxes(0, 1))
+        return sums
+
+    def spread(self, coefficients: Floats, series: Floats) -> Floats:
+        """Each stratum's combination of the series: the reverse of `by_stratum`."""
+        rows = np.empty((len(coefficients), len(self.order)))
+        for strata, units, shape in self._stacks():
+            own = series[:, units].reshape(-1, *shape).swapaxes(0, 1)
+            place = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
+            np.matmul(coefficients[:, strata].swapaxes(0, 1), own, out=place)
+        return rows
+
+    def _stacks(self) -> Iterator[tuple[slice, slice, tuple[int, ...]]]:
+        stratum = unit = 0
+        for count, size in self._shapes:
+            strata, units = (
+                slice(stratum, stratum + count),
+                slice(unit, unit + count * size),
+            )
+            yield strata, units, (count, size)
+            stratum, unit = strata.stop, units.stop
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One arm's regression in each draw. Some terms have an axis for the strata."""
+
+    average: Floats  # of its predictions, for each outcome; NaN if lost
+    slopes: Floats  # controls by outcomes
+    intercepts: Floats
+    weights: Floats  # the average's weights are these times (x, l)
+    inverse: Floats  # the leverages are x' inverse x, plus `leverages` times l (x, l)
+    leverages: Floats
+
+
+class ByArm(Part):
+    cuts = None
+
+    @staticmethod
+    def can_take(block: LinearBlock) -> bool:
+        treated = block.treated
+        return (
+            isinstance(treated, Interacted)
+            and treated.restrictions.shape[1] == treated.n_arms  # one subgroup
+            and block.clusters is None
+            and block.kind != "classical"
+        )
+
+    def __init__(
+        self,
+        block: LinearBlock,
+        seating: Seating,
+        arms: Ints,
+        n_arms: int,
+        general: Callable[[], Part],
+    ) -> None:
+        """`general` makes a part that can also be prepivoted."""
+        treated, pack = block.treated, Packing(seating)
+        assert isinstance(treated, Interacted)
+        self._make_general, self.positions = general, block.positions
+        self.width, self._p = 4 + 2 * block.positions.size, len(treated.basis)
+        n_rows, outcomes = len(block.rows), sharp_null(block, arms[seating.entries])[0]
+        root = np.ones(n_rows) if treated.root_weights is None else treated.root_weights
+        self._series = pack(np.vstack([treated.basis, root, outcomes]))
+        self._strata = pd.factorize(seating.strata)[0]
+        self._shares = np.bincount(self._strata, self._series[self._p] ** 2) / (
+            root @ root
+        )
+        self._power = {"HC2": 1, "HC3": 2}.get(block.kind, 0)
+        self._factor = np.sqrt(block_factor(block, seating.entries))
+        compared = np.flatnonzero(treated.restrictions.any(axis=0))
+        self._restrictions = treated.restrictions[:, compared]
+        # Among two arms of several, a draw's label is not the arm, nor meant for all.
+        members: dict[int, tuple[int, Bools]] = {}
+        for label in range(n_arms):
+            levels = (
+                pack(treated.columns(np.full(n_rows, label))[-treated.n_arms :]) > 0
+            )
+            members |= {a: (label, levels[a]) for a in compared if levels[a].any()}
+        self._members = [members[arm] for arm in compared]
+        self._spans: dict[int | None, _Span] = {}
+
+    def width_for(self, request: Request) -> int:
+        expands = self._expands(request)
+        per_stratum = 3 * len(self._series) * len(self._shares) // len(self._strata)
+        return (4 if expands else self.width) + per_stratum
+
+    def under(self, arms: Ints) -> Part:
+        return self._general.under(arms)
+
+    @cached_property
+    def _general(self) -> Part:
+        return self._make_general()
+
+    def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
+        fits = [self._fit(arms, member, request.spans) for member in self._members]
+        averages = np.stack([fit.average for fit in fits], axis=-1)
+        for units in request.spans:
+            span, squares, seen = self._span(units), [], averages.copy()
+            for arm, (fit, member) in enumerate(zip(fits, self._members, strict=True)):
+                own, lost = self._weights(fit, self._marks(arms, member, units), span)
+                seen[lost, :, arm] = np.nan
+                squares.append(own)
+            # An arm that is lost takes with it only the comparisons that it is in.
+            lost = np.isnan(seen) @ (self._restrictions.T != 0)
+            effects = np.where(lost, np.nan, np.nan_to_num(seen) @ self._restrictions.T)
+            yield self._scores(
+                effects.reshape(len(arms), -1), fits, squares, span, request
+            )
+
+    def _span(self, units: slice) -> _Span:
+        if units.start not in self._spans:
+            keep = self._series.size * len(self._series) / 2 <= _MOST_KEPT_PRODUCTS
+            self._spans[units.start] = _Span(
+                self._series[:, units], self._p, self._strata[units], keep
+            )
+        return self._spans[units.start]
+
+    def _marks(self, arms: Ints, member: tuple[int, Bools], units: slice) -> Bools:
+        marks = (arms[:, units] == member[0]) & member[1][units]
+        return marks.take(self._span(units).order, axis=1)
+
+    def _fit(
+        self, arms: Ints, member: tuple[int, Bools], spans: Sequence[slice]
+    ) -> _Fit:
+        p, xx, xy = self._p, np.zeros(1), np.zeros(1)
+        sums = np.zeros((len(arms), len(self._shares), len(self._series)))
+        for units in spans:
+            span, marks = self._span(units), self._marks(arms, member, units) * 1.0
+            xx, xy = (
+                xx + marks @ span.products("xx").T,
+                xy + marks @ span.products("xy").T,
+            )
+            sums[:, span.strata] += span.by_stratum(marks)
+        sizes = sums[..., p]
+        precision = divide(1.0, sizes)
+        means = sums * precision[..., None]
+        between = transposed(sums[..., :p]) @ means
+        cross = xy.reshape(between[..., p + 1 :].shape) - between[..., p + 1 :]
+        overall = self._shares @ means
+        contrast = -overall[:, None, :p]  # the controls' mean over all the arms is zero
+        inverse, _, unseen = invert(xx[:, pair_numbers(p)] - between[..., :p], contrast)
+        slopes, loadings = inverse @ cross, contrast @ inverse
+        average = overall[:, p + 1 :] + (contrast @ slopes)[:, 0]
+        lost = unseen[:, 0] > EXACT * (precision @ self._shares**2)
+        average[lost | ((sizes == 0) @ self._shares > 0)] = np.nan
+
+        x, weights = means[..., :p], np.empty((*sizes.shape, p + 1))
+        weights[..., :p] = loadings
+        weights[..., p] = self._shares * precision - (x @ transposed(loadings))[..., 0]
+        leverages = np.empty_like(weights)
+        np.matmul(x, -2 * inverse, out=leverages[..., :p])
+        leverages[..., p] = (
+            precision - np.einsum("bsp,bsp->bs", x, leverages[..., :p]) / 2
+        )
+        intercepts = means[..., p + 1 :] - x @ slopes
+        return _Fit(average, slopes, intercepts, weights, inverse, leverages)
+
+    def _weights(self, fit: _Fit, marks: Bools, span: _Span) -> tuple[Floats, Bools]:
+        """The weights that turn the arm's residuals into scores, and the draws lost."""
+        p, lost = self._p, np.zeros(len(marks), dtype=bool)
+        weights = span.spread(fit.weights[:, span.strata], span.series[: p + 1])
+        weights *= marks
+        if not self._power:
+            return weights, lost
+        left = span.spread(
+            -fit.leverages[:, span.strata], span.products("level")[: p + 1]
+        )
+        first, second = np.triu_indices(p)
+        left -= (
+            fit.inverse[:, first, second] * (1 + (first < second)) @ span.products("xx")
+        )
+        left *= marks
+        left += 1
+        if not left.min() > EXACT:  # an average that rests on an exact fit is lost
+            exact, squares = ~(left > EXACT), weights**2
+            lost = (squares * exact).sum(axis=1) > REDUNDANT * squares.sum(axis=1)
+            left[exact] = np.inf
+        weights /= left if self._power == 2 else np.sqrt(left, out=left)
+        return weights, lost
+
+    def _expands(self, request: Request) -> bool:
+        return not request.cubes and (request.alone or not request.cov)
+
+    def _scores(
+        self,
+        effects: Floats,
+        fits: list[_Fit],
+        weights: list[Floats],
+        span: _Span,
+        request: Request,
+    ) -> Estimates:
+        signs, n_draws = self._restrictions * self._factor, len(effects)
+        if self._expands(request):
+            parts = [
+                _scatter(fit, own**2, span, request.cov)
+                for fit, own in zip(fits, weights, strict=True)
+            ]
+            if all(part is not None for part in parts):
+                by_arm = np.array(parts)
+                if not request.cov:
+                    variances = np.einsum("abo,ma->bom", by_arm, signs**2)
+                    return Estimates(
+                        effects, None, variances=variances.reshape(n_draws, -1)
+                    )
+                pairs = np.einsum("ma,na->amn", signs, signs)
+                cov = np.tensordot(by_arm, pairs, (0, 0)).swapaxes(2, 3)
+                return Estimates(effects, None, own_cov=cov.reshape(*effects.shape, -1))
+        scores = np.zeros((n_draws, *self.positions.shape, len(span.order)))
+        for fit, own, column in zip(fits, weights, signs.T, strict=True):
+            intercepts = transposed(fit.intercepts[:, span.strata])
+            flat = intercepts.reshape(-1, len(span.strata), 1)
+            fitted = span.spread(flat, span.level).reshape(n_draws, *span.y.shape)
+            fitted += times(transposed(fit.slopes), span.x[None])
+            fitted -= span.y
+            for contrast in np.flatnonzero(column):
+                scores[:, :, contrast] -= fitted * (column[contrast] * own)[:, None]
+        scores = scores.reshape(*effects.shape, -1)
+        return Estimates(effects, scores.take(np.argsort(span.order), axis=-1))
+
+
+def _scatter(fit: _Fit, squares: Floats, span: _Span, crossed: bool) -> Floats | None:
+    """The sum of `squares` times e e', or its diagonal, without forming any residual e.
+
+    None where that would lose digits.
+    """
+    (p, k), intercepts = fit.slopes.shape[1:], fit.intercepts[:, span.strata]
+    yy = squares @ span.products("yy" if crossed else "squares").T
+    xx = (squares @ span.products("xx").T)[:, pair_numbers(p)]
+    xy = (squares @ span.products("xy").T).reshape(fit.slopes.shape)
+    sums = span.by_stratum(squares)
+    # With fitted values f, the sum falls by f (y - f / 2)' and its transpose.
+    on_x = xy - xx @ fit.slopes / 2
+    on_level = sums[..., p + 1 :] - sums[..., :p] @ fit.slopes
+    on_level -= sums[..., p, None] / 2 * intercepts
+    if crossed:
+        yy, shift = yy[:, pair_numbers(k)], transposed(fit.slopes) @ on_x
+        shift += transposed(intercepts) @ on_level
+        scatter = yy - shift - transposed(shift)
+        plain, variances = diagonal(yy), diagonal(scatter)
+    else:
+        shift = (fit.slopes * on_x).sum(axis=1) + (intercepts * on_level).sum(axis=1)
+        plain, variances = yy, (scatter := yy - 2 * shift)
+    return None if (variances < FEW_DIGITS_LOST * plain).any() else scatter
