@@ -12,7 +12,7 @@ from mintest._diagnostics.choice import Choice, choose
 from mintest._diagnostics.findings import Findings, examine
 from mintest._methods import METHODS
 from mintest._null.plan import make_plan, why_no_wald
-from mintest._procedure import Record, run_test
+from mintest._procedure import Record, in_tiers, run_test
 from mintest._resampling.schemes.permutation import fewest_assignments
 
 # From the options to what is tested. A fit's sample holds only what the method needs.
@@ -31,8 +31,8 @@ _REFIT_WORK = 1e6  # of fitting one model again, beside its rows
 
 def run_as_asked(read: Reader, options: Options) -> Record:
     if not options.method.automatic:
-        return run_test(*read(options), options)
-    family, sample = read(options)
+        return run_test(*in_tiers(*read(options), options), options)
+    family, sample = in_tiers(*read(options), options)
     if not options.small_sample and "small_sample" not in options.given:
         # Fits take the corrections where they apply, unless that costs the test.
         given = options.given | {"small_sample"}
@@ -40,7 +40,7 @@ def run_as_asked(read: Reader, options: Options) -> Record:
         if (
             options.small_sample
             and options.global_test == "wald"
-            and why_no_wald(family, False)
+            and why_no_wald(family.leading, False)
         ):
             return run_as_asked(read, replace(options, small_sample=False))
     plain = _with_method(options, "asymptotic", False)
@@ -84,7 +84,7 @@ def _attempt(
     work += _REFIT_WORK * n_refits * options.method.refits
     with_wald = work * (1 + k / _COVARIANCE_DOUBLES) + k**3 * _SOLVE_WORK
     # The global test stays what it would have been, unless that alone is too slow.
-    no_wald = family.wald.weak
+    no_wald = family.leading.wald.weak
     if options.global_test == "auto" and with_wald * _DRAWS[-1] > _MOST_WORK:
         no_wald = (
             f"the covariance of {k:,} hypotheses in every draw would take too long"
@@ -97,7 +97,7 @@ def _attempt(
             return None
         options = replace(options, n_resamples=n_draws)
     try:
-        family, drawn = read(options)
+        family, drawn = in_tiers(*read(options), options)
         assert drawn is not None
         if options.method.permutes and (
             fewest_assignments(drawn, k) * options.alpha < 1

@@ -80,7 +80,7 @@ def _check_values(options: Options) -> None:
             "permute must be the name of the treatment column; "
             f"got a {type(options.permute).__name__}."
         )
-    for name in ("small_sample", "add_one", "progress"):
+    for name in ("small_sample", "add_one", "progress", "logical"):
         value = getattr(options, name)
         if not isinstance(value, bool | np.bool_ | None):
             raise TypeError(f"{name} must be True or False; got {value!r}.")
@@ -95,6 +95,12 @@ def _check_all_are_used(options: Options) -> None:
                 f"method={options.method.name!r} does not use {name}. Leave {name} "
                 f"out, or choose a method that does: {listing(methods)}."
             )
+    structure = "logical" if options.logical else "importance" * ("importance" in given)
+    if options.method.bound == "simes" and structure:
+        raise ValueError(
+            f"method='simes' has no form with {structure}. Use method='asymptotic', "
+            "'sidak' or 'bonferroni'."
+        )
     if "resamples" in given:
         unused = given & (
             {"n_resamples"} if options.prepivot else {"n_resamples", "rng"}

@@ -31,7 +31,21 @@ _TABLE = (
         title="Bonferroni-Holm",
         law=asymptotic_law,
         doubt=advice.about_references,
-        joint=False,
+        bound="bonferroni",
+    ),
+    Method(
+        name="sidak",
+        title="Holm-Šidák",
+        law=asymptotic_law,
+        doubt=advice.about_references,
+        bound="sidak",
+    ),
+    Method(
+        name="simes",
+        title="Simes-Hommel",
+        law=asymptotic_law,
+        doubt=advice.about_references,
+        bound="simes",
     ),
     Method(
         name="bootstrap",

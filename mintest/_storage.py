@@ -43,6 +43,17 @@ def _unrecorded(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
     return lambda stored: stored | dict.fromkeys(names)
 
 
+def _with_named_bound(stored: dict[str, Any]) -> dict[str, Any]:
+    bound = "bonferroni" if stored.pop("bonferroni") else None
+    return stored | {"bound": bound}
+
+
+def _with_global_pvalues(stored: dict[str, Any]) -> dict[str, Any]:
+    overall, smallest = stored["global_first_step"], float(stored["first_step"].min())
+    combined = smallest if overall is None else min(smallest, overall)
+    return stored | {"minp_pvalue": float(stored["minp"].min()), "combined": combined}
+
+
 # For each kind that changed: its fields in one format -> its fields in the next.
 _Migration = Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]
 # The first leads from format 1 to format 2, and so on.
@@ -54,6 +65,14 @@ MIGRATIONS: list[_Migration] = [
         "simulated": _unrecorded("skews"),
     },
     {
+        "record": lambda stored: stored | {"later": ()},
+        "family": _unrecorded("first_tier"),
+        "plan": lambda old: (
+            _unrecorded("importance", "tiers")(old) | {"logical": False}
+        ),
+        "asymptotic": _with_named_bound,
+        "simulated": _unrecorded("negative"),
+        "adjusted": _with_global_pvalues,
         "label": _unrecorded("subgroups"),
         "experiment": lambda stored: (
             _unrecorded("arm_means", "arm_sds", "binary")(stored)

@@ -17,8 +17,10 @@ from mintest._core.options import (
     GlobalFunction,
     GlobalTest,
     MethodName,
+    Numbers,
     Options,
     Split,
+    Tiers,
 )
 from mintest._inputs.estimates import family_of_estimates
 from mintest._inputs.experiment.layout import read_layout
@@ -46,6 +48,9 @@ def combined_test(
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
+    importance: Numbers | None = None,
+    tiers: Tiers | None = None,
+    logical: bool | None = False,
     small_sample: bool | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
@@ -66,18 +71,28 @@ def combined_test(
     Parameters
     ----------
     fit_or_fits : result, list or dict
-        A fit from statsmodels (`TreatmentEffect` too), pyfixest or linearmodels, or
-        several. Rows are matched across fits by their labels.
+        A fit from statsmodels (marginal effects and `TreatmentEffect` too), pyfixest,
+        linearmodels or DoubleML, or several. Rows are matched across fits by their
+        labels.
     hypotheses : optional
         By default, that every coefficient but the intercept is zero. Otherwise a
         coefficient's name, a term (``"C(arm)"`` or ``"arm"``), a constraint
-        (``"x1 = x2, x3 = 0.5"``), a list of these, a matrix R, or a pair (R, q). With
-        a dict of fits, a dict gives each its own.
+        (``"x1 = x2, x3 = 0.5"``), a list of these, a matrix R, or a pair (R, q). A
+        function gets the coefficients as a Series, and returns a number, a Series or a
+        dict that is zero under the null. With a dict of fits, a dict gives each its
+        own.
     method : str
         How the null distribution is obtained: see "Choosing a method" in the manual.
         "auto" picks one that suits the sample, and turns on `small_sample`.
     alternative, alpha, global_test, split, small_sample : optional
         What is tested, and how: see "Options" in the manual.
+    importance : list or dict, optional
+        A positive weight for each hypothesis; those that a dict leaves out have 1.
+    tiers : list of lists, optional
+        The outcomes or hypotheses in groups that are tested in turn, the most
+        important first. The global test covers the first.
+    logical : bool
+        Let later steps range only over hypotheses that can be true together.
     n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
         For the methods that resample; 9,999 draws by default.
     strata : str, list of str or array_like, optional
@@ -140,6 +155,9 @@ def treatment_effects(
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
+    importance: Numbers | None = None,
+    tiers: Tiers | None = None,
+    logical: bool | None = False,
     small_sample: bool | None = True,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
@@ -247,6 +265,9 @@ def mean_test(
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
+    importance: Numbers | None = None,
+    tiers: Tiers | None = None,
+    logical: bool | None = False,
     small_sample: bool | None = True,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
@@ -297,6 +318,9 @@ def from_estimates(
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
+    importance: Numbers | None = None,
+    tiers: Tiers | None = None,
+    logical: bool | None = False,
     small_sample: bool | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
@@ -318,7 +342,7 @@ def from_estimates(
         Their covariance. If both have labels, they are matched by label.
     df : float, optional
         Degrees of freedom for a multivariate t law. By default, the normal.
-    method : {"asymptotic", "bonferroni", "auto"}
+    method : {"asymptotic", "bonferroni", "sidak", "simes", "auto"}
         This and the other options are as for `combined_test`.
 
     Returns

@@ -7,7 +7,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from mintest._core.messages import warn
-from mintest._core.options import Alternative, GlobalFunction, GlobalTest, Split
+from mintest._core.options import (
+    Alternative,
+    GlobalFunction,
+    GlobalTest,
+    Numbers,
+    Split,
+    Tiers,
+)
 from mintest._keywords import read_options, suggesting
 from mintest._planning.closed_test import MOST_TO_PLAN_CLOSED
 from mintest._planning.rates import rates
@@ -23,11 +30,14 @@ def power(
     cov: Any,
     nobs: float = 1,
     *,
-    method: Literal["asymptotic", "bonferroni", "auto"] | None = "asymptotic",
+    method: Literal["asymptotic", "bonferroni", "sidak", "auto"] | None = "asymptotic",
     alternative: Alternative | None = "two-sided",
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
+    importance: Numbers | None = None,
+    tiers: Tiers | None = None,
+    logical: bool | None = False,
 ) -> pd.DataFrame:
     """How often the combined, MinP and Wald tests would reject.
 
@@ -43,8 +53,10 @@ def power(
         have labels, they are matched by label.
     nobs : float
         The sample size. Leave it at 1 if `cov` is the estimates' own covariance.
-    method, alternative, alpha, global_test, split : optional
+    method, alternative, alpha, global_test, split, importance, tiers : optional
         As for `from_estimates`.
+    logical : bool
+        Only False: the power of logical constraints is not worked out.
 
     Returns
     -------
@@ -52,8 +64,8 @@ def power(
         The rows `combined`, `minp` and `wald`, and the columns `power` (the chance of
         rejecting the global null), `fwer` (the chance of rejecting a true hypothesis)
         and `ancr` (the average number of correct rejections). For `wald` the last two
-        are those of its closed test. There is no Wald test of one-sided hypotheses,
-        so with any of those that row is left out.
+        are those of its closed test. That test knows no sides, weights or tiers, so
+        with any of those its row is left out.
 
     Warns
     -----
@@ -106,11 +118,14 @@ def sample_size(
     cov: Any,
     power: float = 0.8,
     *,
-    method: Literal["asymptotic", "bonferroni", "auto"] | None = "asymptotic",
+    method: Literal["asymptotic", "bonferroni", "sidak", "auto"] | None = "asymptotic",
     alternative: Alternative | None = "two-sided",
     alpha: float | None = 0.05,
     global_test: GlobalTest | GlobalFunction | None = "auto",
     split: Split | None = "hypotheses",
+    importance: Numbers | None = None,
+    tiers: Tiers | None = None,
+    logical: bool | None = False,
 ) -> int:
     """The smallest sample in which the combined test reaches a power.
 
@@ -122,8 +137,10 @@ def sample_size(
         The covariance of their estimates, times the sample size.
     power : float
         The chance wanted of rejecting the global null, that every hypothesis is true.
-    method, alternative, alpha, global_test, split : optional
-        As for `power`.
+    method, alternative, alpha, global_test, split, importance, tiers : optional
+        As for `power`. With tiers, the global null is that of the first.
+    logical : bool
+        Only False: the constraints change no first step.
 
     Returns
     -------
@@ -151,4 +168,4 @@ def sample_size(
             f"size can reach a power of 1 or more; got {power!r}."
         )
     study = read_study(effects, cov, read_options(locals(), small_sample=False))
-    return smallest_size(study, float(power))
+    return smallest_size(study.tiers[0][1], float(power))

@@ -11,10 +11,13 @@ import pandas as pd
 
 from mintest import _storage
 from mintest._adjust.closure import closed_combined, closed_wald
+from mintest._adjust.equivalence import equivalence_pvalues, holm
 from mintest._adjust.intervals import intervals
 from mintest._adjust.qvalues import qvalues
 from mintest._core.family import MOST_TO_CLOSE, Family
+from mintest._core.keys import positive_numbers
 from mintest._core.messages import check_alpha, check_choice
+from mintest._core.options import Numbers
 from mintest._keywords import suggesting
 from mintest._methods import METHODS
 from mintest._null.plan import why_no_wald
@@ -104,7 +107,7 @@ class CombinedMinPTest:
             and family.experiment.takeup
         ):
             return int(law.global_df)
-        return family.rank
+        return family.leading.rank
 
     @property
     def global_pvalue(self) -> float | None:
@@ -120,7 +123,7 @@ class CombinedMinPTest:
     @property
     def minp_pvalue(self) -> float:
         """The p-value of the MinP test of the global null alone."""
-        return float(self._record.adjusted.minp.min())
+        return self._record.adjusted.minp_pvalue
 
     @property
     def alpha(self) -> float:
@@ -157,7 +160,7 @@ class CombinedMinPTest:
             `estimate`, `std_err`, `statistic` and `nobs` (missing for
             `from_estimates`); the raw `pvalue`; the ordinary step-down `minp`; the
             combined test's `first_step` and `step_down`; and `reject`. With `takeup`,
-            also `first_stage` and `first_stage_f`.
+            also `first_stage` and `first_stage_f`; with `tiers`, `tier`.
 
         Examples
         --------
@@ -169,19 +172,21 @@ class CombinedMinPTest:
         x1            0.00       0.01    True
         x2            0.62       0.62   False
         """
-        family, adjusted = self._record.family, self._record.adjusted
+        family, adjusted = self._record.family, self._record.in_turn
         counted = not np.isnan(family.nobs).any()
         columns: dict[str, Any] = {
             "estimate": family.estimates,
             "std_err": family.std_err,
             "statistic": family.statistics,
             "nobs": family.nobs.astype(np.int64) if counted else family.nobs,
-            "pvalue": self._record.law.pvalues,
+            "pvalue": self._record.pvalues,
             "minp": adjusted.minp if monotone else adjusted.own_minp,
             "first_step": adjusted.first_step,
             "step_down": adjusted.step_down if monotone else adjusted.own_step_down,
             "reject": adjusted.step_down <= self.alpha,
         }
+        if self._record.plan.tiers is not None:
+            columns["tier"] = np.array(self._record.plan.tiers, dtype=np.int64) + 1
         if (experiment := family.experiment) and experiment.takeup is not None:
             columns["first_stage"] = experiment.first_stage
             columns["first_stage_f"] = experiment.first_stage_f
@@ -212,7 +217,8 @@ class CombinedMinPTest:
         adjust : {"first_step", "minp", None}
             "first_step" gives simultaneous intervals that exclude the null value just
             when `first_step` is at most `alpha`; "minp" the usual max-t intervals;
-            None pointwise ones.
+            None pointwise ones. They follow `importance`. With `tiers` they are
+            simultaneous within each, whether or not the test reaches it.
 
         Returns
         -------
@@ -231,15 +237,11 @@ class CombinedMinPTest:
         check_alpha(alpha)
         check_choice("adjust", adjust, ("first_step", "minp", None))
         record = self._record
-        lower, upper = intervals(
-            record.family,
-            record.plan,
-            record.law,
-            record.adjusted,
-            record.split,
-            alpha,
-            adjust,
-        )
+        lower, upper = np.empty((2, len(record.family)))
+        for own, law, adjusted in record.tiers:
+            lower[own], upper[own] = intervals(
+                record.family.only(own), law, adjusted, record.split, alpha, adjust
+            )
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._index())
 
     def closed(self, local: str = "wald") -> pd.Series:
@@ -250,7 +252,8 @@ class CombinedMinPTest:
         local : {"wald", "minp", "combined"}
             The test of each subset. "wald" takes up to 18 hypotheses, or 12 if you
             asked for resampling; "combined" up to 12; "minp", which equals the `minp`
-            column, any number.
+            column, any number. With `tiers` only "minp" exists, and with `importance`
+            "wald" does not.
 
         Returns
         -------
@@ -266,7 +269,7 @@ class CombinedMinPTest:
         check_choice("local", local, _LOCAL_TESTS)
         record = self._record
         if local == "minp" or (local == "combined" and self.global_test is None):
-            values = record.adjusted.minp
+            values = record.in_turn.minp
         else:
             if reason := self._why_not_closed(local):
                 others = [k for k in _LOCAL_TESTS if not self._why_not_closed(k)]
@@ -298,8 +301,44 @@ class CombinedMinPTest:
         >>> result.qvalues().round(4).tolist()
         [0.0054, 0.6171]
         """
-        values = qvalues(self._record.law.pvalues, method)
+        values = qvalues(self._record.pvalues, method)
         return pd.Series(values, self._index(), name="qvalue")
+
+    def equivalence(self, margin: float | Numbers) -> pd.DataFrame:
+        """Test that each effect lies within a margin of its null value.
+
+        These are two one-sided tests, on the law behind the raw p-values. They make a
+        family of their own, in which `importance` and `tiers` have no part.
+
+        Parameters
+        ----------
+        margin : float, list or dict
+            The smallest effect that would matter, in each estimate's units: one for
+            all, one for each row, or a dict by outcome or by hypothesis.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `pvalue`; `adjusted`, by Holm's method; and `equivalent`, which is whether
+            that is at most `alpha`.
+
+        Examples
+        --------
+        >>> import mintest
+        >>> result = mintest.from_estimates([0.1, 0.4], [[0.01, 0], [0, 0.01]])
+        >>> result.equivalence(0.5)["equivalent"].tolist()
+        [True, False]
+        """
+        family = self._record.family
+        margins = positive_numbers("margin", margin, family)
+        pvalues = np.empty(len(family))
+        for own, law, _ in self._record.tiers:
+            pvalues[own] = equivalence_pvalues(law, family.only(own), margins[own])
+        adjusted = holm(pvalues)
+        columns = {"pvalue": pvalues, "adjusted": adjusted}
+        return pd.DataFrame(
+            columns | {"equivalent": adjusted <= self.alpha}, self._index()
+        )
 
     def summary(self) -> Summary:
         """A report to print or to show in a notebook, which ends with the decision.
@@ -512,6 +551,10 @@ class CombinedMinPTest:
         record = self._record
         if local == "minp" or (local == "combined" and self.global_test is None):
             return None
+        if record.later:
+            return f"closed({local!r}) would ignore the order of the tiers"
+        if local == "wald" and record.plan.weighted:
+            return "The Wald test of a subset would ignore importance"
         k, resampled = len(record.family), record.drawn is not None
         asked_for_draws = resampled and record.reason is None
         limit = (
@@ -562,6 +605,10 @@ class CombinedMinPTest:
             resampling=record.drawn,
             warnings=record.warnings,
             n_dropped=family.n_dropped,
+            importance=np.array(weights)
+            if (weights := record.plan.importance)
+            else None,
+            logical=record.plan.logical,
             **(vars(experiment) if experiment else {}),
             conf_int=self.conf_int,
             closed=self.closed,

@@ -28,7 +28,9 @@ def closed_combined(law: NullLaw, split: str, combined: float) -> Floats:
     sizes = subsets.sum(axis=1)
     # No local p-value exceeds Bonferroni's. Starting from the largest bound, most
     # subsets turn out to be unable to raise any of their members' values.
-    smallest = np.where(subsets, law.pvalues, 1).min(axis=1)
+    weights = law.plan.weights
+    smallest = np.where(subsets, law.pvalues / weights, np.inf).min(axis=1)
+    smallest *= subsets @ weights / sizes
     multiples = sizes + 1 if split == "hypotheses" else 2 * sizes
     bounds = np.minimum(smallest * multiples, 1)
     for number in np.lexsort((-sizes, -bounds)):

@@ -8,7 +8,6 @@ from mintest._core.family import Family
 from mintest._core.tolerances import ROUNDING, TIED
 from mintest._null import hall
 from mintest._null.law import NullLaw
-from mintest._null.plan import Plan
 
 
 def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
@@ -25,25 +24,27 @@ def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
 
 def intervals(
     family: Family,
-    plan: Plan,
     law: NullLaw,
     adjusted: Adjusted,
     split: str,
     alpha: float,
     adjust: str | None,
 ) -> tuple[Floats, Floats]:
+    """Of one tier's hypotheses."""
+    plan = law.plan
     if adjust is None:
-        level, rejected = alpha, law.pvalues <= alpha
-    elif adjust == "minp":
-        level = critical_level(law, None, alpha)
-        rejected = law.levels <= level
-        rejected[law.order[0]] = adjusted.minp.min() <= alpha
+        pvalues, rejected = np.full(len(family), alpha), law.pvalues <= alpha
     else:
-        level = critical_level(law, split, alpha)
+        level = critical_level(law, split if adjust == "first_step" else None, alpha)
+        pvalues, rejected = np.minimum(level * plan.weights, 1), law.levels <= level
+    # Simes' test has no single step, so its intervals are Bonferroni's.
+    if adjust == "minp" and law.bound != "simes":
+        rejected[law.order[0]] = adjusted.minp_pvalue <= alpha
+    elif adjust == "first_step" and law.bound != "simes":
         rejected = adjusted.first_step <= alpha
     skews = np.zeros(len(family)) if law.skews is None else law.skews
     reach = plan.oriented(hall.corrected(family.statistics, skews))
-    critical = _agreeing(law.critical_values(level), reach, family, rejected)
+    critical = _agreeing(law.critical_values(pvalues), reach, family, rejected)
     # The null values whose statistic, once corrected, stays within the critical value.
     below = np.where(plan.two_sided | (plan.signs > 0), critical, np.inf)
     above = np.where(plan.two_sided | (plan.signs < 0), -critical, -np.inf)

@@ -1,11 +1,17 @@
 """The first step and the step-down of Lu's Algorithm 1."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from statsmodels.stats.multitest import multipletests
 
-from mintest._core.arrays import Floats
+from mintest._adjust.constraints import Constraints
+from mintest._adjust.logic import largest_rejection
+from mintest._core.arrays import Bools, Floats
 from mintest._null.law import NullLaw, tie_starts
+
+_COLUMNS = ("first_step", "minp", "step_down", "own_minp", "own_step_down")
 
 
 @dataclass(frozen=True)
@@ -18,35 +24,37 @@ class Adjusted:
     own_minp: Floats  # each step's own value, before the running maximum
     own_step_down: Floats
     global_first_step: float | None
-
-    @property
-    def combined(self) -> float:
-        smallest = float(self.first_step.min())
-        overall = self.global_first_step
-        return smallest if overall is None else min(smallest, overall)
+    minp_pvalue: float
+    combined: float
 
 
-def adjust(law: NullLaw, split: str) -> Adjusted:
+def adjust(law: NullLaw, split: str, constraints: Constraints = ()) -> Adjusted:
     order = law.order
     levels = law.levels[order]
     starts = tie_starts(levels)
 
     # Step 6: each hypothesis against itself and those less significant.
-    steps = law.rejection(levels[starts], starts, np.zeros(len(order)))
+    if law.bound == "simes":
+        steps = multipletests(levels, method="hommel", is_sorted=True)[1]
+    else:
+        steps = law.rejection(levels[starts], starts, np.zeros(len(order)))
     steps = np.maximum(steps, law.pvalues[order])
     minp = np.maximum.accumulate(steps)
+    minp_pvalue = _minp_pvalue(law) if law.bound == "simes" else minp[0]
 
     # Step 4: each p-value, the global one too, against the smallest of them all.
-    first, overall = _first_steps(law, split, levels[starts])
-    if overall is None:
-        first[starts == 0] = steps[0]
-    # These orderings hold exactly; integration error must not upset them.
-    first = np.maximum.accumulate(np.maximum(first, minp))
-    if overall is not None and split == "hypotheses":
-        own = _where_global_stands(law, split)[0]
-        overall = max(overall, first[levels <= own].max(initial=0))
-        overall = min(overall, first[levels >= own].min(initial=1))
-    own_step_down = np.where(starts == 0, first[0], steps)
+    if law.bound:
+        singles = minp if law.bound == "simes" else single_step(law, levels[starts])
+        first, overall = _by_bonferroni(law, split, singles)
+        entry = _by_bonferroni(law, split, np.array([minp_pvalue]))[0][0]
+    else:
+        first, overall = _first_steps(law, split, levels[starts], starts == 0, minp)
+        entry = first[0]
+
+    if constraints:
+        steps = largest_rejection(law, constraints, steps)
+        minp = np.maximum.accumulate(steps)
+    own_step_down = np.where(starts == 0, np.maximum(entry, steps), steps)
 
     back = np.argsort(order)
     return Adjusted(
@@ -55,8 +63,21 @@ def adjust(law: NullLaw, split: str) -> Adjusted:
         step_down=np.maximum.accumulate(own_step_down)[back],
         own_minp=steps[back],
         own_step_down=own_step_down[back],
-        global_first_step=None if overall is None else float(overall),
+        global_first_step=overall,
+        minp_pvalue=float(minp_pvalue),
+        combined=float(entry if overall is None else min(entry, overall)),
     )
+
+
+def in_turn(tiers: Sequence[Adjusted], members: Sequence[Bools]) -> Adjusted:
+    """Each tier is reached only when all of those before it are rejected."""
+    columns = {name: np.zeros(len(members[0])) for name in _COLUMNS}
+    for tier, own in zip(tiers, members, strict=True):
+        gates = dict.fromkeys(["first_step", "step_down"], columns["step_down"].max())
+        gates["minp"] = columns["minp"].max()
+        for name, column in columns.items():
+            column[own] = np.maximum(getattr(tier, name), gates.get(name, 0))
+    return replace(tiers[0], **columns)  # type: ignore[arg-type]
 
 
 def single_step(law: NullLaw, levels: Floats) -> Floats:
@@ -66,11 +87,21 @@ def single_step(law: NullLaw, levels: Floats) -> Floats:
 
 def first_step(law: NullLaw, split: str, levels: Floats) -> Floats:
     """G, the first-step p-value of a hypothesis with each of these levels."""
+    if law.bound:
+        return _by_bonferroni(law, split, single_step(law, levels))[0]
     return _union(law, levels, _global_levels(law, split, levels))
+
+
+def global_share(k: int, split: str) -> float:
+    """The global test's share of alpha, where it joins by Bonferroni's rule."""
+    return 1 / (k + 1) if split == "hypotheses" else 0.5
 
 
 def combined_pvalue(law: NullLaw, split: str) -> float:
     """The combined p-value alone, which costs less than the whole table."""
+    if law.bound:
+        first, overall = _by_bonferroni(law, split, np.array([_minp_pvalue(law)]))
+        return float(first[0] if overall is None else min(first[0], overall))
     smallest = law.levels.min(keepdims=True)
     rival = _global_levels(law, split, smallest)
     own = law.global_level if split == "hypotheses" else law.global_pvalue
@@ -100,13 +131,39 @@ def _where_global_stands(law: NullLaw, split: str) -> tuple[Floats, Floats]:
     return np.array([level]), np.array([pvalue])
 
 
-def _first_steps(
-    law: NullLaw, split: str, levels: Floats
+def _minp_pvalue(law: NullLaw) -> float:
+    levels = np.sort(law.levels)
+    if law.bound == "simes":
+        return float((levels * len(levels) / np.arange(1, len(levels) + 1)).min())
+    return float(single_step(law, levels[:1])[0])
+
+
+def _by_bonferroni(
+    law: NullLaw, split: str, singles: Floats
 ) -> tuple[Floats, float | None]:
-    """G at the hypotheses' levels, and at the global test's."""
+    """The first steps under a bound, from its p-values among the hypotheses alone."""
     if law.global_pvalue is None:
-        return single_step(law, levels), None
+        return singles, None
+    share = global_share(len(law.order), split)
+    return np.minimum(singles / (1 - share), 1), min(law.global_pvalue / share, 1.0)
+
+
+def _first_steps(
+    law: NullLaw, split: str, levels: Floats, leading: Bools, minp: Floats
+) -> tuple[Floats, float | None]:
+    """G at the hypotheses' levels, and at the global test's.
+
+    Some orderings hold exactly; integration error must not upset them.
+    """
+    if law.global_pvalue is None:
+        first = np.where(leading, minp[0], single_step(law, levels))
+        return np.maximum.accumulate(np.maximum(first, minp)), None
     level, own = _where_global_stands(law, split)
     rivals = _global_levels(law, split, levels)
     values = _union(law, np.append(levels, level), np.append(rivals, own))
-    return values[:-1], max(values[-1], law.global_pvalue)
+    first = np.maximum.accumulate(np.maximum(values[:-1], minp))
+    overall = max(values[-1], law.global_pvalue)
+    if split == "hypotheses":
+        overall = max(overall, first[levels <= own].max(initial=0))
+        overall = min(overall, first[levels >= own].min(initial=1))
+    return first, float(overall)

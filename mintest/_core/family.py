@@ -1,7 +1,9 @@
 """A family of hypotheses: estimates, their covariance and their references."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,9 +55,35 @@ class Family:
     # Where regressions differ in their small-sample corrections: the covariance without
     # those. It is singular just where the estimates repeat each other.
     common_cov: Floats | None = None
+    first_tier: Family | None = None  # if there are later ones
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def leading(self) -> Family:
+        """The hypotheses that the global test covers."""
+        return self.first_tier or self
+
+    def only(self, members: Bools) -> Family:
+        """Some of the hypotheses. Their Wald test is still the whole family's."""
+        if members.all():
+            return self
+        both = np.ix_(members, members)
+        return replace(
+            self,
+            labels=tuple(self.labels[i] for i in np.flatnonzero(members)),
+            estimates=self.estimates[members],
+            null_values=self.null_values[members],
+            cov=self.cov[both],
+            wald_variances=self.wald_variances[members],
+            nobs=self.nobs[members],
+            df=self.df[members],
+            wald=replace(self.wald, by_subset=None),
+            experiment=None,
+            common_cov=None if self.common_cov is None else self.common_cov[both],
+            first_tier=None,
+        )
 
     @property
     def keys(self) -> list[Hashable]:

@@ -14,12 +14,22 @@ from mintest._core.sample import Sample
 
 GlobalFunction = Callable[[Floats, Floats], float]
 MethodName = Literal[
-    "auto", "asymptotic", "bonferroni", "bootstrap", "wild", "permutation", "subsample"
+    "auto",
+    "asymptotic",
+    "bonferroni",
+    "sidak",
+    "simes",
+    "bootstrap",
+    "wild",
+    "permutation",
+    "subsample",
 ]
 Side = Literal["two-sided", "greater", "larger", "less", "smaller"]
 Alternative = Side | Sequence[Side] | Mapping[Any, Side]
 GlobalTest = Literal["auto", "wald", "sum", "squares"]
 Split = Literal["hypotheses", "tests"]
+Numbers = Sequence[float] | Mapping[Any, float]
+Tiers = Sequence[Sequence[Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,11 +38,11 @@ class Method:
 
     name: MethodName
     title: str  # in a table's note
-    # (family, sample, plan, options) -> the null law, how it was drawn, and warnings
+    # (family, sample, plan, options) -> each tier's null law, the draws, and warnings
     law: Callable[..., tuple[Any, Drawn | None, list[str]]]
     doubt: Callable[..., str | None]  # findings -> why its error rate may not hold
     uses: tuple[str, ...] = ()  # the options that not every method has a use for
-    joint: bool = True  # it uses the correlations, where a bound would not
+    bound: str | None = None  # the inequality that it uses in place of the correlations
     resamples: bool = False  # it needs the rows, in independent units
     refits: bool = False  # and a way to fit each model to a draw
     permutes: bool = False  # and the treatment column
@@ -41,6 +51,10 @@ class Method:
     distinct_units: Callable[[Sample, Options], int] | None = None
     automatic: bool = False  # "auto" itself, or the method that it has picked
     skew_corrected: bool = False  # only "auto" asks for this
+
+    @property
+    def joint(self) -> bool:
+        return self.bound is None
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,9 @@ class Options:
     alpha: float = 0.05
     global_test: str | GlobalFunction | None = "auto"
     split: str = "hypotheses"
+    importance: Any = None
+    tiers: Any = None
+    logical: bool = False
     n_resamples: int = 9999
     given: frozenset[str] = frozenset()  # the names of those that the user set
     rng: int | np.random.Generator | None = None

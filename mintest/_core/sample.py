@@ -1,7 +1,9 @@
 """The data behind a family, reduced to what covariances and resampling need."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -153,3 +155,19 @@ class Sample:
     @property
     def linear_blocks(self) -> list[LinearBlock]:
         return [block for block in self.blocks if isinstance(block, LinearBlock)]
+
+    def only(self, members: Bools) -> Sample:
+        """What the covariance of some hypotheses rests on. It cannot be resampled."""
+        places, blocks = np.cumsum(members) - 1, []
+        for block in self.blocks:
+            chosen = members[block.positions]
+            for own in np.unique(chosen[chosen.any(axis=1)], axis=0):
+                rows = (chosen == own).all(axis=1)
+                part = replace(block, positions=places[block.positions[rows][:, own]])
+                if isinstance(part, LinearBlock):
+                    design = replace(part.design, contrasts=part.design.contrasts[own])
+                    part = replace(part, design=design, residuals=part.residuals[rows])
+                else:
+                    part = replace(part, influence=part.influence[own])
+                blocks.append(part)
+        return replace(self, blocks=tuple(blocks))

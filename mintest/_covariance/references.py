@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mintest._core.algebra import correlation, diagonal, rank, spectrum
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Bools, Floats
 from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference, rank_shares
 from mintest._core.labels import Label, describe
 from mintest._core.sample import LinearBlock, Sample
@@ -20,6 +20,7 @@ from mintest._covariance.sandwich import block_factor, joint_covariance, sandwic
 MOST_HYPOTHESES = 5000
 # With this many degrees of freedom for each t, subsets can share the family's eta.
 _AMPLE_DF = 2000
+_TOO_FEW = "are too few for"
 
 
 def check_size(n_hypotheses: int) -> None:
@@ -65,13 +66,34 @@ def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
     elif family.experiment is not None:  # fits bring their own
         common = without_corrections(family.cov, sample)
         family = with_common_cov(family, common)
-    if family.wald.missing is None and _rank_is_short_of_units(family, sample):
-        family = without_wald(
-            family,
-            f"the {len(sample.used_units)} {sample.unit}s are too few for "
-            f"{len(family)} hypotheses (their covariance has rank {family.rank})",
-        )
-    return family
+    return _with_enough_units(family, sample)
+
+
+def with_first_tier(family: Family, sample: Sample | None, members: Bools) -> Family:
+    """With the Wald test that these hypotheses would have as a family of their own."""
+    if members.all():
+        return family
+    first, wald = family.only(members), family.wald
+    if sample is not None and _TOO_FEW in (wald.missing or ""):
+        first = replace(first, wald=replace(first.wald, missing=None))
+    own = sample and sample.only(members)
+    if own and wald.hotelling and own.blocks[0].kind != "classical":
+        first = _with_matched_moments(first, own)
+    elif wald.hotelling:
+        first = with_pooled_hotelling(first)
+    elif np.isfinite(wald.df):
+        first = replace(first, wald=replace(first.wald, df=float(first.df.min())))
+    return replace(family, first_tier=_with_enough_units(first, own) if own else first)
+
+
+def _with_enough_units(family: Family, sample: Sample) -> Family:
+    if family.wald.missing or not _rank_is_short_of_units(family, sample):
+        return family
+    return without_wald(
+        family,
+        f"the {len(sample.used_units)} {sample.unit}s {_TOO_FEW} {len(family)} "
+        f"hypotheses (their covariance has rank {family.rank})",
+    )
 
 
 def without_corrections(cov: Floats, sample: Sample) -> Floats:

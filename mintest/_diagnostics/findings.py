@@ -71,7 +71,7 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
     )
     # Permuting pools the arms, which credits the small one with too many units.
     lost = (1 / precision.share - 1) / precision.df * precision.unequal
-    wald = plan.global_test == "wald"
+    wald = plan.global_test == "wald" and family.first_tier is None
     size = predicted_size(family, sample, precision, wald)
     most = _MOST_HC2_SIZE if sample.clusters is None else _MOST_CR2_SIZE
     most = most if small_sample else _MOST_SIZE

@@ -3,20 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import TIED
+from mintest._null.plan import Plan
+
+
+@dataclass(frozen=True)
+class Events:
+    """Points of a null law: the mass of those that a set hits ranks its chance."""
+
+    hits: Bools  # hypotheses by points
+    masses: Floats
+    error: float = 0.0  # of such a mass, as a share
 
 
 class NullLaw(Protocol):
     """The joint law of k p-values and a global one, when every hypothesis is true.
 
     A *level* is a p-value on the scale on which hypotheses are compared. It is the
-    p-value itself, except that resampling adds a term to break ties in rank.
+    p-value over its weight, except that resampling adds a term to break ties in rank.
     """
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @property
+    def bound(self) -> str | None:
+        """The inequality that stands in for the joint law, if one does."""
 
     @property
     def pvalues(self) -> Floats: ...
@@ -45,11 +63,17 @@ class NullLaw(Protocol):
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
         """The largest level that `adjusted`, built on `rejection`, keeps to target."""
 
-    def critical_values(self, level: float) -> Floats:
-        """For each hypothesis, the oriented statistic that would have this level."""
+    def events(self, level: float, start: int) -> Events:
+        """Which hypotheses of `order[start:]` have at most this level together."""
 
-    def restricted(self, members: Bools) -> NullLaw:
-        """The law of a subset of the hypotheses, with its own global test."""
+    def critical_values(self, pvalues: Floats) -> Floats:
+        """For each hypothesis, the oriented statistic that would have its p-value."""
+
+    def tails(self, statistics: Floats, sign: int) -> Floats:
+        """The p-values of these statistics, one-sided upward (1) or downward (-1)."""
+
+    def restricted(self, members: Bools, with_global_test: bool = True) -> NullLaw:
+        """The law of a subset of the hypotheses, with any global test of its own."""
 
     def local_wald_pvalues(self, subsets: Bools) -> Floats:
         """The Wald p-value of each of some equally large subsets."""

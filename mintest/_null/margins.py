@@ -29,7 +29,7 @@ def upper_quantile(mass: Floats | float, df: Floats | float) -> Floats:
 
 
 def pvalues_of(
-    oriented: Floats | float, two_sided: Bools, df: Floats | float
+    oriented: Floats | float, two_sided: Bools | bool, df: Floats | float
 ) -> Floats:
     return np.minimum(upper_tail(oriented, df) * (1 + two_sided), 1)
 

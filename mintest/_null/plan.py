@@ -1,20 +1,23 @@
-"""Which way each hypothesis is tested, and by which global test."""
+"""How each hypothesis is tested: its side, weight and tier; and the global test."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mintest._core.algebra import correlation, spectrum
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
+from mintest._core.keys import for_each, positive_numbers, read_tiers
 from mintest._core.messages import check_choice, listing
 from mintest._core.options import Options
 from mintest._core.tolerances import AS_PRINTED, CANCELLED, ITERATED
 
+_MOST_UNEQUAL = 1e9
 _ALTERNATIVES = {
     "two-sided": "two-sided",
     "greater": "greater",
@@ -29,6 +32,33 @@ class Plan:
     alternatives: tuple[str, ...]
     global_test: str | None  # "wald", "sum", "squares" or "custom"
     warnings: tuple[str, ...] = ()
+    importance: tuple[float, ...] | None = None  # as the user gave it
+    tiers: tuple[int, ...] | None = None  # counted from 0
+    logical: bool = False
+
+    @property
+    def weighted(self) -> bool:
+        return self.importance is not None and len(set(self.importance)) > 1
+
+    @cached_property
+    def weights(self) -> Floats:
+        """With a mean of 1, which is the global test's."""
+        if not (self.importance and self.weighted):
+            return np.ones(len(self.alternatives))
+        shares = np.array(self.importance) / max(self.importance)
+        return shares / shares.mean()
+
+    @property
+    def by_tier(self) -> list[Bools]:
+        """The members of each tier; without tiers, all are in one."""
+        tiers = np.array(self.tiers or [0] * len(self.alternatives))
+        return [tiers == number for number in range(tiers.max() + 1)]
+
+    @property
+    def tier_plans(self) -> list[Plan]:
+        """Only the first has a global test."""
+        first, *later = map(self.subset, self.by_tier)
+        return [first, *(replace(plan, global_test=None) for plan in later)]
 
     @property
     def two_sided(self) -> Bools:
@@ -43,13 +73,30 @@ class Plan:
         return np.where(self.two_sided, np.abs(statistics), statistics * self.signs)
 
     def subset(self, members: Bools) -> Plan:
-        kept = tuple(a for a, m in zip(self.alternatives, members, strict=True) if m)
-        return replace(self, alternatives=kept)
+        """Of hypotheses in one tier."""
+        importance = self.importance and tuple(compress(self.importance, members))
+        alternatives = tuple(compress(self.alternatives, members))
+        return replace(
+            self, alternatives=alternatives, importance=importance, tiers=None
+        )
 
 
 def make_plan(family: Family, options: Options, thin_draws: str | None = None) -> Plan:
     """`thin_draws` says why a typical draw would hold too few units for a Wald test."""
-    plan = Plan(_read_alternatives(options.alternative, family), None)
+    importance = tiers = None
+    if options.importance is not None:
+        importance = _read_importance(options.importance, family)
+    if options.tiers is not None:
+        tiers = tuple(read_tiers(options.tiers, family).tolist())
+    alternatives = _read_alternatives(options.alternative, family)
+    plan = Plan(alternatives, None, (), importance, tiers, bool(options.logical))
+    first = _with_global_test(plan.tier_plans[0], family.leading, options, thin_draws)
+    return replace(plan, global_test=first.global_test, warnings=first.warnings)
+
+
+def _with_global_test(
+    plan: Plan, family: Family, options: Options, thin_draws: str | None
+) -> Plan:
     asked = "custom" if callable(options.global_test) else options.global_test
     two_sided = plan.two_sided
     chosen = asked
@@ -103,36 +150,25 @@ def why_no_wald(family: Family, resampled: bool) -> str | None:
 
 
 def _read_alternatives(given: Any, family: Family) -> tuple[str, ...]:
-    if isinstance(given, str) or not np.iterable(given):
-        given = [given] * len(family)
-    elif isinstance(given, dict | pd.Series):
-        given = _by_name(given, family)
-    given = list(given)
-    if len(given) != len(family):
-        raise ValueError(
-            f"alternative has {len(given)} entries, but the family has {len(family)} "
-            "hypotheses. Give one value, or one for each row of the table."
-        )
+    given = for_each("alternative", given, family)
     for value in given:
         check_choice("alternative", value, _ALTERNATIVES)
     return tuple(_ALTERNATIVES[value] for value in given)
 
 
-def _by_name(given: dict[Any, str] | pd.Series, family: Family) -> list[str]:
-    """Alternatives keyed by outcome, by hypothesis, or by the result's own index."""
-    if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex):
-        return list(given)
-    for keys in (
-        family.keys,
-        [label.outcome for label in family.labels],
-        [label.name for label in family.labels],
-    ):
-        if set(keys) == set(given.keys()):
-            return [given[key] for key in keys]
-    raise ValueError(
-        f"The keys of alternative, {listing(given.keys())}, must be all the outcomes "
-        f"or all the hypotheses: {listing(family.keys)}."
-    )
+def _read_importance(given: Any, family: Family) -> tuple[float, ...]:
+    if not np.iterable(given):
+        raise TypeError(
+            "importance must be a list with a weight for each hypothesis, or a dict "
+            f"such as {{'y1': 2}}; got {given!r}."
+        )
+    weights = positive_numbers("importance", given, family, default=1)
+    if weights.max() > _MOST_UNEQUAL * weights.min():
+        raise ValueError(
+            f"importance gives {family.keys[weights.argmin()]!r} less than a billionth "
+            "of the largest weight. To test it only after the others, use tiers."
+        )
+    return tuple(weights.tolist())
 
 
 def _check_sum(family: Family, plan: Plan) -> None:

@@ -9,9 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import EXACT, RANK, RECOMPUTED, TIED, TINY
-from mintest._null import margins
+from mintest._null import hall, margins
+from mintest._null.law import Events
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms, subset_forms
 
@@ -44,6 +46,11 @@ class SimulatedLaw:
     error_ratio: Floats  # the standard errors behind row 0, over the table's
     joint: JointDraws | None
     skews: Floats | None = None  # the sample's, if the statistics are skew-corrected
+    negative: Bools | None = None  # the signs that two-sided statistics have lost
+
+    @property
+    def bound(self) -> None:
+        return None
 
     @property
     def n_counted(self) -> int:
@@ -63,10 +70,11 @@ class SimulatedLaw:
     def _levels(self) -> tuple[Floats, Floats | None]:
         """Every value's level, for the hypotheses and for the global test."""
         ranks, overall = self._ranks, self._global_ranks
+        weights = self.plan.weights[:, None]
         if not self.break_ties:
             n = self.n_counted
-            return ranks / n, None if overall is None else overall / n
-        decisive = np.arange(self.n_counted + 1) <= _TOP_RANKS
+            return ranks / n / weights, None if overall is None else overall / n
+        decisive = (np.arange(self.n_counted + 1) <= _TOP_RANKS) | self.plan.weighted
         decisive[ranks[:, 0]] = True
         if overall is not None:
             decisive[overall[0]] = True
@@ -75,11 +83,13 @@ class SimulatedLaw:
         pvalues[row, draw] = margins.pvalues_of(
             self.statistics[draw, row], self.plan.two_sided[row], self.df[row]
         )
+        levels = self._level_of(ranks, pvalues)
+        levels /= weights
         if overall is None:
-            return self._level_of(ranks, pvalues), None
+            return levels, None
         overall_pvalues = np.zeros(len(overall))
         overall_pvalues[decisive[overall]] = self._global_tail(decisive[overall])
-        return self._level_of(ranks, pvalues), self._level_of(overall, overall_pvalues)
+        return levels, self._level_of(overall, overall_pvalues)
 
     @property
     def pvalues(self) -> Floats:
@@ -135,37 +145,69 @@ class SimulatedLaw:
                 low = middle + 1
             else:
                 high = middle
-        return 1.0 if low == len(jumps) else float(jumps[low] * (1 - EXACT))
+        if low == len(jumps):
+            return float(1 / self.plan.weights.min())
+        return float(jumps[low] * (1 - EXACT))
 
-    def critical_values(self, level: float) -> Floats:
-        whole, part = divmod(level * self.n_counted * (1 + RECOMPUTED), 1)
+    def events(self, level: float, start: int) -> Events:
+        hits = self._levels[0][self.order[start:], self._counted] <= level * (1 + RANK)
+        return Events(hits, np.full(self.n_counted, 1 / self.n_counted))
+
+    def critical_values(self, pvalues: Floats) -> Floats:
+        whole, part = np.divmod(pvalues * self.n_counted * (1 + RECOMPUTED), 1)
         draws = -np.sort(-self.statistics[1:], axis=0)
         edge = np.full((1, draws.shape[1]), np.inf)
         bounds = np.vstack([edge, draws, -edge, -edge])
         # A rank of at most `whole` means passing this draw.
-        place = int(whole) + 1 - self.pooled
-        critical = bounds[place]
-        if self.break_ties and part > 0.25:
+        place, columns = whole.astype(np.intp) + 1 - self.pooled, np.arange(len(whole))
+        critical = bounds[place, columns]
+        if self.break_ties:
             # `_level_of`, solved for the p-value at the rank `whole + 1`.
-            pvalue = np.exp(min(1 - 0.5 / (part - 0.25), 0))
+            room = 0.75 - (1 - part) / self._reach
+            pvalue = np.exp(np.minimum(1 - divide(0.5, room), 0))
             by_tie = margins.critical_values_at(pvalue, self.plan.two_sided, self.df)
-            critical = np.minimum(critical, np.maximum(bounds[place + 1], by_tie))
+            by_tie = np.minimum(
+                critical, np.maximum(bounds[place + 1, columns], by_tie)
+            )
+            critical = np.where(room > 0, by_tie, critical)
         critical = np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
         return critical * self.error_ratio
 
-    def restricted(self, members: Bools) -> SimulatedLaw:
+    def tails(self, statistics: Floats, sign: int) -> Floats:
+        values: Floats = statistics / self.error_ratio
+        values = values if self.skews is None else hall.corrected(values, self.skews)
+        draws, cuts = self.statistics[1:], sign * values - TIED * (1 + np.abs(values))
+        turned = draws * self.plan.signs * sign
+        # Without their signs, two-sided statistics lie on either side equally often.
+        ways = [-1.0, 1.0] if self.negative is None else [1 - 2.0 * self.negative[1:]]
+        beyond = [
+            (np.where(self.plan.two_sided, turned * way, turned) >= cuts)
+            | np.isinf(draws)
+            for way in ways
+        ]
+        return (np.mean(beyond, axis=0).sum(axis=0) + self.pooled) / self.n_counted
+
+    def restricted(self, members: Bools, with_global_test: bool = True) -> SimulatedLaw:
         plan = self.plan.subset(members)
-        statistics, rank = self._local_statistics(members, plan)
+        if with_global_test:
+            return self.under(plan, members, *self._local_statistics(members, plan))
+        return self.under(replace(plan, global_test=None), members, None, 0)
+
+    def under(
+        self, plan: Plan, members: Bools, statistics: Floats | None, global_df: float
+    ) -> SimulatedLaw:
+        """The law of some hypotheses, with this global statistic."""
         local = replace(
             self,
             plan=plan,
             statistics=self.statistics[:, members],
             global_statistics=statistics,
-            global_df=rank,
+            global_df=global_df,
             df=self.df[members],
             error_ratio=self.error_ratio[members],
             joint=None,
             skews=None if self.skews is None else self.skews[members],
+            negative=None if self.negative is None else self.negative[:, members],
         )
         local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost
         return local
@@ -215,7 +257,13 @@ class SimulatedLaw:
         1 / (1 - log p) rises from 0 to 1, and still parts the tiniest p-values.
         """
         log_pvalues = np.log(np.maximum(pvalues, TINY))
-        return (ranks - 0.75 + 0.5 / (1 - log_pvalues)) / self.n_counted
+        below = 0.75 - 0.5 / (1 - log_pvalues)
+        return (ranks - self._reach * below) / self.n_counted
+
+    @property
+    def _reach(self) -> float:
+        """Under weights, breaking ties must not decide between unequal levels."""
+        return 1e-4 if self.plan.weighted else 1.0
 
     def _global_tail(self, draws: Bools) -> Floats:
         assert self.global_statistics is not None

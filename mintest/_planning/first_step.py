@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from mintest._adjust.intervals import critical_level
-from mintest._adjust.stepdown import single_step
+from mintest._adjust.stepdown import global_share, single_step
 from mintest._core.arrays import Floats
 from mintest._core.tolerances import RECOMPUTED
 from mintest._null import margins
@@ -29,7 +29,7 @@ Intervals = tuple[Floats, Floats]
 
 @dataclass(frozen=True)
 class Levels:
-    """The raw p-values at or below which the first step rejects."""
+    """The p-values, over their weights, at or below which the first step rejects."""
 
     minp: float  # a hypothesis, under plain MinP
     combined: float  # a hypothesis, under the combined test
@@ -43,6 +43,9 @@ def first_levels(study: Study, nobs: float) -> Levels:
     if study.plan.global_test is None:
         return Levels(minp, minp, 0.0)
     level = min(critical_level(law, options.split, options.alpha), minp)
+    if law.bound:
+        share = global_share(len(study.family), options.split)
+        return Levels(minp, level, options.alpha * share)
     if options.split == "hypotheses":
         return Levels(minp, level, level)
     return Levels(minp, level, float(single_step(law, np.array([level]))[0]))
@@ -93,7 +96,7 @@ def _null_law(study: Study, nobs: float) -> NullLaw:
         family = replace(family, cov=family.cov / nobs)
         draw = study.loadings @ next(study.noise(BATCH))[:, 0]
         family = replace(family, estimates=draw * family.std_err)
-    return study.options.method.law(family, None, study.plan, study.options)[0]
+    return study.options.method.law(family, None, study.plan, study.options)[0][0]
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,7 @@ class _Ellipsoid:
 
 def _box(study: Study, level: float) -> _Slabs:
     plan = study.plan
-    cuts = margins.critical_values_at(np.array(level), plan.two_sided, np.inf)
+    cuts = margins.critical_values_at(level * plan.weights, plan.two_sided, np.inf)
     rows = study.loadings * plan.signs[:, None]
     return _Slabs(rows, np.where(plan.two_sided, -cuts, -np.inf), cuts)
 
@@ -140,7 +143,7 @@ def _box(study: Study, level: float) -> _Slabs:
 def _global_region(study: Study, level: float) -> _Slabs | _Ellipsoid:
     rank, weights = study.family.rank, study.family.spectrum[0]
     if study.plan.global_test == "sum":
-        box = _box(study, level)
+        box = _box(replace(study, plan=replace(study.plan, importance=None)), level)
         total = box.rows.sum(axis=0, keepdims=True)
         return _Slabs(total / np.linalg.norm(total), box.low[:1], box.high[:1])
     bound = special.chdtri(rank, level)
@@ -171,6 +174,8 @@ def _gain_from_function(
     count = 0
     for noise in study.noise(_LINES):
         statistics = study.statistics(noise, nobs)
-        accepted = study.pvalues(statistics).min(axis=0) > level
+        accepted = (level * study.plan.weights < study.pvalues(statistics).T).all(
+            axis=1
+        )
         count += int(np.count_nonzero(values(statistics[:, accepted]) > cut))
     return count / _LINES

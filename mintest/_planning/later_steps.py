@@ -21,27 +21,30 @@ _GRID = 255  # levels, so that a p-value's place among them fits in a byte
 def step_down(study: Study, pvalues: Floats, first_level: float) -> Bools:
     """Which hypotheses (rows) each draw (column) rejects."""
     alpha, subsets = study.options.alpha, _SubsetLevels(study)
-    rejected = pvalues <= first_level
+    weights, method = study.plan.weights, study.options.method
+    rejected = pvalues <= first_level * weights[:, None]
     going = np.flatnonzero(rejected.any(axis=0))
     while len(going):
         # No critical level exceeds alpha, so some draws are known to have stopped.
         going = going[((pvalues[:, going] <= alpha) & ~rejected[:, going]).any(axis=0)]
         standing = ~rejected[:, going]
-        levels = alpha / standing.sum(axis=0)  # Holm's
-        if study.options.method.joint:
+        levels = alpha / (weights @ standing)  # Holm's
+        if method.bound != "bonferroni":
             levels = np.maximum(levels, subsets.levels(standing.T))
-        new = standing & (pvalues[:, going] <= levels)
+        new = standing & (pvalues[:, going] <= levels * weights[:, None])
         rejected[:, going] |= new
         going = going[new.any(axis=0)]
     return rejected
 
 
 class _SubsetLevels:
-    """The raw level at which MinP on a subset of the hypotheses has size alpha."""
+    """The level at which MinP on a subset of the hypotheses has size alpha."""
 
     def __init__(self, study: Study) -> None:
         self.study, self.alpha = study, study.options.alpha
-        self.grid = np.geomspace(self.alpha / len(study.family), self.alpha, _GRID)
+        self.weights = study.plan.weights
+        ends = self.alpha / len(study.family), self.alpha / self.weights.min()
+        self.grid = np.geomspace(*ends, _GRID)
         self.known: dict[bytes, float] = {}
 
     def levels(self, subsets: Bools) -> Floats:
@@ -54,11 +57,16 @@ class _SubsetLevels:
         return levels
 
     def _level(self, members: Bools) -> float:
+        if self.study.options.method.bound == "sidak":
+            chances = np.minimum(np.outer(self.grid, self.weights[members]), 1)
+            return float(
+                np.interp(self.alpha, 1 - (1 - chances).prod(axis=1), self.grid)
+            )
         places, weights = self._sample
         union = _distribution(places[members].min(axis=0), weights)
         # Bonferroni's sum is known, so only the union's share of it is estimated.
         share = divide(union, members @ self._singles)
-        sizes = np.maximum.accumulate(share * self.grid * np.count_nonzero(members))
+        sizes = np.maximum.accumulate(share * self.grid * (members @ self.weights))
         return float(np.interp(self.alpha, sizes, self.grid))
 
     @cached_property
@@ -88,7 +96,9 @@ class _SubsetLevels:
         )
         pvalues = study.pvalues(statistics)
         density = ((pvalues <= self.alpha) / np.maximum(pvalues, floor)).sum(axis=0)
-        places = np.searchsorted(self.grid, pvalues).astype(np.uint8)
+        places = np.searchsorted(self.grid, pvalues / self.weights[:, None]).astype(
+            np.uint8
+        )
         return np.ascontiguousarray(places), divide(1.0, density)
 
 

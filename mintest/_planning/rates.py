@@ -17,20 +17,27 @@ def rates(study: Study, nobs: float) -> dict[str, Rates]:
     count = 4 * BATCH if len(study.family) <= 12 else BATCH
     noise = np.hstack(list(study.noise(count)))
     pvalues = study.pvalues(study.statistics(noise, nobs))
-    levels = first_levels(study, nobs)
+    members, first = study.tiers[0]
+    levels = first_levels(first, nobs)
 
-    rejected = step_down(study, pvalues, levels.minp)
-    minp = power_curve(study, levels.minp)(nobs)
-    combined = power_curve(study, levels.combined, levels.overall)(nobs)
+    rejected, reached = np.zeros(pvalues.shape, dtype=bool), np.ones(count, dtype=bool)
+    for own, tier in study.tiers:
+        level = levels.minp if tier is first else first_levels(tier, nobs).minp
+        rejected[np.ix_(own, reached)] = step_down(
+            tier, pvalues[own][:, reached], level
+        )
+        reached &= rejected[own].all(axis=0)
+    minp = power_curve(first, levels.minp)(nobs)
+    combined = power_curve(first, levels.combined, levels.overall)(nobs)
     # Once past its own first step, the combined test rejects what MinP rejects.
-    smallest = pvalues.min(axis=0)
+    smallest = (pvalues[members] / first.plan.weights[:, None]).min(axis=0)
     passed = smallest <= levels.combined
     fwer, ancr = _counts(study, rejected[:, passed], smallest <= levels.minp, minp)
     table = {
         "combined": (combined, min(fwer, combined), ancr),
         "minp": (minp, *_counts(study, rejected, smallest <= levels.minp, minp)),
     }
-    if study.plan.two_sided.all():
+    if study.plan.two_sided.all() and first is study and not study.plan.weighted:
         table["wald"] = _wald_rates(study, nobs, noise, smallest)
     return table
 

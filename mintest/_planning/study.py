@@ -1,5 +1,7 @@
 """A planned study: its effects, their covariance and the test to be run."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +13,11 @@ from scipy.stats import qmc
 
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
+from mintest._core.keys import read_tiers
 from mintest._core.messages import listing
 from mintest._core.options import Options
 from mintest._core.tolerances import AS_PRINTED
+from mintest._covariance.references import with_first_tier
 from mintest._inputs.estimates import family_of_estimates, read_estimates
 from mintest._null import margins
 from mintest._null.asymptotic import sphere
@@ -39,6 +43,18 @@ class Study:
     def shift(self) -> Floats:
         """The mean of those normals for one unit. It grows as the root of `nobs`."""
         return np.linalg.lstsq(self.loadings, self.family.statistics, rcond=None)[0]
+
+    @cached_property
+    def tiers(self) -> list[tuple[Bools, Study]]:
+        """Each tier's members, and the study of them alone."""
+        if len(self.plan.by_tier) == 1:
+            return [(self.plan.by_tier[0], self)]
+        return [
+            (members, Study(self.family.only(members), plan, self.options))
+            for members, plan in zip(
+                self.plan.by_tier, self.plan.tier_plans, strict=True
+            )
+        ]
 
     @property
     def false_nulls(self) -> Bools:
@@ -70,9 +86,19 @@ def read_study(effects: Any, cov: Any, options: Options) -> Study:
             f"method={options.method.name!r} needs data, and a planned study has none. "
             "Use method='asymptotic', its limit in large samples, or 'bonferroni'."
         )
+    if options.logical or options.method.bound == "simes":
+        asked, instead = "method='simes'", "method='bonferroni'"
+        if options.logical:
+            asked, instead = "logical=True", "logical=False"
+        raise ValueError(
+            f"The power of {asked} is not worked out. Plan with {instead}, whose power "
+            "is never larger."
+        )
     labels, values, matrix = read_estimates(effects, cov, "effects")
     unlabelled = family_of_estimates(np.zeros(len(labels)), matrix, None)
     null = replace(unlabelled, labels=labels)
+    if options.tiers is not None:
+        null = with_first_tier(null, None, read_tiers(options.tiers, null) == 0)
     plan = make_plan(null, options)
     family = replace(null, estimates=values)
     _check_effects_are_possible(family)
@@ -81,10 +107,15 @@ def read_study(effects: Any, cov: Any, options: Options) -> Study:
     scores = family.statistics
     signature = family.corr @ (2 + np.arctan(scores))
     sides = plan.signs + plan.two_sided
-    order = np.lexsort((signature.round(9), sides, scores.round(12)))
+    order = np.lexsort((signature.round(9), plan.weights, sides, scores.round(12)))
     return Study(
         family_of_estimates(values[order], matrix[np.ix_(order, order)], None),
-        replace(plan, alternatives=tuple(plan.alternatives[i] for i in order)),
+        replace(
+            plan,
+            alternatives=tuple(plan.alternatives[i] for i in order),
+            importance=plan.importance and tuple(plan.importance[i] for i in order),
+            tiers=plan.tiers and tuple(plan.tiers[i] for i in order),
+        ),
         options,
     )
 

@@ -70,11 +70,12 @@ def why_draws_are_thin(family: Family, sample: Sample, options: Options) -> str 
     if options.method.distinct_units is None:
         return None
     distinct = options.method.distinct_units(sample, options)
-    if family.rank == 1 or distinct >= 2 * family.rank:
+    rank = family.leading.rank
+    if rank == 1 or distinct >= 2 * rank:
         return None
     return (
         f"a typical draw holds {distinct} distinct {sample.unit}s, too few for a rank "
-        f"of {family.rank}"
+        f"of {rank}"
     )
 
 
@@ -84,7 +85,7 @@ def resample(
     sample: Sample,
     plan: Plan,
     options: Options,
-) -> tuple[SimulatedLaw, Drawn, list[str]]:
+) -> tuple[list[SimulatedLaw], Drawn, list[str]]:
     """With `make` filled in, this is a `Method.law`."""
     summarise = Summariser.of(family, plan, options)
     seed = _seed(options.rng)
@@ -99,8 +100,8 @@ def resample(
     results = run(scheme.jobs, seed, sample, options)
     kept = stack([scheme.observed, scheme.merge(results)])
 
-    own = scheme.own
-    squares_df = len(family) ** 2 / (family.corr**2).sum()  # Satterthwaite's
+    own, first = scheme.own, family.leading
+    squares_df = len(first) ** 2 / (first.corr**2).sum()  # Satterthwaite's
     law = SimulatedLaw(
         plan=plan,
         statistics=kept["statistics"],
@@ -114,6 +115,7 @@ def resample(
         if summarise.keep_joint
         else None,
         skews=None if own.cubes is None else hall.skewness(own.cubes, own.variances)[0],
+        negative=kept["negative"],
     )
     failed = np.isinf(law.statistics[1:]).any(axis=1)
     if law.global_statistics is not None:
@@ -128,7 +130,16 @@ def resample(
         n_degenerate=int(failed.sum()),
         resolution=1 / law.n_counted,
     )
-    return law, drawn, _warnings(law, drawn, options)
+    laws = [law]
+    if first is not family:
+        members, *later = plan.by_tier
+        laws = [
+            law.under(
+                plan.tier_plans[0], members, law.global_statistics, law.global_df
+            ),
+            *(law.restricted(tier, with_global_test=False) for tier in later),
+        ]
+    return laws, drawn, _warnings(law, drawn, options)
 
 
 def _seed(rng: int | np.random.Generator | None) -> int:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mintest._core.arrays import Bools, Floats
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import MOST_TO_CLOSE, Family
 from mintest._core.options import GlobalFunction, Options
 from mintest._core.tolerances import VANISHED
@@ -18,7 +20,7 @@ from mintest._resampling.engines.batch import Joint
 # The largest family whose draws are kept whole, and that a slow closure will take.
 MOST_TO_KEEP = 12
 
-Arrays = dict[str, Floats]  # one row for each draw
+Arrays = dict[str, Any]  # one row for each draw
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,13 @@ class Summariser:
 
     @classmethod
     def of(cls, family: Family, plan: Plan, options: Options) -> Summariser:
-        rank, method = family.rank, options.method
+        first, method = family.leading, options.method
+        rank = first.rank
         if plan.global_test == "wald":  # as the draws' own ranks will be judged
-            ranks = quadratic_forms(family.effects[None], family.wald_cov[None])[1]
+            ranks = quadratic_forms(first.effects[None], first.wald_cov[None])[1]
             rank = int(ranks[0])
         smallest = 100 * VANISHED * family.std_err**2
-        keep = len(family) <= most_to_keep(options)
+        keep = len(family) <= most_to_keep(options) and first is family
         return cls(
             plan, options.global_function, rank, smallest, keep, method.skew_corrected
         )
@@ -47,6 +50,10 @@ class Summariser:
     @property
     def needs_cov(self) -> bool:
         return self.keep_joint or self.plan.global_test in ("wald", "sum", "custom")
+
+    @cached_property
+    def _first_tier(self) -> tuple[Plan, Ints]:
+        return self.plan.tier_plans[0], np.flatnonzero(self.plan.by_tier[0])
 
     def only(self, members: Bools) -> Summariser:
         """For the statistics of some hypotheses, and nothing else."""
@@ -60,10 +67,13 @@ class Summariser:
         effects = self._effects(joint)
         own = effects if own_null is None else self._effects(own_null)
         values = self.plan.oriented(own / np.sqrt((own_null or joint).variances))
-        kept = {"statistics": np.where(np.isnan(values), np.inf, values)}
+        kept: Arrays = {"statistics": np.where(np.isnan(values), np.inf, values)}
+        kept["negative"] = own < 0
         if self.plan.global_test is not None:
+            plan, first = self._first_tier
+            tier = Joint(effects, joint.variances, joint.cov).reordered(first)
             values = global_statistics(
-                self.plan, effects, joint.variances, joint.cov, self.rank, self.function
+                plan, tier.effects, tier.variances, tier.cov, self.rank, self.function
             )
             kept["global"] = np.where(np.isnan(values), np.inf, values)
         if self.keep_joint:

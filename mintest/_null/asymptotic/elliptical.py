@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._null.asymptotic.importance import by_importance
-from mintest._null.asymptotic.rays import Questions, by_direction
+from mintest._null.asymptotic.importance import by_importance, sampled_events
+from mintest._null.asymptotic.rays import Questions, Statistics, by_direction
+from mintest._null.law import Events
 
 _ERROR, _SHARE = 0.001, 0.01  # the promised standard error, and as a share of the value
 _PINNED = 1e-5  # bounds this close, as a share, need no integral
@@ -20,16 +21,12 @@ _AIM = 0.9
 _ROUND = 8  # replicates between looks at the error
 _SMALL_BOUND, _SMALL_VALUE = 0.12, 0.04  # below either, sample the rejection region
 _NEGLIGIBLE = 1e-13  # below this, Bonferroni's bound is the answer
+_EVENT_REPLICATES = 4
 
 
 @dataclass(frozen=True)
 class Elliptical:
-    """Statistics in order of significance, each turned toward its alternative."""
-
-    loadings: Floats  # k by rank
-    two_sided: Bools
-    df: float
-    global_test: str | None  # "wald", "sum" or None
+    statistics: Statistics
 
     def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
         """As `NullLaw.rejection`."""
@@ -37,13 +34,20 @@ class Elliptical:
             np.array([starts, levels, global_levels]), axis=1, return_inverse=True
         )
         asked = (distinct[1], distinct[0].astype(np.intp), distinct[2])
-        law = self.loadings, self.two_sided, self.df, self.global_test
-        questions = Questions(*law, asked)
-        return _answer(questions)[inverse.ravel()]
+        return _answer(Questions(self.statistics, asked))[inverse.ravel()]
+
+    def events(self, level: float, start: int) -> Events:
+        """As `NullLaw.events`."""
+        # Far enough out, the statistics overlap in the same way at any level.
+        asked = np.array([max(level, _NEGLIGIBLE)]), np.array([start]), np.zeros(1)
+        return sampled_events(Questions(self.statistics, asked), _EVENT_REPLICATES)
 
 
 def _answer(questions: Questions) -> Floats:
-    lower = np.maximum(questions.levels, questions.global_levels)
+    largest = _largest_later(questions.weights, questions)
+    lower = np.maximum(
+        np.minimum(largest * questions.levels, 1), questions.global_levels
+    )
     upper = np.minimum(questions.mass + questions.global_levels, 1)
     if questions.rank == 1:
         return np.clip(_on_a_line(questions), lower, upper)
@@ -62,10 +66,14 @@ def _on_a_line(questions: Questions) -> Floats:
     for direction in (1, -1):
         toward = (questions.rows[:, 0] * direction > 0) * 1.0
         share = np.where(questions.two_sided, 0.5, toward[: questions.k])
-        later = np.maximum.accumulate(share[::-1])[::-1][questions.starts]
+        later = _largest_later(share * questions.weights, questions)
         own = 0.5 if questions.two_sided.all() else toward[-1]
         total += np.maximum(later * questions.levels, own * questions.global_levels)
     return total
+
+
+def _largest_later(values: Floats, questions: Questions) -> Floats:
+    return np.maximum.accumulate(values[::-1])[::-1][questions.starts]
 
 
 def _average(

@@ -6,13 +6,15 @@ and Chertkov 2019).
 """
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._null.asymptotic import sphere
-from mintest._null.asymptotic.rays import Questions
+from mintest._null.asymptotic.rays import Questions, chances
+from mintest._null.law import Events
 from mintest._null.margins import upper_quantile
 
 # Tail quantiles are tabulated at these logs of the share of the tail left beyond them.
@@ -25,12 +27,28 @@ def by_importance(questions: Questions, asked: Ints, replicates: range) -> Float
     groups = [(g, _Proposal(questions, asked[g])) for g in _groups(questions, asked)]
     estimates = np.empty((len(replicates), len(asked)))
     for row, replicate in zip(estimates, replicates, strict=True):
-        extras = sphere.extras(questions.rank, replicate)
-        normals = sphere.directions(questions.rows, replicate)
-        normals *= np.sqrt(extras.squared_radius)
+        normals, extras = _normals(questions, replicate)
         for members, proposal in groups:
             row[members] = proposal.estimate(normals, extras, replicate)
     return estimates + questions.global_levels[asked]
+
+
+def sampled_events(questions: Questions, replicates: int) -> Events:
+    """As `NullLaw.events`, for the one question."""
+    proposal, hits = _Proposal(questions, np.zeros(1, dtype=np.intp)), []
+    for replicate in range(replicates):
+        statistics = proposal.draw(*_normals(questions, replicate), replicate)[0]
+        hits.append(proposal.beyond(statistics[: len(proposal.chances)]))
+    points = np.hstack(hits)
+    masses = proposal.mass / points.shape[1] / np.maximum(points.sum(axis=0), 1)
+    return Events(points, masses, points.shape[1] ** -0.5)
+
+
+def _normals(questions: Questions, replicate: int) -> tuple[Floats, sphere.Extras]:
+    extras = sphere.extras(questions.rank, replicate)
+    normals = sphere.directions(questions.rows, replicate)
+    normals *= np.sqrt(extras.squared_radius)
+    return normals, extras
 
 
 def _groups(questions: Questions, asked: Ints) -> Iterator[Ints]:
@@ -38,7 +56,7 @@ def _groups(questions: Questions, asked: Ints) -> Iterator[Ints]:
     members: list[int] = []
     for place in np.argsort(questions.levels[asked], kind="stable"):
         trial = asked[[*members, place]]
-        widest = questions.k - questions.starts[trial].min()
+        widest = questions.later[questions.starts[trial].min()]
         if widest * questions.levels[trial].max() > 3 * questions.mass[trial].min():
             yield np.array(members)
             members = []
@@ -53,69 +71,79 @@ class _Proposal:
         self.questions, self.asked = questions, asked
         self.first = int(questions.starts[asked].min())
         level = questions.levels[asked].max()
-        self.mass = (questions.k - self.first) * level
+        self.chances = chances(level, questions.weights[self.first :])
+        self.mass = self.chances.sum()
         rows = questions.rows[self.first :]
         self.corr = (rows @ rows.T).astype(np.float32)
         self.two_sided = questions.two_sided[self.first :]
-        # Row 0 is for one-sided statistics. On this scale even t's tails are straight.
-        masses = level * np.exp(_DEPTHS) / np.array([[1], [2]])
-        quantiles = upper_quantile(masses, questions.df)
+        tails, self.kinds = np.unique(
+            self.chances / (1 + self.two_sided), return_inverse=True
+        )
+        quantiles = upper_quantile(np.outer(tails, np.exp(_DEPTHS)), questions.df)
+        # On this scale even t's tails are straight.
         self.quantiles = np.arcsinh(quantiles).astype(np.float32)
-        self.cuts = quantiles[self.two_sided * 1, :1].astype(np.float32)
+        self.cuts = quantiles[self.kinds, :1].astype(np.float32)
         self.wald_cuts = _squared_radius_at(
             questions.global_levels[asked, None], questions.rank, questions.df
         )
+
+    def draw(
+        self, normals: Floats, extras: sphere.Extras, replicate: int
+    ) -> tuple[Floats, Floats]:
+        """Statistics of which one is beyond its cut, and their squared radius."""
+        df, size = self.questions.df, len(self.chances)
+        picked = (extras.pick * size).astype(np.intp)
+        if np.ptp(self.chances):
+            picked = np.searchsorted(np.cumsum(self.chances), extras.pick * self.mass)
+        target = self._beyond_cut(picked, extras)
+        normals = normals[self.first :]
+        before = normals[picked, np.arange(len(picked))]
+        stretch: Floats | np.float32 = np.float32(1)
+        if np.isfinite(df):  # given a large t, its denominator was small
+            spread = sphere.chi_square(df + 1, replicate, stream=1)
+            stretch = np.sqrt((np.float32(df) + target**2) / spread)
+            normals = normals * stretch
+        statistics = np.take(self.corr, picked, axis=1)
+        statistics *= target - before * stretch
+        statistics += normals
+        return statistics, target**2 + (extras.squared_radius - before**2) * stretch**2
 
     def estimate(
         self, normals: Floats, extras: sphere.Extras, replicate: int
     ) -> Floats:
         """The chance that some statistic rejects and the global test does not."""
-        questions, size = self.questions, len(self.two_sided)
-        picked = (extras.pick * size).astype(np.intp)
-        target = self._beyond_cut(self.two_sided[picked], extras)
-        normals = normals[self.first :]
-        before = normals[picked, np.arange(len(picked))]
-        stretch: Floats | np.float32 = np.float32(1)
-        if np.isfinite(questions.df):  # given a large t, its denominator was small
-            spread = sphere.chi_square(questions.df + 1, replicate, stream=1)
-            stretch = np.sqrt((np.float32(questions.df) + target**2) / spread)
-            normals = normals * stretch
-        statistics = np.take(self.corr, picked, axis=1)
-        statistics *= target - before * stretch
-        statistics += normals
-
-        hit = self._some_statistic_rejects(statistics[:size])
+        questions, size = self.questions, len(self.chances)
+        statistics, squared_radius = self.draw(normals, extras, replicate)
+        hit = reduce(
+            np.logical_or,
+            (
+                reach > cuts[:, None].astype(np.float32)
+                for reach, cuts in questions.maxima(statistics[:size], self.asked)
+            ),
+        )
         if questions.global_test == "wald":
-            others = (extras.squared_radius - before**2) * stretch**2
-            hit &= target**2 + others <= self.wald_cuts
+            hit &= squared_radius <= self.wald_cuts
         elif questions.global_test == "sum":
             total = questions.sum_reach(statistics[-1])
             hit &= total <= questions.sum_cuts[self.asked, None]
-        reach = np.abs(statistics[:size], out=statistics[:size], where=self._folded)
-        count = np.maximum((reach > self.cuts).sum(axis=0, dtype=np.int16), 1)
+        count = np.maximum(
+            self.beyond(statistics[:size]).sum(axis=0, dtype=np.int16), 1
+        )
         return hit @ (1 / count.astype(np.float32)) * (self.mass / len(count))
 
-    @property
-    def _folded(self) -> Bools | bool:
-        return True if self.two_sided.all() else self.two_sided[:, None]
+    def beyond(self, statistics: Floats) -> Bools:
+        """Which are beyond their cuts. It overwrites them."""
+        folded = True if self.two_sided.all() else self.two_sided[:, None]
+        return np.abs(statistics, out=statistics, where=folded) > self.cuts
 
-    def _beyond_cut(self, two_sided: Bools, extras: sphere.Extras) -> Floats:
+    def _beyond_cut(self, picked: Ints, extras: sphere.Extras) -> Floats:
         place = np.minimum(extras.log_depth / -_DEPTH_STEP, len(_DEPTHS) - 2)
         below = place.astype(np.intp)
         share = place - below.astype(np.float32)
-        below += two_sided * len(_DEPTHS)
+        below += self.kinds[picked] * len(_DEPTHS)
         low, high = self.quantiles.take(below), self.quantiles.take(below + 1)
         target = np.sinh(low + share * (high - low))
-        return np.where(two_sided, target * extras.sign, target)
-
-    def _some_statistic_rejects(self, statistics: Floats) -> Bools:
-        questions = self.questions
-        return np.logical_or.reduce(
-            [
-                reach > questions.cuts[side][self.asked, None].astype(np.float32)
-                for side, reach in questions.maxima(statistics, self.asked).items()
-            ]
-        )
+        return np.where(self.two_sided[picked], target * extras.sign, target)
 
 
 def _squared_radius_at(levels: Floats, rank: int, df: float) -> Floats:

@@ -1,4 +1,4 @@
-"""The laws that need no data: the joint normal or t, and Bonferroni's bound."""
+"""The laws that need no data: the joint normal or t, and the bounds."""
 
 from __future__ import annotations
 
@@ -7,24 +7,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from mintest._core.algebra import spectrum
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
+from mintest._core.labels import describe
 from mintest._core.options import GlobalFunction, Options
-from mintest._core.tolerances import CANCELLED, SAME_INPUT, TINY
+from mintest._core.tolerances import CANCELLED, RECOMPUTED, ROUNDING, SAME_INPUT, TINY
 from mintest._null import margins
 from mintest._null.asymptotic import sphere
 from mintest._null.asymptotic.elliptical import Elliptical
 from mintest._null.asymptotic.quadratic import weighted_chi2_sf
-from mintest._null.law import tie_starts
+from mintest._null.asymptotic.rays import Statistics
+from mintest._null.law import Events, tie_starts
 from mintest._null.plan import Plan
 from mintest._null.statistics import call_safely, sum_statistic
 
 # Plain draws for a global statistic without a known law: 65,536 in all.
 _PLAIN_REPLICATES = 16
 _LEVEL_ERROR = 2e-4  # of a critical level, as a share: far below the integral's own
+# A correlation is clearly negative beyond chance, but within these two sizes.
+_FALSE_ALARMS, _CLEARLY_NEGATIVE = 0.01, (0.1, 0.4)
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,10 @@ class AsymptoticLaw:
     family: Family
     plan: Plan
     members: Bools  # all, but in the local tests of a closure
-    bonferroni: bool
+    bound: str | None  # "bonferroni", "sidak" or "simes"
     global_statistic: float | None = None
     global_pvalue: float | None = None
-    # For "squares" and a user's function: the smallest p-value in each plain draw,
+    # For "squares" and a user's function: the smallest level in each plain draw,
     # from the draw with the largest global statistic down.
     smallest_by_global: Floats | None = None
 
@@ -52,7 +56,7 @@ class AsymptoticLaw:
 
     @property
     def levels(self) -> Floats:
-        return self.pvalues
+        return self.pvalues / self.plan.weights
 
     @property
     def global_level(self) -> float | None:
@@ -60,11 +64,16 @@ class AsymptoticLaw:
 
     @cached_property
     def order(self) -> Ints:
-        return _canonical_order(self.pvalues, self._corr, self.plan.two_sided)
+        kinds = np.log(self.plan.weights) + self.plan.two_sided
+        return _canonical_order(self.levels, self._corr, kinds)
 
     def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
-        if self.bonferroni:
-            return np.minimum((len(self.order) - starts) * levels + global_levels, 1)
+        if self.bound:
+            totals = [
+                self._terms(a, i).sum() for a, i in zip(levels, starts, strict=True)
+            ]
+            union = -np.expm1(-np.array(totals)) if self.bound == "sidak" else totals
+            return np.minimum(union + global_levels, 1)
         if self.smallest_by_global is None:
             return self._joint.rejection(levels, starts, global_levels)
         # Add the share of the global test's rejections that no hypothesis shares. The
@@ -89,15 +98,29 @@ class AsymptoticLaw:
         if excess(high) <= 0:
             return target
         low = high - np.log(2.01 * len(self.order))
-        return float(np.exp(optimize.brentq(excess, low, high, xtol=_LEVEL_ERROR)))
+        error = RECOMPUTED if self.bound else _LEVEL_ERROR
+        return float(np.exp(optimize.brentq(excess, low, high, xtol=error)))
 
-    def critical_values(self, level: float) -> Floats:
-        return margins.critical_values_at(level, self.plan.two_sided, self._df)
+    def events(self, level: float, start: int) -> Events:
+        if not self.bound:
+            return self._joint.events(level, start)
+        terms = self._terms(level, start)
+        return Events(np.eye(len(terms), dtype=bool), terms)
 
-    def restricted(self, members: Bools) -> AsymptoticLaw:
+    def critical_values(self, pvalues: Floats) -> Floats:
+        return margins.critical_values_at(pvalues, self.plan.two_sided, self._df)
+
+    def tails(self, statistics: Floats, sign: int) -> Floats:
+        return margins.upper_tail(sign * statistics, self._df)
+
+    def restricted(
+        self, members: Bools, with_global_test: bool = True
+    ) -> AsymptoticLaw:
         plan = self.plan.subset(members)
-        local = AsymptoticLaw(self.family, plan, members, self.bonferroni)
-        return local.with_global_test(None)
+        plan = plan if with_global_test else replace(plan, global_test=None)
+        return AsymptoticLaw(self.family, plan, members, self.bound).with_global_test(
+            None
+        )
 
     def local_wald_pvalues(self, subsets: Bools) -> Floats:
         return self.family.local_wald_pvalues(subsets)
@@ -131,6 +154,13 @@ class AsymptoticLaw:
         law = replace(self, global_statistic=statistic, global_pvalue=pvalue)
         return replace(law, smallest_by_global=smallest)
 
+    def _terms(self, level: float, start: int) -> Floats:
+        """What each hypothesis adds to a bound. Šidák's adds up on the log scale."""
+        chances = np.minimum(
+            self.plan.weights[self.order[start:]] * level, 1 - ROUNDING
+        )
+        return -np.log1p(-chances) if self.bound == "sidak" else chances
+
     @property
     def _df(self) -> Floats:
         return self.family.df[self.members]
@@ -155,12 +185,17 @@ class AsymptoticLaw:
         # In a subset whose statistics cancel, their sum says nothing.
         if not (kind == "wald" or (kind == "sum" and self._corr.sum() >= CANCELLED)):
             kind = None
-        two_sided = self.plan.two_sided[self.order]
-        return Elliptical(loadings, two_sided, self.family.joint_df, kind)
+        two_sided, weights = (
+            self.plan.two_sided[self.order],
+            self.plan.weights[self.order],
+        )
+        return Elliptical(
+            Statistics(loadings, two_sided, weights, self.family.joint_df, kind)
+        )
 
     def _plain_draws(self, function: GlobalFunction | None) -> tuple[Floats, Floats]:
         """The global statistic in plain draws, and `smallest_by_global`."""
-        joint, values, smallest = self._joint, [], []
+        joint, values, smallest = self._joint.statistics, [], []
         for replicate in range(_PLAIN_REPLICATES):
             radius = sphere.extras(joint.loadings.shape[1], replicate).squared_radius
             if np.isfinite(joint.df):
@@ -171,8 +206,9 @@ class AsymptoticLaw:
                 margins.pvalues_of(
                     (np.abs(rows) if side else rows).max(axis=0), side, np.inf
                 )
-                for side in np.unique(joint.two_sided)
-                for rows in [scores[joint.two_sided == side]]
+                / weight
+                for side, weight, members in joint.kinds
+                for rows in [scores[members]]
             ]
             smallest.append(np.min(pvalues, axis=0))
             if function is None:
@@ -195,20 +231,45 @@ class AsymptoticLaw:
 
 def asymptotic_law(
     family: Family, sample: object, plan: Plan, options: Options
-) -> tuple[AsymptoticLaw, None, list[str]]:
-    """As `Method.law`. It needs no sample, draws nothing and has nothing to say."""
-    members = np.ones(len(family), dtype=bool)
-    law = AsymptoticLaw(family, plan, members, not options.method.joint)
-    return law.with_global_test(options.global_function), None, []
+) -> tuple[list[AsymptoticLaw], None, list[str]]:
+    """As `Method.law`. It needs no sample, and draws nothing."""
+    families = [family.leading, *map(family.only, plan.by_tier[1:])]
+    laws = [
+        AsymptoticLaw(tier, own, np.ones(len(tier), dtype=bool), options.method.bound)
+        for tier, own in zip(families, plan.tier_plans, strict=True)
+    ]
+    laws[0] = laws[0].with_global_test(options.global_function)
+    return laws, None, [warning for law in laws for warning in _against_bound(law)][:1]
 
 
-def _canonical_order(pvalues: Floats, corr: Floats, two_sided: Bools) -> Ints:
-    """Ascending p-values; ties go by the correlations, never by the user's order.
+def _against_bound(law: AsymptoticLaw) -> list[str]:
+    """Šidák's and Simes' inequalities fail for one-sided tests that pull apart."""
+    sided = np.flatnonzero(~law.plan.two_sided)
+    if law.bound not in ("sidak", "simes") or len(sided) < 2:
+        return []
+    corr, family = np.nan_to_num(law._corr[np.ix_(sided, sided)]), law.family
+    units = np.fmin(family.df, family.nobs)[sided].min()
+    chance = -special.ndtri(_FALSE_ALARMS / special.comb(len(sided), 2)) / np.sqrt(
+        units
+    )
+    if corr.min() > -np.clip(chance, *_CLEARLY_NEGATIVE):
+        return []
+    first, second = (family.labels[sided[i]] for i in divmod(corr.argmin(), len(corr)))
+    return [
+        f"The one-sided tests of {describe(first)} and {describe(second)} have a "
+        f"negative correlation, {corr.min():.2f}, under which method={law.bound!r} is "
+        "not valid, so the p-values may be too small. Use method='asymptotic' or "
+        "'bonferroni'."
+    ]
+
+
+def _canonical_order(levels: Floats, corr: Floats, kinds: Floats) -> Ints:
+    """Ascending levels; ties go by the correlations, never by the user's order.
 
     The integration's small error depends on the order, which the user's must not sway.
     """
-    order = np.argsort(pvalues, kind="stable")
-    starts = tie_starts(pvalues[order])
+    order = np.argsort(levels, kind="stable")
+    starts = tie_starts(levels[order])
     if len(np.unique(starts)) == len(order):
         return order
     group = np.empty(len(order))
@@ -217,8 +278,8 @@ def _canonical_order(pvalues: Floats, corr: Floats, two_sided: Bools) -> Ints:
     # with an arbitrary weight for each tied group and side. The cube parts rows whose
     # sums merely agree, and pi (any odd size would do) parts a row's own two sides.
     weights = np.random.default_rng(0).random(len(order))
-    signature = (corr + corr**3) @ (weights[group.astype(int)] + two_sided)
-    signature += np.pi * two_sided
+    signature = (corr + corr**3) @ (weights[group.astype(int)] + kinds)
+    signature += np.pi * kinds
     for place in range(len(order)):
         tied = order[place : np.searchsorted(starts, starts[place], side="right")]
         first = np.argmax(signature[tied] <= signature[tied].min() + SAME_INPUT)

@@ -4,12 +4,16 @@ The statistics are T = rho L theta, with theta uniform on a sphere and a radius 
 known law. Along each direction the chance of a rejection is a tail of that law.
 """
 
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 from scipy import special
 
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.tolerances import RECOMPUTED
 from mintest._null.asymptotic import sphere
 from mintest._null.margins import upper_quantile
 
@@ -18,50 +22,74 @@ _IN_SINGLES = (1e-20, 1e30)  # cuts that single precision can still divide by
 _FAR = np.float32(-1e30)  # the maximum of no statistics
 
 
+@dataclass(frozen=True)
+class Statistics:
+    """In order of significance, each turned toward its alternative."""
+
+    loadings: Floats  # k by rank
+    two_sided: Bools
+    weights: Floats
+    df: float
+    global_test: str | None  # "wald", "sum" or None
+
+    @cached_property
+    def kinds(self) -> list[tuple[bool, float, Bools]]:
+        """Those with one side and weight share their cuts."""
+        pairs = sorted(
+            set(zip(self.two_sided.tolist(), self.weights.tolist(), strict=True))
+        )
+        return [(s, w, (self.two_sided == s) & (self.weights == w)) for s, w in pairs]
+
+
 class Questions:
     """A batch of arguments to `NullLaw.rejection`, as cuts on the statistics."""
 
-    def __init__(
-        self,
-        loadings: Floats,
-        two_sided: Bools,
-        df: float,
-        global_test: str | None,
-        asked: tuple[Floats, Ints, Floats],
-    ) -> None:
-        self.two_sided, self.df, self.global_test = two_sided, df, global_test
+    def __init__(self, law: Statistics, asked: tuple[Floats, Ints, Floats]) -> None:
+        self.two_sided, self.weights = law.two_sided, law.weights
+        self.df, self.global_test, self.kinds = law.df, law.global_test, law.kinds
         self.levels, self.starts, self.global_levels = asked
-        self.k, self.rank = loadings.shape
-        self.mass = (self.k - self.starts) * self.levels  # Bonferroni's bound
-        # A side is True for the two-sided statistics, and False for the others.
-        self.sides = [bool(side) for side in np.unique(two_sided)]
-        self.cuts = {s: upper_quantile(self.levels / (1 + s), df) for s in self.sides}
-        self.rows = loadings
-        if global_test == "sum":  # one more linear statistic
-            total = loadings.sum(axis=0)
-            self.rows = np.vstack([loadings, total / np.linalg.norm(total)])
-            self.sum_cuts = upper_quantile(self.global_levels / (1 + self.sides[0]), df)
+        self.k, self.rank = law.loadings.shape
+        # The sum of the later weights gives Bonferroni's bound.
+        self.later = np.cumsum(law.weights[::-1])[::-1]
+        self.mass = self.later[self.starts] * self.levels
+        self.cuts = [
+            upper_quantile(chances(self.levels, weight) / (1 + side), self.df)
+            for side, weight, _ in self.kinds
+        ]
+        self.rows = law.loadings
+        if self.global_test == "sum":  # one more linear statistic
+            total = law.loadings.sum(axis=0)
+            self.rows = np.vstack([law.loadings, total / np.linalg.norm(total)])
+            tails = self.global_levels / (1 + self.two_sided[0])
+            self.sum_cuts = upper_quantile(tails, self.df)
 
-    def maxima(self, statistics: Floats, asked: Ints) -> dict[bool, Floats]:
-        """For each side and question, the largest statistic from its start on.
+    def maxima(
+        self, statistics: Floats, asked: Ints
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """For each kind: each question's largest statistic from its start on, and cut.
 
         `statistics` holds the last hypotheses, from the earliest of those starts.
         """
-        starts = self.starts[asked] - (self.k - len(statistics))
-        maxima = {}
-        for side in self.sides:
-            reach = np.abs(statistics) if side else statistics.copy()
-            if len(self.sides) > 1:
-                reach[self.two_sided[-len(reach) :] != side] = _FAR
+        first = self.k - len(statistics)
+        for (side, _, members), cuts in zip(self.kinds, self.cuts, strict=True):
+            rows = np.flatnonzero(members[first:])
+            reach = np.full((len(rows) + 1, statistics.shape[1]), _FAR)
+            own = statistics if len(self.kinds) == 1 else statistics[rows]
+            (np.abs if side else np.positive)(own, out=reach[:-1])
+            starts = np.searchsorted(rows, self.starts[asked] - first)
             last = int(starts.max())
             reach[last] = reach[last:].max(axis=0)
             for row in range(last - 1, -1, -1):
                 np.maximum(reach[row], reach[row + 1], out=reach[row])
-            maxima[side] = reach[starts]
-        return maxima
+            yield reach[starts], cuts[asked]
 
     def sum_reach(self, total: Floats) -> Floats:
-        return np.abs(total) if self.sides[0] else total
+        return np.abs(total) if self.two_sided[0] else total
+
+
+def chances(levels: Floats | float, weights: Floats | float) -> Floats:
+    """That a hypothesis reaches a level; short of 1, so that its cut is finite."""
+    return np.minimum(levels * weights, 1 - RECOMPUTED)
 
 
 def by_direction(questions: Questions, asked: Ints, replicates: range) -> Floats:
@@ -70,10 +98,10 @@ def by_direction(questions: Questions, asked: Ints, replicates: range) -> Floats
     estimates = []
     for replicate in replicates:
         points = sphere.directions(questions.rows[first:], replicate)
-        maxima = questions.maxima(points[: questions.k - first], asked)
-        events = [(maxima[side], questions.cuts[side][asked]) for side in maxima]
+        events = questions.maxima(points[: questions.k - first], asked)
         if questions.global_test == "sum":
-            events.append((questions.sum_reach(points[-1:]), questions.sum_cuts[asked]))
+            total = questions.sum_reach(points[-1:]), questions.sum_cuts[asked]
+            events = chain(events, [total])
         # Wald's test rejects beyond one radius in every direction.
         floor = questions.global_levels[asked] * (questions.global_test == "wald")
         estimates.append(_along_rays(questions, events, floor).mean(axis=1))
@@ -81,7 +109,7 @@ def by_direction(questions: Questions, asked: Ints, replicates: range) -> Floats
 
 
 def _along_rays(
-    questions: Questions, events: list[tuple[Floats, Floats]], floor: Floats
+    questions: Questions, events: Iterator[tuple[Floats, Floats]], floor: Floats
 ) -> Floats:
     """Along a ray, nothing is rejected between an inner and an outer radius.
 

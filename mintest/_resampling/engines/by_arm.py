@@ -28,7 +28,9 @@ from mintest._resampling.engines.packing import Packing, Seating
 from mintest._resampling.engines.treatment import sharp_null
 
 # Past this many numbers, the products of the series are formed again in each batch.
-_MOST_KEPT_PRODUCTS = 2**23
+_MOST_KEPT_PRODUCTS = 2**24
+
+_Sums = tuple[Floats, Floats, Floats]  # of x x, of x y, and by stratum
 
 
 class _Span:
@@ -38,6 +40,7 @@ class _Span:
         stacks = list(groups_by_size(strata - strata[0]))
         self.order = np.concatenate([stack.ravel() for stack in stacks])
         self.strata = np.concatenate([strata[stack[:, 0]] for stack in stacks])
+        self.in_order = bool((np.diff(self.order) == 1).all())
         self._shapes = [stack.shape for stack in stacks]
         self.series, self._keep = series[:, self.order], keep
         self.x, self.level, self.y = np.split(self.series, [p, p + 1])
@@ -131,12 +134,11 @@ class ByArm(Part):
         root = np.ones(n_rows) if treated.root_weights is None else treated.root_weights
         self._series = pack(np.vstack([treated.basis, root, outcomes]))
         self._strata = pd.factorize(seating.strata)[0]
-        self._shares = np.bincount(self._strata, self._series[self._p] ** 2) / (
-            root @ root
-        )
+        self._sizes = np.bincount(self._strata, self._series[self._p] ** 2)
+        self._shares = self._sizes / self._sizes.sum()
         self._power = {"HC2": 1, "HC3": 2}.get(block.kind, 0)
         self._factor = np.sqrt(block_factor(block, seating.entries))
-        compared = np.flatnonzero(treated.restrictions.any(axis=0))
+        compared = np.flatnonzero(treated.restrictions.any(axis=0)).tolist()
         self._restrictions = treated.restrictions[:, compared]
         # Among two arms of several, a draw's label is not the arm, nor meant for all.
         members: dict[int, tuple[int, Bools]] = {}
@@ -146,6 +148,9 @@ class ByArm(Part):
             )
             members |= {a: (label, levels[a]) for a in compared if levels[a].any()}
         self._members = [members[arm] for arm in compared]
+        self._closed = len(compared) == n_arms
+        self._everyone = np.all([rows for _, rows in self._members], axis=0)
+        self._totals: _Sums | None = None
         self._spans: dict[int | None, _Span] = {}
 
     def width_for(self, request: Request) -> int:
@@ -161,7 +166,7 @@ class ByArm(Part):
         return self._make_general()
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
-        fits = [self._fit(arms, member, request.spans) for member in self._members]
+        fits = [self._fit(*sums) for sums in self._sums(arms, request.spans)]
         averages = np.stack([fit.average for fit in fits], axis=-1)
         for units in request.spans:
             span, squares, seen = self._span(units), [], averages.copy()
@@ -186,21 +191,35 @@ class ByArm(Part):
 
     def _marks(self, arms: Ints, member: tuple[int, Bools], units: slice) -> Bools:
         marks = (arms[:, units] == member[0]) & member[1][units]
-        return marks.take(self._span(units).order, axis=1)
+        span = self._span(units)
+        return marks if span.in_order else marks.take(span.order, axis=1)
 
-    def _fit(
-        self, arms: Ints, member: tuple[int, Bools], spans: Sequence[slice]
-    ) -> _Fit:
-        p, xx, xy = self._p, np.zeros(1), np.zeros(1)
-        sums = np.zeros((len(arms), len(self._shares), len(self._series)))
-        for units in spans:
-            span, marks = self._span(units), self._marks(arms, member, units) * 1.0
-            xx, xy = (
-                xx + marks @ span.products("xx").T,
-                xy + marks @ span.products("xy").T,
-            )
-            sums[:, span.strata] += span.by_stratum(marks)
-        sizes = sums[..., p]
+    def _sums(self, arms: Ints, spans: Sequence[slice]) -> list[_Sums]:
+        """Each arm's. If no unit can leave them, the last has what the others leave."""
+
+        def of(draws: Ints, member: tuple[int, Bools]) -> _Sums:
+            xx = xy = np.zeros(1)
+            sums = np.zeros((len(draws), len(self._shares), len(self._series)))
+            for units in spans:
+                span, marks = self._span(units), self._marks(draws, member, units) * 1.0
+                xx = xx + marks @ span.products("xx").T
+                xy = xy + marks @ span.products("xy").T
+                sums[:, span.strata] += span.by_stratum(marks)
+            return xx, xy, sums
+
+        found = [of(arms, member) for member in self._members[:-1]]
+        if not self._closed:
+            return [*found, of(arms, self._members[-1])]
+        if self._totals is None:
+            self._totals = of(0 * arms[:1], (0, self._everyone))
+        xx, xy, sums = (
+            t - sum(parts) for t, *parts in zip(self._totals, *found, strict=True)
+        )
+        return [*found, (xx, xy, sums)]
+
+    def _fit(self, xx: Floats, xy: Floats, sums: Floats) -> _Fit:
+        p = self._p
+        sizes = sums[..., p] * (sums[..., p] > EXACT * self._sizes)
         precision = divide(1.0, sizes)
         means = sums * precision[..., None]
         between = transposed(sums[..., :p]) @ means

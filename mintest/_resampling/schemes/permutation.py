@@ -21,6 +21,8 @@ from mintest._resampling.schemes.wild import sign_flips
 from mintest._resampling.summaries import Arrays, Summariser
 from mintest._resampling.units import Units, units_of, value_by_unit
 
+_BY_HYPOTHESIS = ("statistics", "negative")
+
 
 def permutation(
     family: Family, sample: Sample, summarise: Summariser, options: Options
@@ -109,7 +111,8 @@ def _among(
 
 
 def _columns(evaluate: Evaluate, columns: Bools, arms: Ints) -> Arrays:
-    return {"statistics": evaluate(arms)["statistics"][:, columns]}
+    kept = evaluate(arms)
+    return {name: kept[name][:, columns] for name in _BY_HYPOTHESIS}
 
 
 def _statistics(engine: Engine, summarise: Summariser, arms: Ints) -> Arrays:
@@ -180,19 +183,22 @@ def _merge(
 
     Permuting all arms would let one arm's real effect spoil another's test.
     """
-    statistics = results[0]["statistics"]
+    joint = results[0]
     for columns, own in zip(members, results[1:], strict=True):
-        values = own["statistics"]
         if enumerated:  # each assignment of the pair recurs equally often
-            values = np.vstack([observed["statistics"][:, columns], values])
-            values = np.tile(values, ((len(statistics) + 1) // len(values), 1))[1:]
+            for name in _BY_HYPOTHESIS:
+                values = np.vstack([observed[name][:, columns], own[name]])
+                own[name] = np.tile(values, ((len(joint[name]) + 1) // len(values), 1))[
+                    1:
+                ]
         # Rounding first, so that rounding error does not decide the order of ties.
-        rounded = statistics[:, columns].astype(np.float32)
+        rounded = joint["statistics"][:, columns].astype(np.float32)
         order = np.argsort(rounded, axis=0, kind="stable")
-        ranked = np.empty_like(values)
-        np.put_along_axis(ranked, order, np.sort(values, axis=0), axis=0)
-        statistics[:, columns] = ranked
-    return results[0]
+        sources = np.empty_like(order)
+        np.put_along_axis(sources, order, np.argsort(own["statistics"], axis=0), axis=0)
+        for name in _BY_HYPOTHESIS:
+            joint[name][:, columns] = np.take_along_axis(own[name], sources, axis=0)
+    return joint
 
 
 def fewest_assignments(sample: Sample, k: int) -> float:

@@ -73,4 +73,5 @@ class Prepivoted:
 
     def _bootstrap(self, arms: Ints) -> Arrays:
         summarise = replace(self.summarise, keep_joint=False)
-        return recentred(self.engine.under(arms), summarise, 1.0, self.counts)
+        kept = recentred(self.engine.under(arms), summarise, 1.0, self.counts)
+        return {name: kept[name] for name in ("statistics", "global") if name in kept}

@@ -1,0 +1,92 @@
+"""Which hypotheses can be true together, where some are combinations of others.
+
+Each hypothesis is a vector v, and says that v'x is zero, or at most zero if one-sided.
+A set of hypotheses is held as the bits of a number.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.tolerances import ITERATED
+
+_MOST_LINKED = 62
+# All pairs of 9 arms give 21,147 sets; of 7 arms, one-sided, 47,293 on the way.
+_MOST_SETS = 50_000
+
+
+class TooManySets(Exception):
+    """Listing them would take too long."""
+
+
+def linked(vectors: Floats) -> Iterator[tuple[Ints, Floats]]:
+    """Each group of hypotheses that constrain each other, with unit vectors for it."""
+    if len(vectors) < 2 or (basis := _span(vectors)).shape[1] == len(vectors):
+        return
+    labels = connected_components(np.abs(basis @ basis.T) > ITERATED**1.5)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        rows = np.flatnonzero(labels == label)
+        own = _span(basis[rows])
+        if own.shape[1] < len(own):
+            yield rows, own / np.linalg.norm(own, axis=1, keepdims=True)
+
+
+def _span(vectors: Floats) -> Floats:
+    """The same relations among the rows, in as few orthonormal columns as can be."""
+    scaled = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    left, singular, _ = np.linalg.svd(scaled, full_matrices=False)
+    return left[:, singular > ITERATED / 10 * singular[0]]
+
+
+def true_sets(vectors: Floats, two_sided: Bools) -> Ints:
+    """Every set that is exactly the true ones for some x."""
+    if len(vectors) > _MOST_LINKED:
+        raise TooManySets
+    bits = 1 << np.arange(len(vectors), dtype=np.int64)
+    flats, lines = _flats(vectors, bits)
+    if two_sided.all():
+        return flats
+    # Any x has the signs of a step along one line, a far smaller one along the next,
+    # and so on. Only the zeros, and the signs of the one-sided hypotheses, matter.
+    values = np.vstack([lines, -lines]) @ vectors.T
+    zero, above = (
+        (np.abs(values) <= ITERATED) @ bits,
+        (values > ITERATED) @ (bits * ~two_sided),
+    )
+    seen = {(int(bits.sum()), 0)}
+    waiting = list(seen)
+    while waiting:
+        level, false = waiting.pop()
+        further = zip(
+            (level & zero).tolist(), (false | level & above).tolist(), strict=True
+        )
+        waiting += (new := set(further) - seen)
+        seen |= new
+        if len(seen) > _MOST_SETS:
+            raise TooManySets
+    zero, above = np.array(list(seen)).T
+    return np.unique(zero | (bits @ ~two_sided) & ~above)
+
+
+def _flats(vectors: Floats, bits: Ints) -> tuple[Ints, Floats]:
+    """The sets that hold all that they imply, and the lines that the largest leave."""
+    found, (m, rank) = [np.zeros(1, dtype=np.int64)], vectors.shape
+    spaces = np.eye(rank)[None]  # of the x that each set of the last round allows
+    for _ in range(rank - 1):
+        left = vectors @ spaces
+        lengths = np.linalg.norm(left, axis=-1, keepdims=True)
+        left = left / np.where(lengths > ITERATED, lengths, np.inf)
+        # With one more hypothesis come all those that are now parallel to it.
+        parallel = np.abs(left @ left.swapaxes(1, 2)) > 1 - ITERATED**2
+        parents, added = np.nonzero(lengths[..., 0] > ITERATED)
+        larger = found[-1][parents] | parallel[parents, added] @ bits
+        larger, first = np.unique(larger, return_index=True)
+        found.append(larger)
+        if sum(map(len, found)) > min(_MOST_SETS, 1e8 / m**2):
+            raise TooManySets
+        parents, added = parents[first], added[first]
+        rest = np.linalg.svd(left[parents, added][:, None])[2][:, 1:]
+        spaces = spaces[parents] @ rest.swapaxes(1, 2)
+    return np.concatenate([*found, [bits.sum()]]), spaces[..., 0]
