@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import mintest
 from mintest._report.contents.summary import summarise
 from mintest._report.plot import forest_plot
 from tests.report.helpers import experiment, journal_table, view, words
@@ -56,6 +57,20 @@ def test_the_note_and_the_summary_state_the_structure(fields, said):
         assert not {"Tiers", "importance", "logical"} & set(
             words(report(view(["a"]))).split()
         )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("method", "name"), [("sidak", "Šidák"), ("simes", "Simes")])
+def test_a_real_family_reaches_the_table(method, name):
+    plan = {"tiers": [["x3"], ["x1", "x2"]], "method": method}
+    result = mintest.from_estimates([1.0, 2.0, 3.0], np.eye(3), **plan)
+    table = mintest.summary_table({None: result}, columns="brief", digits=0)
+    text = words(table)
+    assert text.index("Tier 1 x3 3 ") < text.index("Tier 2 x1 1 ")
+    assert "any null hypothesis in tier 1" in text
+    assert "simultaneous only within a tier" in text
+    assert name in text
+    assert "Tier 2" in table.as_latex()
 
 
 def test_the_plot_shows_tiers_and_takeup():

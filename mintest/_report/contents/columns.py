@@ -170,7 +170,7 @@ COLUMNS = {
     "conf_int": _interval(
         "first_step",
         "simultaneous CI",
-        "Simultaneous confidence intervals (CI) cover all the effects at once, and may "
+        "Simultaneous confidence intervals (CI) allow for multiple testing, and may "
         "hold a value that the step-down rejects.",
     ),
     "conf_int_minp": _interval(

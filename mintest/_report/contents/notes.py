@@ -37,7 +37,9 @@ def default_notes(
             _standard_errors(panel.result, namer, columns),
             block.legend,
             *reading,
-            *structure.sentences(panel),
+            *structure.sentences(
+                panel, bool({"conf_int", "conf_int_minp"} & {*columns})
+            ),
             wording.alternatives(panel.result, panel.outline),
             _split(panel.result),
             _method(panel.result, references),
@@ -91,9 +93,10 @@ def _adjustment(
     elif "pvalue" in columns:
         text = "Raw p-values are not adjusted for multiple testing."
     if any(panel.result.global_test for panel in panels):
+        scope = " in tier 1" * any(any(wording.tiers(p.result)) for p in panels)
         text += (
-            " The combined test asks whether any null hypothesis is false, and allows "
-            "for looking at both the joint test and the single effects."
+            f" The combined test asks whether any null hypothesis{scope} is false, and "
+            "allows for looking at both the joint test and the single effects."
         )
     return prose(text.strip())
 

@@ -12,18 +12,23 @@ from mintest._report.phrases import Phrase, join, phrase
 _Value = TypeVar("_Value", int, float)
 
 
-def sentences(panel: Panel) -> list[Phrase]:
+def sentences(panel: Panel, intervals: bool = False) -> list[Phrase]:
     logical = "The step-down uses the logical constraints among the hypotheses."
-    return [*_tiers(panel), _importance(panel), phrase(logical * panel.result.logical)]
+    return [
+        *_tiers(panel, intervals),
+        _importance(panel),
+        phrase(logical * panel.result.logical),
+    ]
 
 
-def _tiers(panel: Panel) -> list[Phrase]:
+def _tiers(panel: Panel, intervals: bool) -> list[Phrase]:
     tiers = wording.tiers(panel.result)
     if not any(tiers):
         return []
     rule = phrase(
         "Tiers are tested in order: a hypothesis is rejected only once all in earlier "
-        "tiers are. Any intervals are simultaneous within a tier."
+        "tiers are.",
+        " Intervals are simultaneous only within a tier." * intervals,
     )
     if any(panel.tiers):  # the rows show them
         return [rule]
