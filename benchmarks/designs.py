@@ -17,15 +17,16 @@ class Design:
     name: str
     # rng -> outcomes (rows by k) with equal means in all arms, and the other columns
     sample: Callable
-    effect: float  # of the last arm on half the outcomes, in standard deviations
+    effect: float  # on half the outcomes of the last arm, in standard deviations
     options: dict = field(default_factory=dict)
-    # For statsmodels fits in place of treatment_effects: "ols", "logit" or "poisson".
+    # For statsmodels fits: "ols", "ratio", "logit" or "poisson".
     model: str | None = None
 
     def make(self, rng, with_effects):
         """The data, the outcomes' and controls' names, and the outcomes affected."""
         y, columns = self.sample(rng)
         k, last = y.shape[1], columns["arm"] == columns["arm"].max()
+        last = columns.get("exposed", last)
         affected = (np.arange(k) < k // 2) & with_effects
         shift = np.outer(last, self.effect * np.nanstd(y, axis=0) * affected)
         if self.model == "logit":  # the effect turns some zeros into ones
@@ -176,6 +177,61 @@ def pairs(count, k):
     return sample
 
 
+def own_slopes(n, treated, k, n_controls):
+    """The controls matter in opposite ways in the arms, and the average effect is 0."""
+
+    def sample(rng):
+        x, arm = rng.normal(size=(n_controls, n)), assign(rng, n, treated)
+        known = (x.sum(axis=0) - x.sum() / n) / np.sqrt(n_controls) * (1 - 1.5 * arm)
+        controls = {f"x{i}": column for i, column in enumerate(x)}
+        return normal(rng, n, k) + known[:, None], {"arm": arm, **controls}
+
+    return sample
+
+
+def takers(n, treated, k, shares):
+    """Those who take the treatment up, in these shares by arm, have higher outcomes."""
+
+    def sample(rng):
+        arm, keen = assign(rng, n, treated), rng.normal(size=n)
+        took = 1.0 * (special.ndtr(-keen) < np.take(shares, arm))
+        y = 0.8 * keen[:, None] + 0.6 * normal(rng, n, k)
+        return y, {"arm": arm, "exposed": took}
+
+    return sample
+
+
+def same_effect(outcomes, sizes, share, k, effect=2):
+    """Two subgroups with one real effect. Any further one is the second's alone."""
+
+    def sample(rng):
+        block = np.repeat([0, 1], sizes)
+        arm = np.concatenate([assign(rng, n, share * n) for n in sizes])
+        y = outcomes(rng, len(arm), k) + effect * arm[:, None]
+        return y, {"arm": arm, "block": block, "exposed": arm * block}
+
+    return sample
+
+
+def indices(weights):
+    """Each outcome is an index of ten items that 8% answer with yes."""
+
+    def outcomes(rng, n, k):
+        items = (normal(rng, n, 10 * k) > 1.4051).reshape(k * n, 10) * 1.0
+        parts = (pd.DataFrame(items[j::k]) for j in range(k))
+        return np.column_stack([mintest.summary_index(p, weights) for p in parts])
+
+    return outcomes
+
+
+def equal_effects(n, k, effect):
+    def sample(rng):
+        arm = rng.permutation(n) % 3
+        return normal(rng, n, k) + effect * (arm > 0)[:, None], {"arm": arm}
+
+    return sample
+
+
 @cache
 def real_outcomes(study):
     if study == "RAND":
@@ -201,7 +257,9 @@ def placebo(study, n, treated):
 
 CLUSTERED = {"cluster": "cluster"}
 WEIGHTED, BLOCKED, BY_BLOCK = {"weights": "w"}, {"strata": "block"}, {"by": "block"}
-LESS = {"alternative": "less"}
+LESS, GREATER = {"alternative": "less"}, {"alternative": "greater"}
+LIN, TAKEUP = {"interact": True}, {"takeup": "exposed"}
+DIFFERENCES = BY_BLOCK | {"subgroups": "differences"}
 # The manual reports on these. The automatic method was not tuned on them.
 REPORTED = [
     Design("normal, 100 of 200, k=5", rows(normal, 200, 100, 5), 0.35),
@@ -324,6 +382,58 @@ REPORTED = [
         0.65,
         model="poisson",
     ),
+    Design("interact, 5 controls, 20 of 50, k=3", own_slopes(50, 20, 3, 5), 0.8, LIN),
+    Design(
+        "interact, lognormal, 4 strata, 3 controls, 40 of 120, k=3",
+        blocks(lognormal, 4, 30, 10, 3, 3, 0.3),
+        0.6,
+        LIN | BLOCKED,
+    ),
+    Design(
+        "take-up 0% and 70%, 150 of 300, k=3",
+        takers(300, 150, 3, (0, 0.7)),
+        0.5,
+        TAKEUP,
+    ),
+    Design(
+        "take-up 20% and 70%, one-sided, 150 of 300, k=3",
+        takers(300, 150, 3, (0.2, 0.7)),
+        0.7,
+        TAKEUP | GREATER,
+    ),
+    Design(
+        "take-up 0% and 6%, one-sided, 100 of 200, k=3",
+        takers(200, 100, 3, (0, 0.06)),
+        6,
+        TAKEUP | GREATER,
+    ),
+    Design(
+        "take-up 35% and 50%, 150 of 300, k=3",
+        takers(300, 150, 3, (0.35, 0.5)),
+        3,
+        TAKEUP,
+    ),
+    Design(
+        "difference, one real effect, halves of 100 and 40, k=3",
+        same_effect(normal, [100, 40], 0.5, 3),
+        0.8,
+        DIFFERENCES,
+    ),
+    Design(
+        "difference, one real effect, lognormal, quarters of 160 and 60, k=3",
+        same_effect(lognormal, [160, 60], 0.25, 3),
+        0.8,
+        DIFFERENCES,
+    ),
+    Design(
+        "indices of rare items, 60 of 200, k=2", rows(indices("gls"), 200, 60, 2), 0.45
+    ),
+    Design(
+        "ratio of two effects, 3 arms of 100, k=2",
+        equal_effects(300, 2, 1),
+        0.45,
+        model="ratio",
+    ),
 ]
 # The thresholds of the automatic method were set on these.
 TUNING = [
@@ -430,5 +540,36 @@ TUNING = [
         0.9,
         CLUSTERED,
         "poisson",
+    ),
+    Design(
+        "lognormal, treated spread x2, 18 of 90, k=4", rows(lognormal, 90, 18, 4, 2), 1
+    ),
+    Design("lognormal, lowered, 25 of 120, k=4", rows(lognormal, 120, 25, 4), -0.5),
+    Design("5 of 36 clusters, k=4", clusters(normal, 36, 5, 4), 1.1, CLUSTERED),
+    Design("interact, 4 controls, 12 of 36, k=2", own_slopes(36, 12, 2, 4), 1.1, LIN),
+    Design("interact, 6 controls, 30 of 60, k=4", own_slopes(60, 30, 4, 6), 0.6, LIN),
+    Design(
+        "take-up 30% and 65%, 160 of 320, k=4",
+        takers(320, 160, 4, (0.3, 0.65)),
+        0.9,
+        TAKEUP,
+    ),
+    Design(
+        "take-up 30% and 65%, one-sided, 160 of 320, k=2",
+        takers(320, 160, 2, (0.3, 0.65)),
+        0.9,
+        TAKEUP | GREATER,
+    ),
+    Design(
+        "take-up 25% and 75%, one-sided, 120 of 240, k=4",
+        takers(240, 120, 4, (0.25, 0.75)),
+        0.7,
+        TAKEUP | GREATER,
+    ),
+    Design(
+        "difference, one real effect, exponential, quarters of 120 and 40, k=2",
+        same_effect(exponential, [120, 40], 0.25, 2),
+        0.9,
+        DIFFERENCES,
     ),
 ]

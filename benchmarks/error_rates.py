@@ -10,10 +10,12 @@ import argparse
 import re
 import warnings
 import zlib
+from functools import partial
 
 import joblib
 import numpy as np
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from designs import REPORTED, TUNING
 from harness import print_header, print_row
 
@@ -42,6 +44,10 @@ def plain_fits(design, data, names):
 
 def tester(design, data, names, controls):
     """A function from options to a result."""
+    if design.model == "ratio":
+        fits = [smf.ols(f"{y} ~ C(arm)", data).fit(cov_type="HC1") for y in names]
+        ratio = {"arms' ratio": lambda b: b["C(arm)[T.2]"] / b["C(arm)[T.1]"] - 1}
+        return partial(mintest.combined_test, fits, dict.fromkeys(names, ratio))
     if design.model:
         fits = plain_fits(design, data, names)
         return lambda **options: mintest.combined_test(
@@ -109,7 +115,7 @@ def simulate(design, with_effects, replications, n_fixed):
 
 
 def percent(cell, column, digits=1):
-    if cell is None or not len(cell):
+    if cell is None or np.isnan(cell).all():
         return ""
     return f"{100 * np.nanmean(cell[:, COLUMNS.index(column)]):.{digits}f}"
 

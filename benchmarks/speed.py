@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -287,6 +288,42 @@ def prepivot():
     report(work, "NumPy double loop (10 permutations, scaled)", ours, theirs, 50)
 
 
+def estimands():
+    for name in ("readme", "rand", "controlled", "baselines", "tall", "clustered"):
+        case = getattr(workloads, name)()
+        arms = case.data[case.treatment]
+        took = (arms > 0) & (np.random.default_rng(0).random(len(arms)) < 0.6)
+        case = replace(case, data=case.data.assign(took=took))
+        plain = case.seconds(repeats=3)
+        for option in ({"interact": True}, {"takeup": "took"}):
+            ours = replace(case, options=case.options | option).seconds(repeats=3)
+            work = f"permutation with `{next(iter(option))}`, {case.name}"
+            report(work, "the same without", ours, plain, 1 / 3)
+
+
+def logical():
+    data, _, outcomes, _ = experiment(300, 5, n_arms=6)
+    data[outcomes] += 0.25 * data[["arm"]].to_numpy()
+    options = {"comparisons": "pairs", "cov_type": "nonrobust", "small_sample": False}
+
+    def call(names, logical=True):
+        formula = f"{' + '.join(names)} ~ 1"
+        return mintest.treatment_effects(
+            formula, data, "arm", logical=logical, **options
+        )
+
+    (theirs,) = run_r(f"""
+        suppressMessages(library(multcomp)); set.seed(1)
+        y <- c({", ".join(map(str, data.y0))})
+        arm <- factor(c({", ".join(map(str, data.arm))}))
+        cat(system.time(summary(glht(lm(y ~ arm), mcp(arm = "Tukey")),
+          test = adjusted("Westfall")))[["elapsed"]], "\\n")""")
+    work = "`logical`, all pairs of 6 arms"
+    report(work, "multcomp's Westfall", seconds(lambda: call(["y0"])), theirs, 1)
+    ours, free = (seconds(partial(call, outcomes, on)) for on in (True, False))
+    report(f"{work} on 5 outcomes", "the same without", ours, free, None)
+
+
 BENCHMARKS = [
     beside_coin,
     beside_nilearn,
@@ -300,6 +337,8 @@ BENCHMARKS = [
     bootstrap,
     permutation,
     prepivot,
+    estimands,
+    logical,
 ]
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from mintest._core.family import Family
-from mintest._core.options import Method, Options
+from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._diagnostics.choice import Choice, choose
+from mintest._diagnostics.choice import choose
 from mintest._diagnostics.findings import Findings, examine
 from mintest._methods import METHODS
 from mintest._null.plan import make_plan, why_no_wald
@@ -27,6 +27,8 @@ _MOST_WORK = 1e11
 _COVARIANCE_DOUBLES = 150
 _SOLVE_WORK = 1 / 300  # of the Wald statistic in one draw, for each k^3
 _REFIT_WORK = 1e6  # of fitting one model again, beside its rows
+_UNITS_FOR_EACH_RANK = 6
+_LOST = 0.1  # of alpha: draws without a statistic count against every hypothesis
 
 
 def run_as_asked(read: Reader, options: Options) -> Record:
@@ -59,13 +61,18 @@ def run_as_asked(read: Reader, options: Options) -> Record:
             "that would mislead it",
             found,
         )
+    obstacles: list[str] = []
     for name in choice.methods:
         chosen = _with_method(options, name, name in choice.skew_corrected)
-        if record := _attempt(read, family, sample, chosen, found):
-            return replace(record, reason=_reason(chosen.method, choice))
-    return asymptotic(
-        f"although {choice.because}, since this family cannot be resampled", found
-    )
+        record = _attempt(read, family, sample, chosen, found)
+        if isinstance(record, Record):
+            title = (
+                "skew-corrected " * chosen.method.skew_corrected + chosen.method.title
+            )
+            why = ", and ".join([choice.because, *obstacles])
+            return replace(record, reason=f"A {title} was used because {why}.")
+        obstacles.append(record)
+    return asymptotic(f"although {choice.because}, since {obstacles[-1]}", found)
 
 
 def _with_method(options: Options, name: str, skew_corrected: bool) -> Options:
@@ -77,14 +84,17 @@ def _with_method(options: Options, name: str, skew_corrected: bool) -> Options:
 
 def _attempt(
     read: Reader, family: Family, sample: Sample, options: Options, found: Findings
-) -> Record | None:
-    """None if the method cannot be run on this sample, or could reject nothing."""
+) -> Record | str:
+    """Or, as a clause, why the method cannot run on this sample or could not reject."""
     k, n_refits = len(family), len(sample.blocks) - len(sample.linear_blocks)
     work: float = sum(len(np.unique(b.units)) * b.positions.size for b in sample.blocks)
     work += _REFIT_WORK * n_refits * options.method.refits
     with_wald = work * (1 + k / _COVARIANCE_DOUBLES) + k**3 * _SOLVE_WORK
-    # The global test stays what it would have been, unless that alone is too slow.
+    # The global test stays what it would have been, unless that alone is too slow. A
+    # permutation pools the arms, so that a small one does not weaken its Wald test.
     no_wald = family.leading.wald.weak
+    ample = len(sample.used_units) >= _UNITS_FOR_EACH_RANK * family.leading.rank
+    no_wald = None if options.method.permutes and ample else no_wald
     if options.global_test == "auto" and with_wald * _DRAWS[-1] > _MOST_WORK:
         no_wald = (
             f"the covariance of {k:,} hypotheses in every draw would take too long"
@@ -94,23 +104,25 @@ def _attempt(
     if "n_resamples" not in options.given:
         n_draws = next((n for n in _DRAWS if n * work <= _USUAL_WORK), _DRAWS[-1])
         if n_draws * work > _MOST_WORK or options.alpha * (n_draws + 1) < 1:
-            return None
+            return f"a {options.method.title} would take too long"
         options = replace(options, n_resamples=n_draws)
+    cannot = "this family cannot be resampled"
+    if options.method.permutes:
+        cannot = "the treatment has too few assignments or cannot be permuted"
     try:
         family, drawn = in_tiers(*read(options), options)
         assert drawn is not None
-        if options.method.permutes and (
-            fewest_assignments(drawn, k) * options.alpha < 1
-        ):
-            return None
-        return run_test(family, drawn, options, found, no_wald)
+        if options.method.permutes and fewest_assignments(drawn, k) * options.alpha < 1:
+            return cannot
+        record = run_test(family, drawn, options, found, no_wald)
     except ValueError:
-        return None
-
-
-def _reason(method: Method, choice: Choice) -> str:
-    title = "skew-corrected " * method.skew_corrected + method.title
-    reason = f"A {title} was used because {choice.because}"
-    if method.name != choice.methods[0]:
-        reason += ", and the treatment has too few assignments or cannot be permuted"
-    return reason + "."
+        return cannot
+    assert record.drawn is not None
+    # Lin's estimate needs two units of each arm in each stratum of each draw.
+    fragile = family.experiment is not None and family.experiment.interact
+    if (
+        fragile
+        and record.drawn.n_degenerate > _LOST * options.alpha * record.drawn.n_draws
+    ):
+        return "too many draws would leave an arm's regression without enough rows"
+    return record

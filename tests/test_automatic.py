@@ -49,6 +49,31 @@ def lognormal(z):
 SKEWED, UNEQUAL = trial(shape=lognormal), trial(shape=lognormal, spread=3)
 
 
+def test_a_small_arm_that_may_have_missed_its_tail_is_corrected_without_a_warning():
+    data = trial(100, 20, lognormal, spread=1.35)
+    lowered, raised = (
+        treatment_effects(
+            FORMULA, data.assign(y0=data.y0 + shift * data.arm), "arm", n_resamples=99
+        )
+        for shift in (-2, 2)
+    )
+    assert "skew-corrected" in lowered.reason
+    assert "skew-corrected" not in raised.reason
+    assert not lowered._record.warnings
+
+
+def test_a_permutation_keeps_the_wald_test_that_a_small_arm_would_cost():
+    data = trial(300, 30, size=10)
+    result = treatment_effects(FORMULA, data, "arm", cluster="g")
+    assert result.global_test == "wald"
+    same(
+        result,
+        treatment_effects(
+            FORMULA, data, "arm", cluster="g", method="permutation", rng=0
+        ),
+    )
+
+
 def same(first, second):
     assert_frame_equal(first.summary_frame(), second.summary_frame())
     assert first.pvalue == second.pvalue
@@ -143,7 +168,7 @@ def test_large_problems_get_fewer_draws_then_a_cheaper_global_test_then_none(
     with pytest.warns(MintestWarning, match="may be too small"):
         result = treatment_effects(FORMULA, SKEWED, "arm")
     same(result, treatment_effects(FORMULA, SKEWED, "arm", method="asymptotic"))
-    assert "cannot be resampled" in result.reason
+    assert "would take too long" in result.reason
 
 
 def hall_statistics(y, arm, x):
@@ -153,7 +178,7 @@ def hall_statistics(y, arm, x):
     weights = inverse[0] / np.sqrt(1 - np.diag(design @ inverse))
     scores = weights[:, None] * (y - design @ inverse @ y)
     errors = np.linalg.norm(scores, axis=0)
-    t, g = inverse[0] @ y / errors, 1.25 * (scores**3).sum(axis=0) / errors**3
+    t, g = inverse[0] @ y / errors, 1.5 * (scores**3).sum(axis=0) / errors**3
     z = t + g * t**2 / 3 + g**2 * t**3 / 27 + g / 6
     return np.append(
         abs(z), z @ np.linalg.solve(scores.T @ scores / np.outer(errors, errors), z)

@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(
     r"^ *```(?P<language>python|pycon) *\n(?P<code>.*?)^ *```", re.MULTILINE | re.DOTALL
 )
-NEIGHBOUR = re.compile(r"(import|from) (pyfixest|linearmodels|maketables)\b")
+NEIGHBOUR = re.compile(r"(import|from) (pyfixest|linearmodels|maketables|doubleml)\b")
 
 
 def pages_with_examples():

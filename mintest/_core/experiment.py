@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from mintest._core.arrays import Bools, Floats
 
+WEAK_FIRST_STAGE = 10  # the F statistic below which it is
+
 
 @dataclass(frozen=True)
 class Experiment:

@@ -85,6 +85,8 @@ class LinearBlock(Block):
     design: Design
     residuals: Floats  # regressions by n, whitened
     treated: Treated | None = None
+    # For effects of take-up: the correlation of each one's errors with take-up's.
+    endogeneity: Floats | None = None
     # The design's weights, under each correction for leverage worked out so far.
     corrected: dict[str, Floats] = field(default_factory=dict, init=False)
 

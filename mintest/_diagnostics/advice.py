@@ -71,6 +71,12 @@ def about_permutation(found: Findings, options: Options) -> str | None:
 
 
 def _skewed(found: Findings, options: Options) -> str | None:
+    if found.weak_first_stage and not options.method.permutes:
+        remedy = _remedy(options, "method='permutation'")
+        return (
+            f"The first stage of {describe(found.weak_first_stage)} is too imprecise "
+            f"for a t test, so {_DOUBT}.{remedy}"
+        )
     if found.skewed_and_unequal:
         remedy = f"Check them against {_LESS_SKEWED}."
         if not options.method.automatic:

@@ -23,11 +23,14 @@ def choose(found: Findings) -> Choice | None:
     if found.skewed_and_unequal:
         because = "an outcome is skewed and its spread differs between the arms"
         return Choice(("permutation", "wild"), because, ("permutation", "wild"))
+    if found.missed_tail:
+        because = "an outcome is skewed and the smaller arm may vary more than it shows"
+        return Choice(("permutation", "wild"), because, ("permutation", "wild"))
     if found.skewed:
         because = "an outcome is skewed or rare and the arms are unequal"
         return Choice(("permutation", "wild"), because, ("wild",))
     if found.weak_first_stage:
-        return Choice(("permutation",), "the first stage is not strong")
+        return Choice(("permutation",), "the first stage is too imprecise for a t test")
     if not (found.small or found.noisy_scores or found.unequal_weights):
         return None
     if found.small_arm_varies_more or found.unequal_spreads:

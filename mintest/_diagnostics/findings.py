@@ -11,6 +11,7 @@ from scipy import special
 from mintest._core.family import Family
 from mintest._core.labels import Label
 from mintest._core.sample import LinearBlock, Sample
+from mintest._diagnostics.instruments import misleading_first_stage
 from mintest._diagnostics.precision import (
     Precision,
     df_of_scores,
@@ -29,10 +30,11 @@ _MOST_GAMMA, _MOST_SKEWED_SIZE = 0.24, 0.06
 _MOST_UNEQUAL_GAMMA = 0.18
 # Equal spreads pass the test of single outcomes, and that of all together, this often.
 _ONE_DIFFERS, _ALL_DIFFER = 0.02, 0.04
+# A statistic this far out on the short side, with this z score for a wider spread.
+_FAR_SHORT, _SOMEWHAT_WIDER = 2, 1
 # For CR2 the prediction overshoots: where it says 7%, the test rejects under 6%.
 _MOST_SIZE, _MOST_HC2_SIZE, _MOST_CR2_SIZE = 0.065, 0.06, 0.08
 _FEWEST_DF = 4
-_STRONG_FIRST_STAGE = 30
 # Weights matter if they leave less than this share of the rows, and so few df.
 _LEAST_EFFECTIVE, _FEWEST_WEIGHTED_DF = 0.7, 50
 
@@ -45,6 +47,7 @@ class Findings:
     gamma: float  # the largest skewness of an estimate
     skewed: Label | None  # enough to mislead a t test
     skewed_and_unequal: Label | None  # and its spread differs between the arms
+    missed_tail: bool  # as a small arm would look that varies more, and hides it
     unequal_spreads: bool
     small_arm_varies_more: Label | None
     fewest_df: float  # behind any variance
@@ -52,7 +55,7 @@ class Findings:
     noisy_scores: bool  # the same, for a model that is not least squares
     unequal_weights: bool  # sampling weights leave the variances few degrees of freedom
     crowded: bool  # a parameter for every three rows or fewer
-    weak_first_stage: bool  # enough to skew the t statistic of take-up
+    weak_first_stage: Label | None  # enough to skew the t statistic of take-up
 
     @property
     def tiny(self) -> bool:
@@ -77,12 +80,12 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
     most = most if small_sample else _MOST_SIZE
     # Student's t for a mean is exact, however few its degrees of freedom.
     enough_df = sample.symmetric or precision.fewest_df >= _FEWEST_DF
-    stages = family.experiment.first_stage_f if family.experiment else None
     return Findings(
         sample=sample,
         gamma=float(gamma.max()),
         skewed=family.labels[gamma.argmax()] if skewed else None,
         skewed_and_unequal=_skewed_and_unequal(family, skewness),
+        missed_tail=bool(skewed) and _missed_tail(family, skewness),
         unequal_spreads=bool(precision.unequal.any()),
         small_arm_varies_more=family.labels[lost.argmax()]
         if lost.mean() > 0.01
@@ -97,7 +100,7 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
             block.clusters is None and 3 * block.design.rank > block.design.n_rows >= 20
             for block in sample.linear_blocks
         ),
-        weak_first_stage=stages is not None and stages.min() < _STRONG_FIRST_STAGE,
+        weak_first_stage=misleading_first_stage(family, sample, plan),
     )
 
 
@@ -112,6 +115,18 @@ def _skewed_and_unequal(family: Family, skewness: Skewness) -> Label | None:
     )
     every = pooled(scores, family) > -special.ndtri(_ALL_DIFFER / 2)
     return family.labels[clearest] if one or every else None
+
+
+def _missed_tail(family: Family, skewness: Skewness) -> bool:
+    """An arm that misses its long tail has too low a mean and too small a spread, so
+    the samples that mislead most are those in which unequal spreads show least."""
+    gamma, wider = skewness.unequal_gamma, skewness.spread_score * skewness.smaller_arm
+    return bool(
+        np.abs(gamma).max() > _MOST_UNEQUAL_GAMMA
+        and (-family.statistics * np.sign(gamma)).max() > _FAR_SHORT
+        and wider.sum() > 0
+        and pooled(wider, family) > _SOMEWHAT_WIDER
+    )
 
 
 def _scores_are_noisy(

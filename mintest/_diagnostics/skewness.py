@@ -29,6 +29,7 @@ class Skewness:
     gamma: Floats  # the estimate's skewness if the arms had equal spreads
     unequal_gamma: Floats  # and with the spreads that they have
     spread_score: Floats  # a z score for unequal spreads, signed
+    smaller_arm: Floats  # the sign that it has if the smaller arm varies more
 
 
 def measure_skewness(family: Family, sample: Sample) -> Skewness:
@@ -45,18 +46,19 @@ def measure_skewness(family: Family, sample: Sample) -> Skewness:
         :, 0
     ]
 
-    scores = np.zeros(len(family))
+    scores, smaller = np.zeros((2, len(family)))
     if np.abs(unequal).max() > _NEGLIGIBLE:
         for block in sample.linear_blocks:
             if (chosen := unequal[block.positions] != 0).any():
                 weights, residuals = by_row(block)
                 sides = arms_compared(weights)
+                smaller[block.positions] = np.sign((weights**3).sum(axis=1))
                 for row, contrast in np.argwhere(chosen):
                     score = spread_score(
                         residuals[row], sides[:, contrast], block.clusters
                     )
                     scores[block.positions[row, contrast]] = score
-    return Skewness(gamma, unequal, scores)
+    return Skewness(gamma, unequal, scores, smaller)
 
 
 def size_under_skewness(gamma: Floats, plan: Plan) -> float:

@@ -7,7 +7,7 @@ from mintest._core.arrays import Bools, Floats, Ints
 
 _MOST_RANKED = 4000
 _FEWEST_ROWS = 5
-_STEP = 0.1  # of a quantile, in the derivative below
+_ORIGIN, _STEP = 0.1, 0.08  # a quantile, and the step in the derivative below
 
 
 def arms_compared(weights: Floats) -> Bools:
@@ -18,14 +18,20 @@ def arms_compared(weights: Floats) -> Bools:
 
 
 def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> float:
-    """A rank test on distances from each arm's median: variances are too noisy here."""
+    """A rank test on distances from a quantile on each arm's short side.
+
+    Variances are too noisy in skewed data, and the median of counts jumps.
+    """
     if sides.sum(axis=1).min() < _FEWEST_ROWS:
         return 0.0
     rows = [np.flatnonzero(side)[:: side.sum() // _MOST_RANKED + 1] for side in sides]
-    arms = [residuals[arm] / np.abs(residuals).max() for arm in rows]
+    scale = np.copysign(np.abs(residuals).max(), residuals**2 @ residuals)
+    arms = [residuals[arm] / scale for arm in rows]
     if all(len(np.unique(arm.round(9))) <= 2 for arm in arms):
         return 0.0  # an outcome with two values has one spread for each mean
-    centred = np.concatenate([arm - np.median(arm) for arm in arms]).round(9)
+    centred = np.concatenate(
+        [arm - np.quantile(arm, _ORIGIN, method="median_unbiased") for arm in arms]
+    ).round(9)
     distances = np.sort(np.abs(centred))
 
     def ranks(centre: float) -> Floats:
@@ -36,9 +42,10 @@ def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> floa
 
     scores = ranks(0.0)
     scores -= scores.mean()
-    # In skewed data, an error in an arm's median moves all its ranks one way.
+    # An error in an arm's quantile moves all its ranks one way.
     low, high = (
-        ranks(q).mean() for q in np.quantile(centred, [0.5 - _STEP, 0.5 + _STEP])
+        ranks(q).mean()
+        for q in np.quantile(centred, [_ORIGIN - _STEP, _ORIGIN + _STEP])
     )
     influence = scores + (high - low) / (2 * _STEP) * np.sign(centred) / 2
     influence -= influence.mean()

@@ -6,7 +6,7 @@ from mintest._core.arrays import Floats
 
 # A sample understates a long tail's skewness, most of all when it misses the tail and
 # so gives a large t. The factor was set on the tuning designs of the benchmarks.
-_UNDERSTATED = 1.25
+_UNDERSTATED = 1.5
 
 
 def skewness(cubes: Floats, variances: Floats) -> Floats:

@@ -50,13 +50,12 @@ class Study:
         blocks = _Blocks(outcomes, layout, self._kind, value)
         family, self._sample = blocks.family(small_sample)
         shares = unequal_shares(family, layout, blocks.with_fixed_effects)
-        warnings = (*layout.warnings, *shares, *family.warnings)
+        weak = takeup.weak_first_stage(family)
+        warnings = (*layout.warnings, *shares, *weak, *family.warnings)
         self._family = replace(family, warnings=warnings)
 
     def read(self, permutes: bool) -> tuple[Family, Sample]:
         family, layout = self._family, self._layout
-        weak = takeup.weak_first_stage(family, permutes)
-        family = replace(family, warnings=(*family.warnings, *weak)) if weak else family
         if layout.takeup is None or not permutes:
             return family, self._sample
         assert family.experiment and family.experiment.first_stage is not None
@@ -131,13 +130,13 @@ class _Blocks:
         self._describe(values[: len(outcomes)], group, tests, place)
         controls = outcomes[0].controls
         fitted = self._regress(values, controls.columns.take(rows, axis=1), group)
+        endogeneity = None
         if layout.takeup is not None:
-            fitted, stages, strengths = takeup.instrumented(
-                fitted, layout, group, self._kind
-            )
-            self._stages[place] = _unless_difference(tests, stages[:, None])
-            weakest = np.where(tests, strengths, np.inf).min(axis=1)
+            fitted, stage = takeup.instrumented(fitted, layout, group, self._kind)
+            self._stages[place] = _unless_difference(tests, stage.estimates[:, None])
+            weakest = np.where(tests, stage.f_statistics, np.inf).min(axis=1)
             self._f_statistics[place] = weakest[:, None]
+            endogeneity = stage.correlations @ tests.T / np.abs(tests).sum(axis=1)
         check_variation(fitted, [outcome.name for outcome in outcomes], layout, group)
 
         place = place.reshape(len(place), -1)
@@ -157,6 +156,7 @@ class _Blocks:
             design=fitted.design,
             residuals=fitted.residuals,
             treated=fitted.treated,
+            endogeneity=endogeneity,
         )
         if not isinstance(fitted.treated, Interacted):
             groupings = {} if layout.interact else dict(controls.groupings)

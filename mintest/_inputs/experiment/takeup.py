@@ -5,11 +5,13 @@ With effect b and first stage f, the errors are those of the ordinary regression
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
+from mintest._core.experiment import WEAK_FIRST_STAGE
 from mintest._core.family import Family
 from mintest._core.labels import describe
 from mintest._core.sample import Interacted, LinearBlock, Sample
@@ -20,16 +22,20 @@ from mintest._inputs.experiment.partialling import Fitted, lengths_of
 from mintest._inputs.experiment.rows import Regression
 from mintest._inputs.formula.outcomes import Outcome
 
-_WEAK = 10
+
+@dataclass(frozen=True)
+class FirstStage:
+    """In each subgroup of one regression."""
+
+    estimates: Floats
+    f_statistics: Floats
+    correlations: Floats  # by outcome too: of its effect's error with the stage's
 
 
 def instrumented(
     both: Fitted, layout: Layout, group: Regression, kind: str
-) -> tuple[Fitted, Floats, Floats]:
-    """From the regression of the outcomes and, last, of take-up.
-
-    Also the first stage and its F statistic in each subgroup.
-    """
+) -> tuple[Fitted, FirstStage]:
+    """From the regression of the outcomes and, last, of take-up."""
     effects, stages = both.estimates[:-1], both.estimates[-1]
     _check_moved(both, stages, layout, group)
     effects, layers = effects / stages, group.layers(layout)
@@ -43,7 +49,8 @@ def instrumented(
         treated = replace(treated, variation=linearised(treated.variation))
     lengths = both.lengths[:-1] / np.abs(stages).max()
     fitted = Fitted(both.design, treated, linearised(both.residuals), lengths)
-    return fitted, stages, _f_statistics(both, layout, group, kind)
+    residuals = np.vstack([fitted.residuals, both.residuals[-1]])
+    return fitted, _first_stage(replace(both, residuals=residuals), layout, group, kind)
 
 
 def _check_moved(
@@ -67,39 +74,39 @@ def _check_moved(
         )
 
 
-def _f_statistics(both: Fitted, layout: Layout, group: Regression, kind: str) -> Floats:
-    stages, residuals = both.estimates[-1:], both.residuals[-1:]
+def _first_stage(
+    both: Fitted, layout: Layout, group: Regression, kind: str
+) -> FirstStage:
+    estimates = both.estimates
+    positions = np.arange(estimates.size).reshape(estimates.shape)
     block = LinearBlock(
         rows=group.rows,
         clusters=None if layout.clusters is None else layout.clusters[group.rows],
-        positions=np.arange(stages.size)[None],
-        estimates=stages,
-        null_values=0 * stages,
+        positions=positions,
+        estimates=estimates,
+        null_values=0 * estimates,
         kind=kind,
         design=both.design,
-        residuals=residuals,
+        residuals=both.residuals,
     )
     cov = joint_covariance(Sample((block,), len(layout.arms), layout.clusters))
-    variances = np.diag(cov)
-    with np.errstate(divide="ignore"):  # under full compliance
-        return stages[0] ** 2 / (variances * (variances > (EXACT * stages[0]) ** 2))
+    stages, errors = estimates[-1], np.sqrt(np.diag(cov))[positions]
+    own = errors[-1] * (errors[-1] > EXACT * np.abs(stages))  # 0 under full compliance
+    corr = divide(cov[positions[:-1], positions[-1]], errors[:-1] * own)
+    with np.errstate(divide="ignore"):
+        return FirstStage(stages, (stages / own) ** 2, corr * np.sign(stages))
 
 
-def weak_first_stage(family: Family, permutes: bool) -> list[str]:
+def weak_first_stage(family: Family) -> list[str]:
     assert family.experiment is not None
     statistics, column = family.experiment.first_stage_f, family.experiment.takeup
-    if statistics is None or statistics.min() >= _WEAK:
+    if statistics is None or statistics.min() >= WEAK_FIRST_STAGE:
         return []
-    remedy = "The permutation test's p-values hold all the same."
-    if not permutes:
-        remedy = (
-            "The p-values may be too small: those of method='permutation' hold however "
-            "weak the first stage is."
-        )
     return [
         f"The first stage is weak: assignment moves {column!r} with an F of only "
         f"{statistics.min():.1f} in {describe(family.labels[statistics.argmin()])}, so "
-        f"the estimate is biased and its interval unreliable. {remedy}"
+        "the estimate is biased and its interval unreliable. Only a permutation test's "
+        "p-values hold however weak it is."
     ]
 
 

@@ -149,11 +149,22 @@ def test_a_permutation_of_takeup_is_anderson_and_rubins(arms, value, sign):
     assert_allclose(found[["pvalue", "step_down"]], expected[["pvalue", "step_down"]])
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_one_sided_test_is_permuted_where_selection_would_help_it(sign):
+    data = study(n=400, arms=2).assign(d=lambda d: sign * (d.y2 + d.arm > 0.5))
+    options = {"takeup": "d", "method": "auto", "n_resamples": 99}
+    helped, hindered = (
+        effects("y2 ~ 1", data, alternative=side, **options)
+        for side in ["greater", "less"][::sign]
+    )
+    assert (helped.method, hindered.method) == ("permutation", "asymptotic")
+
+
 def test_a_weak_first_stage_warns_and_is_permuted():
     data = study(arms=2).assign(d=lambda d: d.y2 + 0.2 * d.arm)
-    with pytest.warns(mintest.MintestWarning, match="first stage is weak.*too small"):
+    with pytest.warns(mintest.MintestWarning, match="too imprecise.*too small"):
         effects("y ~ x", data, takeup="d")
-    with pytest.warns(mintest.MintestWarning, match="hold all the same"):
+    with pytest.warns(mintest.MintestWarning, match="first stage is weak"):
         result = effects("y ~ x", data, takeup="d", method="auto", n_resamples=99)
     assert result.method == "permutation"
     assert "first stage" in result.reason
