@@ -228,7 +228,7 @@ def pair(**options):
         (lambda: pair(small_sample=True), "needs the data"),
         (lambda: pair(alternative="positive"), "'greater'"),
         (lambda: pair(alternative=["less"] * 3), "3 entries.*2 hypotheses"),
-        (lambda: pair(alternative={"x1": "less"}), "keys of alternative"),
+        (lambda: pair(alternative={"x1": "less"}), "alternative leaves out 'x2'"),
         (lambda: pair(alternative="less", global_test="wald"), "one-sided"),
         (lambda: pair(alternative="less", global_test="squares"), "one-sided"),
         (
@@ -286,7 +286,8 @@ from statsmodels.base.model import LikelihoodModelResults as Results
 before = dict(vars(Results))
 import mintest
 print([name for name, new in vars(Results).items() if before.get(name, 0) is not new])
-print([name for name in ("pyfixest", "linearmodels", "dask") if name in sys.modules])
+extras = "pyfixest", "linearmodels", "doubleml", "dask", "docx", "openpyxl"
+print([name for name in extras if name in sys.modules])
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.splitlines() == ["['combined_test']", "[]"]

@@ -4,7 +4,6 @@ import io
 import os
 import pickle
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -215,8 +214,3 @@ def test_what_cannot_be_written(result, method, name, tmp_path, monkeypatch):
     with pytest.raises(ImportError, match=r'pip install "mintest\[office\]"'):
         write(tmp_path / name)
     assert not os.listdir(tmp_path)
-
-
-def test_the_libraries_are_imported_only_when_used():
-    code = "import sys, mintest; print({'docx', 'openpyxl'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"set()"

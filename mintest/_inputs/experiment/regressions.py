@@ -9,7 +9,6 @@ import numpy as np
 from mintest._core.arrays import Floats, Ints
 from mintest._core.experiment import Experiment
 from mintest._core.family import Family
-from mintest._core.messages import listing
 from mintest._core.sample import Interacted, LinearBlock, Sample
 from mintest._covariance.references import check_size, settle, with_pooled_hotelling
 from mintest._inputs.experiment import interaction, takeup
@@ -187,16 +186,17 @@ class _Blocks:
     def _experiment(self) -> Experiment:
         layout, taken = self._layout, self._layout.takeup is not None
         binary = [is_binary(outcome.values) for outcome in self._outcomes]
-        strata, remarks = listing(layout.strata_columns).replace("'", ""), []
+        remarks = []
         if self._left_out:
+            count = "one" if self._left_out == 1 else f"up to {self._left_out:,}"
             remarks.append(
-                "Each comparison uses the strata that hold both its arms, which leaves "
-                f"out up to {self._left_out:,} of those of {strata}."
+                "A comparison uses only the strata that hold both its arms, which "
+                f"leaves out {count}."
             )
         if self._plain_strata:
             remarks.append(
-                f"The strata of {strata} have equal shares and some hold one unit of "
-                "an arm, so they keep plain fixed effects."
+                "The strata have equal shares and some hold one unit of an arm, so "
+                "they keep plain fixed effects."
             )
         return Experiment(
             treatment=layout.treatment,

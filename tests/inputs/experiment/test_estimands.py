@@ -238,7 +238,7 @@ def test_a_comparison_uses_the_strata_that_hold_both_its_arms():
     fewer = table("y ~ x", data[data.site < 3], strata="site", interact=True)
     assert_allclose(frame[NUMBERS].iloc[1], fewer[NUMBERS].iloc[1])
     assert frame.nobs.tolist() == [len(data), (data.site < 3).sum()]
-    assert "leaves out up to 1 " in result._view().remarks[0]
+    assert "leaves out one." in " ".join(str(result).split())
 
 
 def test_one_arms_effect_does_not_leak_into_anothers():
