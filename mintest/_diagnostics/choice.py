@@ -30,7 +30,8 @@ def choose(found: Findings) -> Choice | None:
         because = "an outcome is skewed or rare and the arms are unequal"
         return Choice(("permutation", "wild"), because, ("wild",))
     if found.weak_first_stage:
-        return Choice(("permutation",), "the first stage is too imprecise for a t test")
+        because = "the first stage is too imprecise for a t test"
+        return Choice(("permutation", "wild")[: 1 + found.small], because)
     if not (found.small or found.noisy_scores or found.unequal_weights):
         return None
     if found.small_arm_varies_more or found.unequal_spreads:

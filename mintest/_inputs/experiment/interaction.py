@@ -97,7 +97,8 @@ def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
         raise rest.refuse_collinear(
             int(lost),
             "With interact=True each control must vary within each arm, and each "
-            "category occur in each. Merge rare categories, or drop the control.",
+            "category occur in each. Merge rare categories, pass them as strata=, or "
+            "drop the control.",
         )
 
     outcomes, lengths = rest.centred(values)
