@@ -28,7 +28,7 @@ from mintest._inputs.experiment.regressions import Study
 from mintest._inputs.fits.joint import family_of_fits
 from mintest._inputs.formula.outcomes import read_formulas
 from mintest._inputs.frames import Frame
-from mintest._inputs.indices import index_of
+from mintest._inputs.indices import summarise_items
 from mintest._inputs.means import family_of_means
 from mintest._keywords import read_options, suggesting
 from mintest._procedure import Record
@@ -405,7 +405,7 @@ def summary_index(
     >>> mintest.summary_index(items, flip="stress").tolist()
     [-1.0, 0.0, 1.0]
     """
-    return index_of(items, weights, flip, reference)
+    return summarise_items(items, weights, flip, reference)
 
 
 @suggesting

@@ -14,8 +14,8 @@ from mintest._adjust.closure import closed_combined, closed_wald
 from mintest._adjust.equivalence import equivalence_pvalues, holm
 from mintest._adjust.intervals import intervals
 from mintest._adjust.qvalues import qvalues
-from mintest._core.family import MOST_TO_CLOSE, Family
-from mintest._core.keys import positive_numbers
+from mintest._core.family import MOST_TO_CLOSE
+from mintest._core.keys import index_of, positive_numbers
 from mintest._core.messages import check_alpha, check_choice
 from mintest._core.options import Numbers
 from mintest._keywords import suggesting
@@ -33,7 +33,7 @@ from mintest._report.maketables import (
     table_statistic,
 )
 from mintest._report.plot import forest_plot
-from mintest._report.view import ResultView
+from mintest._report.view import ResultView, reference_in_words
 from mintest._resampling.summaries import MOST_TO_KEEP
 
 if TYPE_CHECKING:
@@ -531,21 +531,7 @@ class CombinedMinPTest:
         return table_statistic(self._view(), key)
 
     def _index(self) -> pd.Index:
-        family = self._record.family
-        if len(family.levels) == 1:
-            return pd.Index(family.keys, name=family.levels[0])
-        # Levels in order of appearance keep the index sorted, so that .loc is quick.
-        columns = list(zip(*family.keys, strict=True))
-        levels = [{key: i for i, key in enumerate(dict.fromkeys(c))} for c in columns]
-        return pd.MultiIndex(
-            [pd.Index(list(level), tupleize_cols=False) for level in levels],
-            [
-                [level[key] for key in c]
-                for level, c in zip(levels, columns, strict=True)
-            ],
-            names=family.levels,
-            verify_integrity=False,
-        )
+        return index_of(self._record.family)
 
     def _why_not_closed(self, local: str) -> str | None:
         record = self._record
@@ -582,6 +568,7 @@ class CombinedMinPTest:
     def _view(self) -> ResultView:
         record = self._record
         family, experiment = record.family, record.family.experiment
+        method, weights = METHODS[self.method], record.plan.importance
         return ResultView(
             frame=self.summary_frame(),
             labels=family.labels,
@@ -589,9 +576,9 @@ class CombinedMinPTest:
             alternatives=record.plan.alternatives,
             alpha=self.alpha,
             method=self.method,
-            method_title=METHODS[self.method].title,
+            method_title=method.title,
             reason=record.reason,
-            permuted=METHODS[self.method].permutes,
+            permuted=method.permutes,
             split=record.split,
             pvalue=self.pvalue,
             minp_pvalue=self.minp_pvalue,
@@ -601,32 +588,16 @@ class CombinedMinPTest:
             global_pvalue=self.global_pvalue,
             global_first_step=self.global_first_step,
             covariance=family.covariance,
-            reference="resampling" if record.drawn else _reference(family, self.method),
+            reference="resampling"
+            if record.drawn
+            else reference_in_words(family, method.joint),
             resampling=record.drawn,
             warnings=record.warnings,
             n_dropped=family.n_dropped,
-            importance=np.array(weights)
-            if (weights := record.plan.importance)
-            else None,
+            importance=np.array(weights) if weights else None,
             logical=record.plan.logical,
             **(vars(experiment) if experiment else {}),
             conf_int=self.conf_int,
             closed=self.closed,
             qvalues=self.qvalues,
         )
-
-
-def _reference(family: Family, method: str) -> str:
-    if np.isinf(family.df).all():
-        return "normal"
-    finite = family.df[np.isfinite(family.df)]
-    low, high = (
-        f"{df:,.{0 if df >= 100 else 1}f}".removesuffix(".0")
-        for df in (finite.min(), finite.max())
-    )
-    df = f"{low} df" if low == high else f"{low} to {high} df"
-    if family.wald.hotelling and family.covariance != "nonrobust":
-        return f"Bell-McCaffrey t ({df})"
-    if np.isfinite(family.joint_df) and len(family) > 1 and METHODS[method].joint:
-        return f"multivariate t ({df})"
-    return f"t ({df})" if len(finite) == len(family) else f"normal and t ({df})"

@@ -1,4 +1,4 @@
-"""Options that give each hypothesis a value: one for all, a list, or a dict by name."""
+"""Hypotheses by name: the result's index, and options that give each one a value."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
@@ -10,6 +10,20 @@ import pandas as pd
 from mintest._core.arrays import Floats, Ints
 from mintest._core.family import Family
 from mintest._core.messages import listing, suggest
+
+
+def index_of(family: Family) -> pd.Index:
+    if len(family.levels) == 1:
+        return pd.Index(family.keys, name=family.levels[0])
+    # Levels in order of appearance keep the index sorted, so that .loc is quick.
+    columns = list(zip(*family.keys, strict=True))
+    levels = [{key: i for i, key in enumerate(dict.fromkeys(c))} for c in columns]
+    return pd.MultiIndex(
+        [pd.Index(list(level), tupleize_cols=False) for level in levels],
+        [[level[key] for key in c] for level, c in zip(levels, columns, strict=True)],
+        names=family.levels,
+        verify_integrity=False,
+    )
 
 
 def for_each(option: str, given: Any, family: Family, default: Any = None) -> list[Any]:

@@ -12,7 +12,7 @@ from mintest._core.tolerances import CANCELLED, ROUNDING
 from mintest._inputs.frames import Frame, as_numbers, tidy_name
 
 
-def index_of(items: Any, weights: str, flip: Any, reference: Any) -> pd.Series:
+def summarise_items(items: Any, weights: str, flip: Any, reference: Any) -> pd.Series:
     check_choice("weights", weights, ("equal", "gls"))
     frame = Frame(items)
     names = list(frame)

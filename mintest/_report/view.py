@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Bools, Floats
 from mintest._core.drawn import Drawn
+from mintest._core.family import Family
 from mintest._core.labels import Label
 
 
@@ -60,3 +62,19 @@ class ResultView:
     conf_int: Callable[..., pd.DataFrame]
     closed: Callable[..., pd.Series]
     qvalues: Callable[..., pd.Series]
+
+
+def reference_in_words(family: Family, joint: bool) -> str:
+    if np.isinf(family.df).all():
+        return "normal"
+    finite = family.df[np.isfinite(family.df)]
+    low, high = (
+        f"{df:,.{0 if df >= 100 else 1}f}".removesuffix(".0")
+        for df in (finite.min(), finite.max())
+    )
+    df = f"{low} df" if low == high else f"{low} to {high} df"
+    if family.wald.hotelling and family.covariance != "nonrobust":
+        return f"Bell-McCaffrey t ({df})"
+    if np.isfinite(family.joint_df) and len(family) > 1 and joint:
+        return f"multivariate t ({df})"
+    return f"t ({df})" if len(finite) == len(family) else f"normal and t ({df})"

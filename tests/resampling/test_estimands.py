@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mintest
+from mintest._resampling.engines import by_arm, engine
 from mintest._resampling.schemes import draws
 from tests.resampling.plain_loops import Regression, statistics
 
@@ -206,3 +207,48 @@ def test_each_pair_of_arms_is_permuted_alone(case):
     changed.data["y1"] += 30 * (changed.data.arm == 2) * changed.data.v
     first, second = (c.run(**options)._record.law.statistics for c in (case, changed))
     assert_allclose(np.sort(first[:, 0]), np.sort(second[:, 0]), 1e-7)
+
+
+def test_weights_that_follow_the_arm_move_the_centre_too():
+    case, rng = Case(**STRATA, **WEIGHTS), np.random.default_rng(0)
+
+    def assigned(arms):
+        return case.data.assign(arm=arms, w=1.0 + arms * (1 + case.data.s))
+
+    case.data = assigned(case.data.arm)
+    orders = [within_strata(case, rng, False) for _ in range(N_DRAWS)]
+    arms = case.data.arm.to_numpy()
+    expected = [statistics(case.solve(assigned(arms[order])), 0) for order in orders]
+    case.check(case.run(method="permutation", resamples=orders), expected)
+
+
+@pytest.mark.parametrize("case", [LIN[0], LIN[3], LIN[4], LIN[6]], ids=repr)
+@pytest.mark.parametrize("kind", ["skew-corrected", "wald", "none"])
+def test_the_quick_route_in_spans_is_the_general_one(case, kind, monkeypatch):
+    data = case.data.assign(y1=case.data.y1**3 * (1 + 9 * case.data.arm))
+    options = case.options | {"n_resamples": 19, "rng": 0}
+    if kind != "skew-corrected":
+        options["method"] = "permutation"
+    if kind == "none":
+        monkeypatch.setattr("mintest._resampling.summaries.MOST_TO_KEEP", 0)
+        options["global_test"] = None
+    monkeypatch.setattr(engine, "LONGEST_SPAN", 100)
+    monkeypatch.setattr(by_arm, "_MOST_KEPT_PRODUCTS", 0)
+    options["alpha"] = 0.1
+    quick = mintest.treatment_effects("y1 + y2 ~ x + v", data, "arm", **options)
+    monkeypatch.setattr(by_arm.ByArm, "can_take", lambda _: False)
+    general = mintest.treatment_effects("y1 + y2 ~ x + v", data, "arm", **options)
+    assert quick.method == "permutation"
+    assert (kind in (quick.reason or "")) == (kind == "skew-corrected")
+    assert_allclose(quick._record.law.statistics, general._record.law.statistics, 1e-7)
+    assert quick.global_pvalue == general.global_pvalue
+
+
+def test_the_default_takes_the_wild_bootstrap_where_draws_would_empty_an_arm():
+    data = Case().data.assign(y1=lambda d: d.y1**4, rare=np.arange(N_ROWS) < 8)
+    data["arm"] = 1 * (data.index % 4 == 0)
+    result = mintest.treatment_effects(
+        "y1 ~ rare", data, "arm", interact=True, n_resamples=99
+    )
+    assert result.method == "wild"
+    assert "without enough rows" in result.reason

@@ -15,7 +15,8 @@ from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
 from mintest._inputs.fits.absorption import affordable_design, full_design
-from mintest._inputs.fits.hypotheses import Restrictions, words_in
+from mintest._inputs.fits.coefficients import words_in
+from mintest._inputs.fits.hypotheses import Restrictions
 from mintest._inputs.fits.interface import (
     Fit,
     LeastSquares,

@@ -1,9 +1,8 @@
 """Every way to state hypotheses, turned into one restriction R b = q."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from numbers import Real
@@ -15,22 +14,18 @@ import patsy
 
 from mintest._core.arrays import Floats
 from mintest._core.labels import Label, unique_names
-from mintest._core.messages import listing, suggest
+from mintest._core.messages import listing
 from mintest._core.tolerances import RECOMPUTED
+from mintest._inputs.fits.coefficients import (
+    Coefficients,
+    look_up,
+    mask_names,
+    respell,
+    unknown,
+)
 from mintest._inputs.fits.curvature import Curvature, measure_curvature
 from mintest._inputs.fits.functions import Tangent, linearise
 from mintest._inputs.null_values import check_consistent
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """The names by which a model's parameters can be asked for."""
-
-    names: Sequence[str]
-    default: Sequence[int]  # what `hypotheses=None` tests
-    terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
-    labels: Mapping[str, Label] = field(default_factory=dict)  # where arms are known
-    n_leading: int | None = None  # a matrix may also cover just this many
 
 
 @dataclass(frozen=True)
@@ -140,7 +135,7 @@ def _rows(
 
 def _from_null_value(name: str, value: Any, coefficients: Coefficients) -> list[_Row]:
     """t_test reads {name: value} as name = value."""
-    if not isinstance(value, Real) or "=" in _mask_names(name, coefficients.names):
+    if not isinstance(value, Real) or "=" in mask_names(name, coefficients.names):
         raise TypeError(
             "A dict of hypotheses needs a dict of fits with the same keys; for one "
             "fit, a dict must map coefficient names to null values, or labels to "
@@ -168,8 +163,8 @@ def _from_frame(frame: pd.DataFrame, coefficients: Coefficients) -> list[_Row]:
         return _from_matrix(frame.to_numpy(), 0.0, coefficients)
     for name in frame.columns:
         if name not in coefficients.names:
-            raise _unknown(name, coefficients)
-        _look_up(name, coefficients)  # which refuses a name that several share
+            raise unknown(name, coefficients)
+        look_up(name, coefficients)  # which refuses a name that several share
     matrix = frame.reindex(columns=coefficients.names, fill_value=0).to_numpy(float)
     return [
         (row, 0.0, name if isinstance(name, str) else None)
@@ -202,7 +197,7 @@ def _from_matrix(matrix: Any, values: Any, coefficients: Coefficients) -> list[_
 
 
 def _from_text(text: str, coefficients: Coefficients) -> list[_Row]:
-    columns = _look_up(text, coefficients)
+    columns = look_up(text, coefficients)
     if columns is not None and not len(columns):
         raise ValueError(
             f"{text.strip()!r} is not estimable: the fit has dropped all its columns, "
@@ -216,66 +211,9 @@ def _from_text(text: str, coefficients: Coefficients) -> list[_Row]:
     return _from_constraint(text.strip(), coefficients) if text.strip() else []
 
 
-def _squeeze(text: str) -> str:
-    return "".join(text.split())
-
-
-def _look_up(text: str, coefficients: Coefficients) -> Sequence[int] | None:
-    """The columns of a coefficient, a term, or the one term that holds a variable."""
-    names, terms = coefficients.names, coefficients.terms
-    exact = [i for i, name in enumerate(names) if name == text.strip() or name == text]
-    if len(exact) > 1:
-        raise ValueError(
-            f"{len(exact)} coefficients are called {text!r}. Rename the columns, or "
-            "pass a matrix R."
-        )
-    if exact:
-        return exact
-    wanted = _squeeze(text)
-    for term, columns in terms.items():
-        if sorted(_squeeze(term).split(":")) == sorted(wanted.split(":")):
-            return columns
-    parts = text.split(":")
-    holders = [term for term in terms if _holds(term, parts)]
-    if len(holders) > 1:
-        raise ValueError(
-            f"{text!r} appears in the terms {listing(holders)}. Name the ones to test."
-        )
-    return terms[holders[0]] if holders else None
-
-
-def _holds(term: str, variables: Sequence[str]) -> bool:
-    """Whether each factor of a term is a variable or a function of it, as C(arm) is."""
-    factors = _factors(term)
-    patterns = [
-        rf"([\w.]+\(\s*)*['\"`]?{re.escape(name.strip())}['\"`]?\s*([,)].*)?"
-        for name in variables
-    ]
-    return len(factors) == len(patterns) and all(
-        any(re.fullmatch(pattern, factor) for factor in factors) for pattern in patterns
-    )
-
-
-def _factors(term: str) -> list[str]:
-    """pyfixest writes the interaction of a and b as i(a, b), or i(a, var2=b)."""
-    factors = []
-    for factor in re.split(r":(?![^(]*\))", term):
-        pair = re.fullmatch(
-            r"i\((?:\w+=)?([^,]+),(?:.*\bvar2=([^,]+)|([^,=]+))(,.*)?\)", factor
-        )
-        factors += [pair[1], (pair[2] or pair[3]).strip()] if pair else [factor]
-    return factors
-
-
-def _mask_names(text: str, names: Sequence[str]) -> str:
-    for name in sorted(filter(None, names), key=len, reverse=True):
-        text = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", " " * len(name), text)
-    return text
-
-
 def _split_at_commas(text: str, names: Sequence[str]) -> list[str]:
     depth, cuts = 0, [-1]
-    masked = _mask_names(text, names) if "," in text else ""
+    masked = mask_names(text, names) if "," in text else ""
     for position, character in enumerate(masked):
         depth += (character in "([") - (character in ")]")
         if character == "," and depth == 0:
@@ -286,7 +224,7 @@ def _split_at_commas(text: str, names: Sequence[str]) -> list[str]:
 def _check_names_can_be_parsed(text: str, names: list[str]) -> None:
     """patsy takes a column called "1" for that column, wherever it finds the digit."""
     numeric = [name for name in names if re.fullmatch(r"[\d.]+", name)]
-    rest = _mask_names(text, [name for name in names if name not in numeric])
+    rest = mask_names(text, [name for name in names if name not in numeric])
     for name in numeric:
         if name in rest:
             raise ValueError(
@@ -300,27 +238,17 @@ def _check_names_can_be_parsed(text: str, names: list[str]) -> None:
         )
 
 
-def _respell(text: str, names: list[str]) -> str:
-    """patsy prints I(x**2) as I(x ** 2), and matches only its own spelling."""
-    counts = Counter(map(_squeeze, names))
-    for name in names:
-        if "(" in name and counts[_squeeze(name)] == 1:
-            loose = r"\s*".join(map(re.escape, _squeeze(name)))
-            text = name.join(re.split(loose, text))
-    return text
-
-
 def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
     names = list(coefficients.names)
     _check_names_can_be_parsed(text, names)
-    spelled = _respell(text, names)
+    spelled = respell(text, names)
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(spelled)
     except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
-        words = re.findall(r"(?<![\w.])[^\W\d][^\s=+*/-]*", _mask_names(spelled, names))
+        words = re.findall(r"(?<![\w.])[^\W\d][^\s=+*/-]*", mask_names(spelled, names))
         if words:
             whole = not re.search(r"[=+*/-]", text)
-            raise _unknown(text if whole else words[0], coefficients) from None
+            raise unknown(text if whole else words[0], coefficients) from None
         reason = getattr(error, "message", str(error))
         raise ValueError(f"The constraint {text!r} cannot be read: {reason}.") from None
     own_words = text if len(constraint.coefs) == 1 and "=" in text else None
@@ -328,28 +256,6 @@ def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
         (row, float(value), own_words if value or np.count_nonzero(row) > 1 else None)
         for row, value in zip(constraint.coefs, constraint.constants[:, 0], strict=True)
     ]
-
-
-def _unknown(name: object, coefficients: Coefficients) -> ValueError:
-    if name in coefficients.terms or _look_up(str(name), coefficients) is not None:
-        return ValueError(
-            f"{name!r} is a term, not a coefficient: give it alone to test all its "
-            f"columns, or write the constraint in {listing(coefficients.names)}."
-        )
-    terms = [term for term, columns in coefficients.terms.items() if len(columns)]
-    holders = [t for t in terms if any(_holds(f, [str(name)]) for f in _factors(t))]
-    if holders:
-        return ValueError(
-            f"{name!r} is in the model only through interactions. Name the ones to "
-            f"test: {listing(holders)}."
-        )
-    known = dict.fromkeys([*coefficients.names, *terms])
-    factors = [m[1] for term in terms if (m := re.match(r"C\((\w+)", term))]
-    variables = [v for v in factors if sum(_holds(term, [v]) for term in terms) == 1]
-    return ValueError(
-        f"The model has no coefficient or term {name!r}. "
-        f"{suggest(name, [*known, *variables])}"
-    )
 
 
 def _spell(row: Floats, value: float, coefficients: Coefficients) -> str:
@@ -360,10 +266,3 @@ def _spell(row: Floats, value: float, coefficients: Coefficients) -> str:
         text += f" {'-' if row[column] < 0 else '+'} {size}{coefficients.names[column]}"
     text = text[3:] if text[1] == "+" else "-" + text[3:]
     return f"{text} = {value:g}" if value else text
-
-
-def words_in(name: str) -> set[str]:
-    """What could be a column in a coefficient's name: "C(arm)[T.b]" has "arm"."""
-    bare = re.sub(r"\[T?\.?[^\]]*\]", "", name)
-    quoted = re.findall(r"""['"`]([^'"`]+)['"`]""", bare)
-    return {name, *quoted, *bare.split(":"), *re.findall(r"[^\W\d]\w*", bare)}

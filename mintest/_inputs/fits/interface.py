@@ -11,7 +11,7 @@ from mintest._core.arrays import Floats, Ints
 from mintest._core.messages import listing
 from mintest._core.sample import Refit
 from mintest._core.tolerances import SUMMED
-from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.coefficients import Coefficients
 
 INTERCEPTS = frozenset({"Intercept", "const"})
 

@@ -7,16 +7,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from mintest._core.algebra import spectrum
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
-from mintest._core.labels import describe
 from mintest._core.options import GlobalFunction, Options
-from mintest._core.tolerances import CANCELLED, RECOMPUTED, ROUNDING, SAME_INPUT, TINY
+from mintest._core.tolerances import CANCELLED, RECOMPUTED, SAME_INPUT, TINY
 from mintest._null import margins
-from mintest._null.asymptotic import sphere
+from mintest._null.asymptotic import bounds, sphere
 from mintest._null.asymptotic.elliptical import Elliptical
 from mintest._null.asymptotic.quadratic import weighted_chi2_sf
 from mintest._null.asymptotic.rays import Statistics
@@ -27,8 +26,6 @@ from mintest._null.statistics import call_safely, sum_statistic
 # Plain draws for a global statistic without a known law: 65,536 in all.
 _PLAIN_REPLICATES = 16
 _LEVEL_ERROR = 2e-4  # of a critical level, as a share: far below the integral's own
-# A correlation is clearly negative beyond chance, but within these two sizes.
-_FALSE_ALARMS, _CLEARLY_NEGATIVE = 0.01, (0.1, 0.4)
 
 
 @dataclass(frozen=True)
@@ -69,10 +66,8 @@ class AsymptoticLaw:
 
     def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
         if self.bound:
-            totals = [
-                self._terms(a, i).sum() for a, i in zip(levels, starts, strict=True)
-            ]
-            union = -np.expm1(-np.array(totals)) if self.bound == "sidak" else totals
+            chances = map(self._chances, levels, starts)
+            union = [bounds.union(self.bound, own) for own in chances]
             return np.minimum(union + global_levels, 1)
         if self.smallest_by_global is None:
             return self._joint.rejection(levels, starts, global_levels)
@@ -104,7 +99,7 @@ class AsymptoticLaw:
     def events(self, level: float, start: int) -> Events:
         if not self.bound:
             return self._joint.events(level, start)
-        terms = self._terms(level, start)
+        terms = bounds.terms(self.bound, self._chances(level, start))
         return Events(np.eye(len(terms), dtype=bool), terms)
 
     def critical_values(self, pvalues: Floats) -> Floats:
@@ -154,12 +149,8 @@ class AsymptoticLaw:
         law = replace(self, global_statistic=statistic, global_pvalue=pvalue)
         return replace(law, smallest_by_global=smallest)
 
-    def _terms(self, level: float, start: int) -> Floats:
-        """What each hypothesis adds to a bound. Šidák's adds up on the log scale."""
-        chances = np.minimum(
-            self.plan.weights[self.order[start:]] * level, 1 - ROUNDING
-        )
-        return -np.log1p(-chances) if self.bound == "sidak" else chances
+    def _chances(self, level: float, start: int) -> Floats:
+        return self.plan.weights[self.order[start:]] * level
 
     @property
     def _df(self) -> Floats:
@@ -239,28 +230,8 @@ def asymptotic_law(
         for tier, own in zip(families, plan.tier_plans, strict=True)
     ]
     laws[0] = laws[0].with_global_test(options.global_function)
-    return laws, None, [warning for law in laws for warning in _against_bound(law)][:1]
-
-
-def _against_bound(law: AsymptoticLaw) -> list[str]:
-    """Šidák's and Simes' inequalities fail for one-sided tests that pull apart."""
-    sided = np.flatnonzero(~law.plan.two_sided)
-    if law.bound not in ("sidak", "simes") or len(sided) < 2:
-        return []
-    corr, family = np.nan_to_num(law._corr[np.ix_(sided, sided)]), law.family
-    units = np.fmin(family.df, family.nobs)[sided].min()
-    chance = -special.ndtri(_FALSE_ALARMS / special.comb(len(sided), 2)) / np.sqrt(
-        units
-    )
-    if corr.min() > -np.clip(chance, *_CLEARLY_NEGATIVE):
-        return []
-    first, second = (family.labels[sided[i]] for i in divmod(corr.argmin(), len(corr)))
-    return [
-        f"The one-sided tests of {describe(first)} and {describe(second)} have a "
-        f"negative correlation, {corr.min():.2f}, under which method={law.bound!r} is "
-        "not valid, so the p-values may be too small. Use method='asymptotic' or "
-        "'bonferroni'."
-    ]
+    doubts = (bounds.against_bound(law.bound, law.family, law.plan) for law in laws)
+    return laws, None, next(filter(None, doubts), [])
 
 
 def _canonical_order(levels: Floats, corr: Floats, kinds: Floats) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,20 @@ class Part:
     def under(self, arms: Ints) -> Part:
         """For prepivoting: one assignment's regression, under counts of the units."""
         raise NotImplementedError
+
+
+class Shortcut(Part):
+    """A quick route for permutations, which leaves prepivoting to the general one."""
+
+    cuts = None
+    make_general: Callable[[], Part]
+
+    def under(self, arms: Ints) -> Part:
+        return self._general.under(arms)
+
+    @cached_property
+    def _general(self) -> Part:
+        return self.make_general()
 
 
 @dataclass(frozen=True)

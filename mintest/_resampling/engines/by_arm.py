@@ -6,7 +6,6 @@ draw. A second pass over the rows builds each one's weight and leverage.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from mintest._resampling.engines.batch import (
     Estimates,
     Part,
     Request,
+    Shortcut,
     pair_numbers,
     pair_products,
 )
@@ -104,8 +104,8 @@ class _Fit:
     leverages: Floats
 
 
-class ByArm(Part):
-    cuts = None
+class ByArm(Shortcut):
+    """An unclustered block of one subgroup, under a robust covariance."""
 
     @staticmethod
     def can_take(block: LinearBlock) -> bool:
@@ -125,10 +125,9 @@ class ByArm(Part):
         n_arms: int,
         general: Callable[[], Part],
     ) -> None:
-        """`general` makes a part that can also be prepivoted."""
         treated, pack = block.treated, Packing(seating)
         assert isinstance(treated, Interacted)
-        self._make_general, self.positions = general, block.positions
+        self.make_general, self.positions = general, block.positions
         self.width, self._p = 4 + 2 * block.positions.size, len(treated.basis)
         n_rows, outcomes = len(block.rows), sharp_null(block, arms[seating.entries])[0]
         root = np.ones(n_rows) if treated.root_weights is None else treated.root_weights
@@ -157,13 +156,6 @@ class ByArm(Part):
         expands = self._expands(request)
         per_stratum = 3 * len(self._series) * len(self._shares) // len(self._strata)
         return (4 if expands else self.width) + per_stratum
-
-    def under(self, arms: Ints) -> Part:
-        return self._general.under(arms)
-
-    @cached_property
-    def _general(self) -> Part:
-        return self._make_general()
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
         fits = [self._fit(*sums) for sums in self._sums(arms, request.spans)]

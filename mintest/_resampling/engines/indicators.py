@@ -7,7 +7,7 @@ each row's leverage and score.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from mintest._resampling.engines.batch import (
     Estimates,
     Part,
     Request,
+    Shortcut,
     dots,
     outer_products,
     pair_numbers,
@@ -50,10 +51,8 @@ class _Fits:
     effects: Floats
 
 
-class Indicators(Part):
+class Indicators(Shortcut):
     """An unclustered block whose rows' regressors depend on their own arms alone."""
-
-    cuts = None
 
     @staticmethod
     def can_take(block: LinearBlock, arms_by_row: Ints) -> bool:
@@ -81,8 +80,7 @@ class Indicators(Part):
         n_arms: int,
         general: Callable[[], Part],
     ) -> None:
-        """`general` makes a part that can also be prepivoted."""
-        self._make_general = general
+        self.make_general = general
         assert block.treated is not None
         treated, strata, pack = block.treated, block.design.strata, Packing(seating)
         outcomes, mixing = sharp_null(block, arms[seating.entries])
@@ -121,13 +119,6 @@ class Indicators(Part):
         fits = self._fit(arms, request.spans)
         for span in request.spans:
             yield self._scores(arms, fits, span, request)
-
-    def under(self, arms: Ints) -> Part:
-        return self._general.under(arms)
-
-    @cached_property
-    def _general(self) -> Part:
-        return self._make_general()
 
     def _fit(self, arms: Ints, spans: Sequence[slice]) -> _Fits:
         d, p = self._contrasts.shape[1], self._n_controls

@@ -8,7 +8,7 @@ import pandas as pd
 from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Floats
 from mintest._inputs.fits.adapters.terms import terms_in_names
-from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.interface import (
     Equation,
     Fit,

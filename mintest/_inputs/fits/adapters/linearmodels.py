@@ -10,8 +10,8 @@ from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import SUMMED
 from mintest._inputs.fits.adapters.statsmodels_draws import sandwich_influence
 from mintest._inputs.fits.adapters.terms import terms_in_names
+from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.estimability import projected
-from mintest._inputs.fits.hypotheses import Coefficients
 from mintest._inputs.fits.interface import (
     INTERCEPTS,
     Equation,

@@ -12,8 +12,8 @@ from mintest._core.arrays import Floats
 from mintest._core.tolerances import AS_PRINTED, TIED
 from mintest._inputs.fits.adapters.statsmodels_parameters import in_each
 from mintest._inputs.fits.adapters.terms import labels_of, specification, terms_of
+from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.functions import slopes, steps_for
-from mintest._inputs.fits.hypotheses import Coefficients
 from mintest._inputs.fits.interface import Fit, Scores
 
 # These functions are smooth, and a longer step loses fewer digits.

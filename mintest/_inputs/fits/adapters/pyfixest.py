@@ -11,8 +11,8 @@ import pandas as pd
 from mintest._core.arrays import Floats, Ints
 from mintest._core.tolerances import AS_PRINTED
 from mintest._inputs.fits.adapters.terms import labels_of, terms_of
+from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.estimability import projected
-from mintest._inputs.fits.hypotheses import Coefficients
 from mintest._inputs.fits.interface import (
     INTERCEPTS,
     Equation,

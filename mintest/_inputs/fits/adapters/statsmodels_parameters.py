@@ -11,7 +11,7 @@ from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
 from mintest._core.arrays import Floats, Ints
 from mintest._inputs.fits.adapters.terms import labels_of, specification, terms_of
-from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.interface import INTERCEPTS
 
 # Zero-inflated and hurdle models have a second intercept.

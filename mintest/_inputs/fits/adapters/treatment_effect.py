@@ -18,7 +18,7 @@ from mintest._core.sample import Refit
 from mintest._core.tolerances import AS_PRINTED, EXACT, ITERATED
 from mintest._inputs.fits.adapters.statsmodels_draws import Refitter, attempt, converged
 from mintest._inputs.fits.adapters.statsmodels_rows import outcome_of, rows_of
-from mintest._inputs.fits.hypotheses import Coefficients
+from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.interface import (
     Equation,
     Fit,
