@@ -31,7 +31,9 @@ def choose(found: Findings) -> Choice | None:
         return Choice(("permutation", "wild"), because, ("wild",))
     if found.weak_first_stage:
         because = "the first stage is too imprecise for a t test"
-        return Choice(("permutation", "wild") if found.small else ("permutation",), because)
+        return Choice(
+            ("permutation", "wild") if found.small else ("permutation",), because
+        )
     if not (found.small or found.noisy_scores or found.unequal_weights):
         return None
     if found.small_arm_varies_more or found.unequal_spreads:

@@ -222,11 +222,14 @@ def test_weights_that_follow_the_arm_move_the_centre_too():
     case.check(case.run(method="permutation", resamples=orders), expected)
 
 
-@pytest.mark.parametrize("case", [LIN[0], LIN[3], LIN[4], LIN[6]], ids=repr)
+@pytest.mark.parametrize(
+    "case", [LIN[0], LIN[3], LIN[4], LIN[6], LIN[8], LIN[9]], ids=repr
+)
 @pytest.mark.parametrize("kind", ["skew-corrected", "wald", "none"])
 def test_the_quick_route_in_spans_is_the_general_one(case, kind, monkeypatch):
     data = case.data.assign(y1=case.data.y1**3 * (1 + 9 * case.data.arm))
     options = case.options | {"n_resamples": 19, "rng": 0}
+    options |= {"cluster": "unit", "cov_type": case.kind} if case.clustered else {}
     if kind != "skew-corrected":
         options["method"] = "permutation"
     if kind == "none":

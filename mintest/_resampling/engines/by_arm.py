@@ -1,16 +1,16 @@
-"""Permutations of single rows under Lin's design, as one regression for each arm.
+"""Permutations under Lin's design, as one regression for each arm.
 
 An arm's rows are marked by 0s and 1s, whose products with prepared series fit every
 draw. A second pass over the rows builds each one's weight and leverage.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import diagonal, divide, groups_by_size, transposed
+from mintest._core.algebra import diagonal, divide, sum_by, transposed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.sample import Interacted, LinearBlock
 from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, REDUNDANT
@@ -21,10 +21,10 @@ from mintest._resampling.engines.batch import (
     Request,
     Shortcut,
     pair_numbers,
-    pair_products,
 )
 from mintest._resampling.engines.least_squares import invert, times
 from mintest._resampling.engines.packing import Packing, Seating
+from mintest._resampling.engines.spans import Span
 from mintest._resampling.engines.treatment import sharp_null
 
 # Past this many numbers, the products of the series are formed again in each batch.
@@ -33,67 +33,8 @@ _MOST_KEPT_PRODUCTS = 2**24
 _Sums = tuple[Floats, Floats, Floats]  # of x x, of x y, and by stratum
 
 
-class _Span:
-    """Some units' controls x, level l and outcomes y; equal strata stand together."""
-
-    def __init__(self, series: Floats, p: int, strata: Ints, keep: bool) -> None:
-        stacks = list(groups_by_size(strata - strata[0]))
-        self.order = np.concatenate([stack.ravel() for stack in stacks])
-        self.strata = np.concatenate([strata[stack[:, 0]] for stack in stacks])
-        self.in_order = bool((np.diff(self.order) == 1).all())
-        self._shapes = [stack.shape for stack in stacks]
-        self.series, self._keep = series[:, self.order], keep
-        self.x, self.level, self.y = np.split(self.series, [p, p + 1])
-        self._kept: dict[str, Floats] = {}
-
-    def products(self, name: str) -> Floats:
-        if (known := self._kept.get(name)) is not None:
-            return known
-        made: Floats
-        if name == "xy":
-            made = (self.x[:, None] * self.y).reshape(-1, len(self.order))
-        elif name == "level":
-            made = self.series * self.level
-        elif name == "squares":
-            made = self.y**2
-        else:
-            made = pair_products({"xx": self.x, "yy": self.y}[name])
-        if self._keep:
-            self._kept[name] = made
-        return made
-
-    def by_stratum(self, rows: Floats) -> Floats:
-        """Draws by strata by series: the sums of l times each series times `rows`."""
-        series = self.products("level")
-        sums = np.empty((len(rows), len(self.strata), len(series)))
-        for strata, units, shape in self._stacks():
-            own = series[:, units].reshape(-1, *shape).transpose(1, 2, 0)
-            drawn = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            np.matmul(drawn, own, out=sums[:, strata].swapaxes(0, 1))
-        return sums
-
-    def spread(self, coefficients: Floats, series: Floats) -> Floats:
-        """Each stratum's combination of the series: the reverse of `by_stratum`."""
-        rows = np.empty((len(coefficients), len(self.order)))
-        for strata, units, shape in self._stacks():
-            own = series[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            place = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            np.matmul(coefficients[:, strata].swapaxes(0, 1), own, out=place)
-        return rows
-
-    def _stacks(self) -> Iterator[tuple[slice, slice, tuple[int, ...]]]:
-        stratum = unit = 0
-        for count, size in self._shapes:
-            strata, units = (
-                slice(stratum, stratum + count),
-                slice(unit, unit + count * size),
-            )
-            yield strata, units, (count, size)
-            stratum, unit = strata.stop, units.stop
-
-
 @dataclass(frozen=True)
-class _Fit:
+class ArmFit:
     """One arm's regression in each draw. Some terms have an axis for the strata."""
 
     average: Floats  # of its predictions, for each outcome; NaN if lost
@@ -105,7 +46,7 @@ class _Fit:
 
 
 class ByArm(Shortcut):
-    """An unclustered block of one subgroup, under a robust covariance."""
+    """A block of one subgroup, under a robust covariance."""
 
     @staticmethod
     def can_take(block: LinearBlock) -> bool:
@@ -113,7 +54,7 @@ class ByArm(Shortcut):
         return (
             isinstance(treated, Interacted)
             and treated.restrictions.shape[1] == treated.n_arms  # one subgroup
-            and block.clusters is None
+            and not (block.kind == "CR2" and block.design.sampling is not None)
             and block.kind != "classical"
         )
 
@@ -125,32 +66,36 @@ class ByArm(Shortcut):
         n_arms: int,
         general: Callable[[], Part],
     ) -> None:
-        treated, pack = block.treated, Packing(seating)
+        treated = block.treated
         assert isinstance(treated, Interacted)
         self.make_general, self.positions = general, block.positions
         self.width, self._p = 4 + 2 * block.positions.size, len(treated.basis)
         n_rows, outcomes = len(block.rows), sharp_null(block, arms[seating.entries])[0]
         root = np.ones(n_rows) if treated.root_weights is None else treated.root_weights
-        self._series = pack(np.vstack([treated.basis, root, outcomes]))
+        regressors = np.vstack([treated.basis, root])
+        pack = Packing(seating, None if block.clusters is None else regressors)
+        series = pack(np.vstack([regressors, outcomes]))
+        self._series = series.reshape(len(series), pack.n_slots, -1)
         self._strata = pd.factorize(seating.strata)[0]
-        self._sizes = np.bincount(self._strata, self._series[self._p] ** 2)
+        self._sizes = np.bincount(
+            self._strata, (self._series[self._p] ** 2).sum(axis=0)
+        )
         self._shares = self._sizes / self._sizes.sum()
-        self._power = {"HC2": 1, "HC3": 2}.get(block.kind, 0)
+        self._power = {"HC2": 1, "CR2": 1, "HC3": 2}.get(block.kind, 0)
         self._factor = np.sqrt(block_factor(block, seating.entries))
         compared = np.flatnonzero(treated.restrictions.any(axis=0)).tolist()
         self._restrictions = treated.restrictions[:, compared]
         # Among two arms of several, a draw's label is not the arm, nor meant for all.
         members: dict[int, tuple[int, Bools]] = {}
         for label in range(n_arms):
-            levels = (
-                pack(treated.columns(np.full(n_rows, label))[-treated.n_arms :]) > 0
-            )
+            by_row = treated.columns(np.full(n_rows, label))[-treated.n_arms :]
+            levels = sum_by(by_row, seating.entries, len(seating)) > 0
             members |= {a: (label, levels[a]) for a in compared if levels[a].any()}
         self._members = [members[arm] for arm in compared]
         self._closed = len(compared) == n_arms
         self._everyone = np.all([rows for _, rows in self._members], axis=0)
         self._totals: _Sums | None = None
-        self._spans: dict[int | None, _Span] = {}
+        self._spans: dict[int | None, Span] = {}
 
     def width_for(self, request: Request) -> int:
         expands = self._expands(request)
@@ -161,23 +106,30 @@ class ByArm(Shortcut):
         fits = [self._fit(*sums) for sums in self._sums(arms, request.spans)]
         averages = np.stack([fit.average for fit in fits], axis=-1)
         for units in request.spans:
-            span, squares, seen = self._span(units), [], averages.copy()
-            for arm, (fit, member) in enumerate(zip(fits, self._members, strict=True)):
-                own, lost = self._weights(fit, self._marks(arms, member, units), span)
-                seen[lost, :, arm] = np.nan
-                squares.append(own)
+            marks = [self._marks(arms, member, units) for member in self._members]
+            part, unseen = self._on_span(fits, marks, self._span(units), request)
             # An arm that is lost takes with it only the comparisons that it is in.
-            lost = np.isnan(seen) @ (self._restrictions.T != 0)
-            effects = np.where(lost, np.nan, np.nan_to_num(seen) @ self._restrictions.T)
-            yield self._scores(
-                effects.reshape(len(arms), -1), fits, squares, span, request
-            )
+            lost = (np.isnan(averages) | unseen[:, None]) @ (self._restrictions.T != 0)
+            effects = np.nan_to_num(averages) @ self._restrictions.T
+            effects[lost] = np.nan
+            yield replace(part, effects=effects.reshape(len(arms), -1))
 
-    def _span(self, units: slice) -> _Span:
+    def _on_span(
+        self, fits: list[ArmFit], marks: list[Bools], span: Span, request: Request
+    ) -> tuple[Estimates, Bools]:
+        """All but the effects; and by draws, the arms that rest on an exact fit."""
+        weights, lost = zip(
+            *(self._weights(*arm, span) for arm in zip(fits, marks, strict=True)),
+            strict=True,
+        )
+        effects = np.empty((len(marks[0]), self.positions.size))
+        return self._scores(effects, fits, weights, span, request), np.stack(lost, -1)
+
+    def _span(self, units: slice) -> Span:
         if units.start not in self._spans:
             keep = self._series.size * len(self._series) / 2 <= _MOST_KEPT_PRODUCTS
-            self._spans[units.start] = _Span(
-                self._series[:, units], self._p, self._strata[units], keep
+            self._spans[units.start] = Span(
+                self._series[..., units], self._p, self._strata[units], keep
             )
         return self._spans[units.start]
 
@@ -209,7 +161,7 @@ class ByArm(Shortcut):
         )
         return [*found, (xx, xy, sums)]
 
-    def _fit(self, xx: Floats, xy: Floats, sums: Floats) -> _Fit:
+    def _fit(self, xx: Floats, xy: Floats, sums: Floats) -> ArmFit:
         p = self._p
         sizes = sums[..., p] * (sums[..., p] > EXACT * self._sizes)
         precision = divide(1.0, sizes)
@@ -233,12 +185,12 @@ class ByArm(Shortcut):
             precision - np.einsum("bsp,bsp->bs", x, leverages[..., :p]) / 2
         )
         intercepts = means[..., p + 1 :] - x @ slopes
-        return _Fit(average, slopes, intercepts, weights, inverse, leverages)
+        return ArmFit(average, slopes, intercepts, weights, inverse, leverages)
 
-    def _weights(self, fit: _Fit, marks: Bools, span: _Span) -> tuple[Floats, Bools]:
+    def _weights(self, fit: ArmFit, marks: Bools, span: Span) -> tuple[Floats, Bools]:
         """The weights that turn the arm's residuals into scores, and the draws lost."""
         p, lost = self._p, np.zeros(len(marks), dtype=bool)
-        weights = span.spread(fit.weights[:, span.strata], span.series[: p + 1])
+        weights = span.spread(fit.weights[:, span.strata], span.slots[0, : p + 1])
         weights *= marks
         if not self._power:
             return weights, lost
@@ -264,9 +216,9 @@ class ByArm(Shortcut):
     def _scores(
         self,
         effects: Floats,
-        fits: list[_Fit],
-        weights: list[Floats],
-        span: _Span,
+        fits: list[ArmFit],
+        weights: Sequence[Floats],
+        span: Span,
         request: Request,
     ) -> Estimates:
         signs, n_draws = self._restrictions * self._factor, len(effects)
@@ -285,20 +237,21 @@ class ByArm(Shortcut):
                 pairs = np.einsum("ma,na->amn", signs, signs)
                 cov = np.tensordot(by_arm, pairs, (0, 0)).swapaxes(2, 3)
                 return Estimates(effects, None, own_cov=cov.reshape(*effects.shape, -1))
+        x, level, y = np.split(span.slots[0], [self._p, self._p + 1])
         scores = np.zeros((n_draws, *self.positions.shape, len(span.order)))
         for fit, own, column in zip(fits, weights, signs.T, strict=True):
             intercepts = transposed(fit.intercepts[:, span.strata])
             flat = intercepts.reshape(-1, len(span.strata), 1)
-            fitted = span.spread(flat, span.level).reshape(n_draws, *span.y.shape)
-            fitted += times(transposed(fit.slopes), span.x[None])
-            fitted -= span.y
+            fitted = span.spread(flat, level).reshape(n_draws, *y.shape)
+            fitted += times(transposed(fit.slopes), x[None])
+            fitted -= y
             for contrast in np.flatnonzero(column):
                 scores[:, :, contrast] -= fitted * (column[contrast] * own)[:, None]
         scores = scores.reshape(*effects.shape, -1)
-        return Estimates(effects, scores.take(np.argsort(span.order), axis=-1))
+        return Estimates(effects, span.in_given_order(scores))
 
 
-def _scatter(fit: _Fit, squares: Floats, span: _Span, crossed: bool) -> Floats | None:
+def _scatter(fit: ArmFit, squares: Floats, span: Span, crossed: bool) -> Floats | None:
     """The sum of `squares` times e e', or its diagonal, without forming any residual e.
 
     None where that would lose digits.

@@ -15,6 +15,7 @@ from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.sample import Block, LinearBlock, Sample, ScoreBlock
 from mintest._resampling.engines.batch import Joint, Part, Request, stack_blocks
 from mintest._resampling.engines.by_arm import ByArm
+from mintest._resampling.engines.by_arm_clustered import ByArmClustered
 from mintest._resampling.engines.cells import AssignedCells, Cells, SignedCells
 from mintest._resampling.engines.indicators import Indicators
 from mintest._resampling.engines.linear_blocks import Assigned, Counted
@@ -279,7 +280,8 @@ def _assigned(
         return Refitted(block, seating)
     general = partial(Assigned, block, seating, arms, n_arms, ratios)
     if ratios is None and ByArm.can_take(block):
-        return ByArm(block, seating, arms, n_arms, general)
+        route = ByArm if block.clusters is None else ByArmClustered
+        return route(block, seating, arms, n_arms, general)
     if ratios is None and Indicators.can_take(block, arms[seating.entries]):
         return Indicators(block, seating, arms, n_arms, general)
     return general()

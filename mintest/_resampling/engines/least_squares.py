@@ -150,7 +150,8 @@ class Solver:
     def _corrected(self, weights: Floats, hat: Floats) -> tuple[Floats, Floats | float]:
         """Corrected for leverage, and the squared weight on what has no residual."""
         if self.n_slots > 1:
-            return _cluster_corrected(weights, hat)
+            corrected, by_unit = cluster_corrected(weights, hat)
+            return corrected, by_unit.sum(axis=-1)
         left = np.subtract(1, hat[:, 0], out=hat[:, 0])
         unseen = 0.0
         if not left.min() > EXACT:
@@ -232,8 +233,11 @@ def hat_blocks(left: Floats, right: Floats, n_slots: int) -> Floats:
     return np.einsum("...piu,...pju->...iju", left, right)
 
 
-def _cluster_corrected(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
-    """CR2: a series where leverage is low, a decomposition where it is not."""
+def cluster_corrected(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
+    """CR2: a series where leverage is low, a decomposition where it is not.
+
+    Also each unit's squared weight on directions in which it has no residual.
+    """
     n_draws, n_slots, _, n_units = hat.shape
     shaped = weights.reshape(n_draws, -1, n_slots, n_units)
     high = np.einsum("biju,biju->bu", hat, hat) > 0.3**2
@@ -246,8 +250,8 @@ def _cluster_corrected(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
     values, vectors = np.linalg.eigh(hat[draws, :, :, units])
     root, rotated = inverse_root(values)[:, None], shaped[draws, :, :, units] @ vectors
     corrected[draws, :, :, units] = rotated * root @ transposed(vectors)
-    unseen = np.zeros(shaped.shape[:2])
-    np.add.at(unseen, draws, (rotated**2 * (root == 0)).sum(axis=-1))
+    unseen = np.zeros((*shaped.shape[:2], n_units))
+    unseen[draws, :, units] = (rotated**2 * (root == 0)).sum(axis=-1)
     return corrected.reshape(weights.shape), unseen
 
 
