@@ -17,7 +17,6 @@ def linear_family(
 ) -> Family:
     """The family of a sample's regressions, with t on n - p, or G - 1 with clusters."""
     estimates, null_values, nobs, df = np.empty((4, len(labels)))
-    uses = np.zeros(sample.n_rows)
     for block in sample.linear_blocks:
         estimates[block.positions] = block.estimates
         null_values[block.positions] = block.null_values
@@ -25,10 +24,8 @@ def linear_family(
         df[block.positions] = len(block.rows) - block.design.rank
         if block.clusters is not None:
             df[block.positions] = np.count_nonzero(np.bincount(block.clusters)) - 1
-        uses[block.rows] += len(block.positions)
     cov = joint_covariance(sample)
     alone = sum(len(block.positions) for block in sample.blocks) == 1
-    n_outcomes = len({label.outcome or label.name for label in labels})
     return Family(
         labels=labels,
         levels=levels,
@@ -41,7 +38,6 @@ def linear_family(
         joint_df=df[0] if alone else np.inf,
         wald=WaldReference(df.min()),
         covariance=covariance_in_words(sample),
-        n_dropped=int(np.count_nonzero(uses < n_outcomes)),
         experiment=experiment,
     )
 

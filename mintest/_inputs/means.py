@@ -37,6 +37,7 @@ def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, 
         joint_df=np.inf,
         wald=WaldReference(np.inf),
         covariance="sample covariance",
+        n_dropped=int(np.isnan(columns).any(axis=0).sum()),
     )
     return settle(family, sample, small_sample), sample
 

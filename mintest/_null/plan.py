@@ -48,7 +48,7 @@ class Plan:
         shares = np.array(self.importance) / max(self.importance)
         return shares / shares.mean()
 
-    @property
+    @cached_property
     def by_tier(self) -> list[Bools]:
         """The members of each tier; without tiers, all are in one."""
         tiers = np.array(self.tiers or [0] * len(self.alternatives))
@@ -60,11 +60,11 @@ class Plan:
         first, *later = map(self.subset, self.by_tier)
         return [first, *(replace(plan, global_test=None) for plan in later)]
 
-    @property
+    @cached_property
     def two_sided(self) -> Bools:
         return np.array(self.alternatives) == "two-sided"
 
-    @property
+    @cached_property
     def signs(self) -> Floats:
         return np.where(np.array(self.alternatives) == "less", -1.0, 1.0)
 

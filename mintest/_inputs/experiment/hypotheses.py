@@ -45,7 +45,7 @@ def null_values_of(
     if layout.subgroup_tests != "each":
         matrix = np.kron(layout.subgroup_contrasts, arms)
     size = len(matrix)
-    if size > np.linalg.matrix_rank(matrix):
+    if values.any() and size > np.linalg.matrix_rank(matrix):
         for start in range(0, len(labels), size):
             names = [
                 f"{label.subgroup}: " * (matrix is not arms) + label.name

@@ -72,11 +72,13 @@ class Questions:
         """
         first = self.k - len(statistics)
         for (side, _, members), cuts in zip(self.kinds, self.cuts, strict=True):
-            rows = np.flatnonzero(members[first:])
-            reach = np.full((len(rows) + 1, statistics.shape[1]), _FAR)
-            own = statistics if len(self.kinds) == 1 else statistics[rows]
+            own, starts = statistics, self.starts[asked] - first
+            if len(self.kinds) > 1:
+                rows = np.flatnonzero(members[first:])
+                own, starts = statistics[rows], np.searchsorted(rows, starts)
+            reach = np.empty((len(own) + 1, own.shape[1]), own.dtype)
+            reach[-1] = _FAR
             (np.abs if side else np.positive)(own, out=reach[:-1])
-            starts = np.searchsorted(rows, self.starts[asked] - first)
             last = int(starts.max())
             reach[last] = reach[last:].max(axis=0)
             for row in range(last - 1, -1, -1):
@@ -119,7 +121,7 @@ def _along_rays(
     beyond_outer: Floats = floor.astype(np.float32)[:, None]
     beyond_inner = None
     for reach, cuts in events:
-        scaled = np.clip(np.abs(cuts) / np.sqrt(questions.rank), *_IN_SINGLES)
+        scaled = (np.abs(cuts) / np.sqrt(questions.rank)).clip(*_IN_SINGLES)
         scaled = scaled.astype(np.float32)[:, None]
         tail = _beyond(table, reach, scaled)
         if (cuts < 0).any():
@@ -135,7 +137,8 @@ def _along_rays(
 
 def _beyond(table: Floats, reach: Floats, scaled_cuts: Floats) -> Floats:
     """P(rho * reach > cut), looked up at reach / (reach + cut / sqrt(rank))."""
-    reach = np.maximum(reach, 0)
+    if reach.min() < 0:
+        reach = np.maximum(reach, 0)
     place = reach + scaled_cuts
     np.divide(reach, place, out=place)
     place *= _TABLE_SIZE
