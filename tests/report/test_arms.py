@@ -167,3 +167,22 @@ def test_every_layout_has_its_numbers_in_every_format(layout, arrange):
 def test_what_has_no_meaning_is_refused(family, options, message):
     with pytest.raises(ValueError, match=message):
         journal_table({None: family}, **options)
+
+
+def test_a_control_arm_that_differs_between_comparisons(data):
+    # Site 1 lacks the 95% plan, and site 2 the 50% plan.
+    result = effects("age ~ 1", data, "coinsurance", strata="site", interact=True)
+    free = data[data["coinsurance"] == 0]
+    means = [free["age"][free["site"] != site].mean() for site in (None, 1, 2)]
+    wide = table(result, layout="wide", digits=2)
+    assert f"age {min(means):.2f} to {max(means):.2f} " in words(wide)
+    with pytest.raises(ValueError, match=r"different rows of arm '0'.*Drop interact"):
+        table(result, layout="balance")
+
+
+def test_a_control_arm_that_all_comparisons_share(data):
+    result = effects("age ~ 1", data, "coinsurance", takeup="used")
+    mean = data["age"][data["coinsurance"] == 0].mean()
+    assert excel_rows(table(result, layout="wide"))["age"][0] == approx(mean)
+    result = effects("age ~ female", data, "coinsurance", interact=True)
+    assert f"age {mean:.1f} " in words(table(result, layout="balance"))

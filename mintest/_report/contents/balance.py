@@ -8,7 +8,7 @@ from mintest._report.contents import global_tests, layouts
 from mintest._report.contents.columns import COLUMNS, Column
 from mintest._report.contents.panel import Block, Panel, marked
 from mintest._report.model import Cell, Heading
-from mintest._report.phrases import Phrase, join, phrase, prose
+from mintest._report.phrases import Phrase, join, phrase, plain, prose
 from mintest._report.view import ResultView
 
 # For each arm: its mean, its standard deviation and its size, or what replaces them.
@@ -66,7 +66,7 @@ def balance_layout(
         tested = (layouts.rows_of if flat else layouts.stacks_of)(panel, columns)
         entries = []
         for place, found in layouts.by_outcome(panel, "balance").items():
-            known = {arm: c for i in found.values() for arm, c in own[i].items()}
+            known = _merged([own[i] for i in found.values()])
             parts = [known.get(arm, ((), (), ()))[:depth] for arm in arms]
             parts += [tuple(tested[found[e]]) if e in found else () for e in effects]
             lines = [sum(parts, ())] if flat else layouts.side_by_side(parts)
@@ -101,6 +101,19 @@ def _described(panel: Panel) -> list[_Arms]:
             arms[arm] = (centre, marked(spread, "(", ")"), panel.number(size, "count"))
         rows.append(arms)
     return rows
+
+
+def _merged(comparisons: Sequence[_Arms]) -> _Arms:
+    """The arms of one outcome, each of which has one column for all its comparisons."""
+    for arm, sizes in _sizes(comparisons).items():
+        if len(sizes) > 1:
+            raise ValueError(
+                "layout='balance' describes each arm once, but under interact=True the "
+                f"comparisons use different rows of arm {plain(arm)!r}, since some "
+                "strata lack an arm. Drop interact=True, or use layout='list' with "
+                "'control_mean' and 'treated_mean' among the columns."
+            )
+    return {arm: cells for arms in comparisons for arm, cells in arms.items()}
 
 
 def _sizes(described: Sequence[_Arms]) -> dict[Phrase, set[Cell]]:

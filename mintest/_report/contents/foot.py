@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mintest._report.contents import global_tests, specification
 from mintest._report.contents.columns import COLUMNS
-from mintest._report.contents.layouts import count_range
+from mintest._report.contents.layouts import as_range
 from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Panel
 from mintest._report.model import Cell
@@ -28,7 +28,7 @@ def foot_rows(
             ]
     if not counted:
         sizes = (panel.cells("nobs", COLUMNS["nobs"]) for panel in panels)
-        rows[prose("N")] = [count_range(row[0] for row in cells) for cells in sizes]
+        rows[prose("N")] = [as_range(row[0] for row in cells) for cells in sizes]
     tests = [global_tests.by_name(panel) for panel in panels]
     for stub in dict.fromkeys(stub for own in tests for stub in own):
         rows[stub] = [own.get(stub, ()) for own in tests]

@@ -10,7 +10,7 @@ from mintest._report.contents.panel import Block, Lines, Panel, Place, marked
 from mintest._report.model import Cell, Heading, Number
 from mintest._report.phrases import Phrase, phrase, plain, prose
 
-BESIDE = ("control_mean", "control_sd", "nobs")  # in the wide layout, one an outcome
+_BESIDE = ("control_mean", "control_sd", "nobs")  # in the wide layout, one an outcome
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
 
 
@@ -64,13 +64,13 @@ def rows_of(panel: Panel, columns: Mapping[str, Column]) -> Lines:
 
 def wide_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> list[Block]:
     """Outcomes down and arms across, with a stack of numbers for each estimate."""
-    stack = {key: column for key, column in columns.items() if key not in BESIDE}
+    stack = {key: column for key, column in columns.items() if key not in _BESIDE}
     check_stack(stack, "wide")
     effects = effects_in(panels)
     order = list(columns)
     middle = order.index("estimate")
-    left = [key for key in order[:middle] if key in BESIDE]
-    right = [key for key in order[middle:] if key in BESIDE]
+    left = [key for key in order[:middle] if key in _BESIDE]
+    right = [key for key in order[middle:] if key in _BESIDE]
     titles = [columns[k].title for k in left] + effects
     titles += [columns[k].title for k in right]
     blocks = []
@@ -170,22 +170,25 @@ def by_outcome(panel: Panel, layout: str) -> dict[Place, dict[Phrase, int]]:
     return rows
 
 
-def count_range(counts: Iterable[Cell]) -> Cell:
-    """One count, or "90 to 100"."""
-    numbers = (cell for cell in counts if isinstance(cell, Number))
-    sizes = sorted(set(numbers), key=lambda number: number.value or 0)
-    if len(sizes) < 2:
-        return sizes[0] if sizes else ()
-    return phrase(f"{sizes[0]} to {sizes[-1]}")
+def as_range(cells: Iterable[Cell]) -> Cell:
+    """One number, or "90 to 100" if they print differently."""
+    printed: dict[str, Number] = {}
+    for cell in cells:
+        if isinstance(cell, Number):
+            printed.setdefault(str(cell), cell)
+    numbers = sorted(printed.values(), key=lambda number: number.value or 0)
+    if len(numbers) < 2:
+        return numbers[0] if numbers else ()
+    return phrase(f"{numbers[0]} to {numbers[-1]}")
 
 
 def _beside(
     key: str, cells: Sequence[list[Cell]], found: Iterable[int], panel: Panel
 ) -> Cell:
     rows = list(found)
-    if key == "nobs":
-        return count_range(cells[i][0] for i in rows)
-    # Among all pairs of arms, only some rows compare against the control.
-    labels, control = panel.result.labels, panel.result.control
-    rows = [i for i in rows if control in (labels[i].arms or ())[1:]] or rows
-    return cells[rows[0]][0]
+    if key != "nobs":
+        # Among all pairs of arms, only some rows compare against the control.
+        labels, control = panel.result.labels, panel.result.control
+        rows = [i for i in rows if control in (labels[i].arms or ())[1:]] or rows
+    # Under Lin's adjustment, each comparison has its own strata of the control arm.
+    return as_range(cells[i][0] for i in rows)
