@@ -186,3 +186,12 @@ def test_a_control_arm_that_all_comparisons_share(data):
     assert excel_rows(table(result, layout="wide"))["age"][0] == approx(mean)
     result = effects("age ~ female", data, "coinsurance", interact=True)
     assert f"age {mean:.1f} " in words(table(result, layout="balance"))
+
+
+def test_the_levels_of_an_outcome_take_labels_and_digits(data):
+    result = effects("C(site) ~ 1", data)
+    labels = {"site": "Site", ("site", 2): "Second", 1: "Paying"}
+    text = words(table(result, labels=labels, digits={"site": 5, "site = 2": 1}))
+    first, second = result.summary_frame()["estimate"].iloc[:2]
+    assert f"Site = 1 {first:.5f} " in text
+    assert f"Site = Second {abs(second):.1f} " in text.replace("-", "")

@@ -21,6 +21,12 @@ def key_of(name: object) -> Hashable:
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(name))
 
 
+def column_and_level(outcome: object) -> tuple[str, str | None]:
+    """The parts of "region = north". An outcome that is no level has None."""
+    column, sign, level = str(outcome).partition(" = ")
+    return column, level if sign else None
+
+
 def read_labels(
     given: Mapping[Any, str] | None, families: Sequence[ResultView]
 ) -> dict[Hashable, str]:
@@ -48,6 +54,9 @@ def read_labels(
     known = {*shown, *(name for result in families for name in _in_the_note(result))}
     # The columns inside a name, as in np.log(income), are no slips either.
     known.update(*(re.findall(r"\w+", name) for name in known if isinstance(name, str)))
+    for label in (label for result in families for label in result.labels):
+        column, level = column_and_level(label.outcome or label.name)
+        known.update([] if level is None else [column, key_of((column, level))])
     _check_unused(labels, shown, known)
     used = {key: text for key, text in labels.items() if key in known}
     for key, text in used.items():

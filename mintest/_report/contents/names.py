@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mintest._core.labels import Label, factors_in
-from mintest._report.contents.display_names import key_of, read_labels
+from mintest._report.contents.display_names import column_and_level, key_of, read_labels
 from mintest._report.phrases import Markup, Phrase, join, phrase
 from mintest._report.view import ResultView
 
@@ -51,11 +51,13 @@ class Namer:
         return phrase(self._labels.get(key_of(name), str(name)))
 
     def outcome(self, name: object) -> Phrase:
-        """As `variable`, but "event = Yes" also takes the display name of "event"."""
-        column, sign, level = str(name).partition(" = ")
-        if sign and key_of(name) not in self._labels:
-            return phrase(self.variable(column), sign, level)
-        return self.variable(name)
+        """As `variable`, but "event = Yes" also takes the names of its two parts."""
+        column, level = column_and_level(name)
+        if level is None or key_of(name) in self._labels:
+            return self.variable(name)
+        # A bare key such as 0 names an arm, so only a pair names this level.
+        level = self._labels.get(key_of((column, level)), level)
+        return phrase(self.variable(column), " = ", level)
 
     def term(self, name: str) -> Phrase:
         """A term or a coefficient in words: "arm = b" for "C(arm)[T.b]"."""

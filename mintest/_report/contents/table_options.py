@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+from mintest._core.labels import Label
 from mintest._core.messages import check_choice, suggest
 from mintest._report.contents.columns import COLUMNS, Column
-from mintest._report.contents.display_names import key_of
+from mintest._report.contents.display_names import column_and_level, key_of
 from mintest._report.rounding import row_decimals
 from mintest._report.view import ResultView
 
@@ -150,8 +151,7 @@ def choose_decimals(
         return [[digits] * len(result.labels) for result in families]
     chosen = {key_of(name): value for name, value in (digits or {}).items()}
     labels = [label for result in families for label in result.labels]
-    names = (name for label in labels for name in (label.outcome, label.name))
-    known = dict.fromkeys(key_of(name) for name in names if name is not None)
+    known = dict.fromkeys(key for label in labels for key in _keys(label))
     for key, value in chosen.items():
         if key not in known:
             raise ValueError(
@@ -161,11 +161,19 @@ def choose_decimals(
         _check_digits(f"digits[{key!r}]", value, least=0)
     return [
         [
-            chosen.get(key_of(label.name), chosen.get(key_of(label.outcome), default))
+            next((chosen[key] for key in _keys(label) if key in chosen), default)
             for label, default in zip(f.labels, row_decimals(f, balance), strict=True)
         ]
         for f in families
     ]
+
+
+def _keys(label: Label) -> list[Hashable]:
+    """The keys of `digits` that apply to a row, from the narrowest."""
+    names: list[object] = [label.name]
+    if label.outcome is not None:
+        names += [label.outcome, column_and_level(label.outcome)[0]]
+    return [key_of(name) for name in names]
 
 
 def _check_digits(name: str, value: object, least: int) -> None:
