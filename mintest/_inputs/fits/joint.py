@@ -173,9 +173,10 @@ def _restrict(
 def _for_each_fit(
     hypotheses: Any, fits: dict[Any, Fit], several: bool
 ) -> dict[Any, Any]:
-    # A dict of numbers holds null values, and applies to every fit.
+    # A dict of null values, or of functions under labels, applies to every fit.
     if not (several and isinstance(hypotheses, Mapping)) or all(
-        isinstance(value, Real) for value in hypotheses.values()
+        isinstance(value, Real) or (callable(value) and key not in fits)
+        for key, value in hypotheses.items()
     ):
         return dict.fromkeys(fits, hypotheses)
     if strays := [k for k in (*hypotheses, *fits) if (k in hypotheses) != (k in fits)]:

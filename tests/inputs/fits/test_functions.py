@@ -215,3 +215,12 @@ def test_a_function_of_other_hypotheses():
     options = DRAWS | {"method": "wild", "global_test": None}
     together, alone = (frame_of(FIT, h, **options) for h in (asked, ratio))
     assert together.loc["ratio", "pvalue"] == alone.loc["ratio", "pvalue"]
+
+
+def test_a_labelled_function_applies_to_every_fit():
+    fits = [FIT, smf.ols("c ~ treat + x + z", FRAME).fit(cov_type="HC1")]
+    frame = frame_of(fits, {"gap": ratio})
+    assert list(frame.index) == [("a", "gap"), ("c", "gap")]
+    assert_allclose(frame["estimate"], [ratio(fit.params) for fit in fits])
+    with pytest.raises(ValueError, match="differ in the keys"):
+        frame_of(fits, {"a": ratio, "gap": ratio})
