@@ -1,1 +1,1 @@
-"""From a result to text, HTML, LaTeX and plots."""
+"""From a result to text, HTML, LaTeX, Word, Excel and plots."""

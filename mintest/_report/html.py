@@ -6,8 +6,8 @@ from itertools import zip_longest
 
 from mintest._report.model import Cell, Grid, Number, Sheet
 from mintest._report.phrases import Markup, Phrase, plain
+from mintest._report.rounding import with_symbols
 
-_MINUS = "\N{MINUS SIGN}"
 _TABLE = "border-collapse:collapse;width:100%;margin:0;table-layout:auto"
 _LONGEST_LINE = 32  # characters of a stub; a longer one may wrap
 _BASELINE = "vertical-align:baseline"
@@ -103,9 +103,9 @@ def _row(grid: Grid, i: int, tails: list[tuple[int, str]]) -> str:
 def _cell(cell: Cell, tail: tuple[int, str]) -> str:
     if not isinstance(cell, Number):
         return _text(cell)
-    whole = html.escape(cell.whole).replace("-", _MINUS).replace("inf", "\N{INFINITY}")
+    whole = with_symbols(html.escape(cell.whole))
     suffix = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", cell.suffix)
-    rest = cell.fraction + suffix.replace("-", _MINUS)
+    rest = cell.fraction + with_symbols(suffix)
     # All that follows the units takes one width, so that the points line up.
     room = _digits_wide(tail[0])
     if tail[1]:

@@ -183,7 +183,7 @@ def _write_numbers(
     for i, decimals in enumerate(rounding.row_decimals(result)):
         b, low, high = (rounding.number(x, decimals) for x in (estimates[i], *ends[i]))
         text = f"{b}  [{low}, {high}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
-        lines[y[i]] = text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
+        lines[y[i]] = rounding.with_symbols(text)
     for at, text in lines.items():
         ax.annotate(
             text,

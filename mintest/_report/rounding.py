@@ -79,6 +79,11 @@ def signed(value: float) -> str:
     return Markup.of(f"$-${size}", f"-{size}", f"&minus;{size}") if value < 0 else size
 
 
+def with_symbols(text: str) -> str:
+    """Printed numbers with a real minus sign, and the sign for infinity."""
+    return text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 

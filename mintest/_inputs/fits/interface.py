@@ -113,9 +113,8 @@ class Fit:
     # Rows that span the estimable combinations of the parameters, if some may not be.
     span: Floats | None = None
     sandwich: Sandwich | None = None
-    bread: Floats | None = (
-        None  # failing that: the model-based covariance, to any scale
-    )
+    # Failing a sandwich: the model-based covariance, to any scale.
+    bread: Floats | None = None
     # Where `params` are functions of the model's own, which `span` and `sandwich`
     # describe: their derivatives.
     gradient: Floats | None = None

@@ -9,8 +9,9 @@ from typing import Any
 
 from mintest._report import widths
 from mintest._report.model import Cell, Grid, Number, Row, Sheet
-from mintest._report.office.shared import BOLD, ITALIC, library, runs, with_symbols
+from mintest._report.office.shared import BOLD, ITALIC, library, runs
 from mintest._report.phrases import Phrase
+from mintest._report.rounding import with_symbols
 
 _DIGITS_AN_EM = 2.0  # Excel measures a column in digits
 _STUB = (12.0, 26.0)  # ems, at least and at most

@@ -34,7 +34,3 @@ def runs(text: Phrase) -> list[tuple[str, bool]]:
             line = plain(phrase(str(plain((piece,)))))
             pieces.append((_NOT_XML.sub("\N{REPLACEMENT CHARACTER}", line), False))
     return pieces
-
-
-def with_symbols(number: str) -> str:
-    return number.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")

@@ -13,8 +13,9 @@ from xml.sax.saxutils import escape
 
 from mintest._report import widths
 from mintest._report.model import Cell, Grid, Number, Sheet
-from mintest._report.office.shared import BOLD, ITALIC, library, runs, with_symbols
+from mintest._report.office.shared import BOLD, ITALIC, library, runs
 from mintest._report.phrases import Phrase
+from mintest._report.rounding import with_symbols
 
 _FONT = "Times New Roman"
 _EMS = {".": 0.25, ")": 0.333, "]": 0.333, "}": 0.48, "%": 0.833}  # a digit is 0.5

@@ -113,9 +113,8 @@ def read_panel(result: Any) -> Fit:
     equation = _panel_equation(model, estimator._x.T)
     observations: Observations | str | None = _why_no_rows(model, cov_type)
     sandwich = None
-    if not cov_type.startswith(
-        "fama"
-    ):  # which rests on the spread of the periods' fits
+    # Fama and MacBeth's covariance rests on the spread of the periods' fits.
+    if not cov_type.startswith("fama"):
         units = _columns(estimator._time_ids) if "kraay" in cov_type else clusters
         robust = _KINDS.get(cov_type) != "classical"
         sandwich = Sandwich((equation,), units, estimator._scale, robust)
