@@ -1,5 +1,8 @@
 """Whether the arms that a hypothesis compares differ in their spreads."""
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 
 from mintest._core.algebra import divide
@@ -8,6 +11,7 @@ from mintest._core.arrays import Bools, Floats, Ints
 _MOST_RANKED = 4000
 _FEWEST_ROWS = 5
 _ORIGIN, _STEP = 0.1, 0.08  # a quantile, and the step in the derivative below
+_HEAP = 3  # rows for each distinct value
 
 
 def arms_compared(weights: Floats) -> Bools:
@@ -29,8 +33,33 @@ def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> floa
     arms = [residuals[arm] / scale for arm in rows]
     if all(len(np.unique(arm.round(9))) <= 2 for arm in arms):
         return 0.0  # an outcome with two values has one spread for each mean
+    units = None if clusters is None else clusters[np.concatenate(rows)]
+    scores = [
+        _rank_test(arms, origins, units) for origins in product(*map(_origins, arms))
+    ]
+    return float(np.clip(0, min(scores), max(scores)))
+
+
+def _origins(arm: Floats) -> set[float]:
+    """Its quantile; or where values lie in heaps, the ends of that quantile's range.
+
+    Among heaps a quantile jumps, and moves all the ranks further than its error says.
+    """
+    reach = 1.5 * np.sqrt(_ORIGIN * (1 - _ORIGIN) / len(arm))
+    ends = np.quantile(
+        arm, [max(_ORIGIN - reach, 0), _ORIGIN + reach], method="nearest"
+    )
+    near = arm[(arm >= ends[0]) & (arm <= ends[1])]
+    if len(near) > _HEAP * len(np.unique(near.round(9))):
+        return set(ends.tolist())
+    return {float(np.quantile(arm, _ORIGIN, method="median_unbiased"))}
+
+
+def _rank_test(
+    arms: list[Floats], origins: Sequence[float], units: Ints | None
+) -> float:
     centred = np.concatenate(
-        [arm - np.quantile(arm, _ORIGIN, method="median_unbiased") for arm in arms]
+        [arm - origin for arm, origin in zip(arms, origins, strict=True)]
     ).round(9)
     distances = np.sort(np.abs(centred))
 
@@ -50,8 +79,8 @@ def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> floa
     influence = scores + (high - low) / (2 * _STEP) * np.sign(centred) / 2
     influence -= influence.mean()
     share, variance = len(arms[0]) / len(scores), influence @ influence
-    if clusters is not None:
-        totals = np.bincount(clusters[np.concatenate(rows)], influence)
+    if units is not None:
+        totals = np.bincount(units, influence)
         variance = max(variance, totals @ totals)
     return float(
         divide(scores[: len(arms[0])].sum(), np.sqrt(variance * share * (1 - share)))

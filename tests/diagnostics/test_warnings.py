@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import mintest
+from mintest._diagnostics.spreads import spread_score
 
 
 def trial(n, treated, skewed=False, spread=1, k=3):
@@ -118,3 +119,16 @@ def test_thousands_of_paired_clusters_still_draw_the_warning():
     options = {"cluster": "village", "strata": "pair", "cov_type": "cluster"}
     with pytest.warns(mintest.MintestWarning, match="may be too small"):
         mintest.treatment_effects("y ~ 1", data, "arm", small_sample=False, **options)
+
+
+def test_values_in_heaps_are_not_taken_for_unequal_spreads():
+    # A tenth of the values lie in the lowest heap, so that quantile jumps.
+    rng, arm = np.random.default_rng(0), np.arange(300) % 3 == 0
+    heaps, shares = [0, 5, 10, 15, 20, 50], [0.1, 0.3, 0.25, 0.15, 0.15, 0.05]
+    scores = np.array(
+        [
+            spread_score(y - y.mean(), np.array([arm, ~arm]), None)
+            for y in rng.choice(heaps, (400, 300), p=shares)
+        ]
+    )
+    assert np.mean(np.abs(scores) > 1.96) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400)
