@@ -93,7 +93,7 @@ def run_test(
     warnings = [*family.warnings, *plan.warnings]
     if plan.logical:
         constraints, notes = find_constraints(tested, sample, plan)
-        warnings += notes
+        plan, warnings = replace(plan, logical=any(constraints)), warnings + notes
     if sample is not None and found is None:
         found = examine(tested, sample, plan, options.small_sample)
     doubt = method.doubt(found, options) if found else None

@@ -86,6 +86,12 @@ def _owners(option: str, keys: list[Any], family: Family, every: bool) -> Ints:
                 f"{option} names {key!r}, which is neither an outcome nor a hypothesis "
                 f"of this family. {suggest(key, known)}"
             )
+        both = [table[key] for table in tables[2:4] if key in table]
+        if both and both[0] != both[-1]:
+            raise ValueError(
+                f"{option} names {key!r}, which is both a comparison and a subgroup. "
+                f"Name those hypotheses in full, such as {family.keys[both[1][0]]!r}."
+            )
     # A name may be both an outcome and a coefficient: the other keys then decide.
     tables.sort(key=lambda table: not all(key in table for key in keys))
     owners = np.full(len(family), -1)
@@ -115,6 +121,7 @@ def _tables(family: Family) -> Iterable[dict[Hashable, list[int]]]:
         family.keys,
         [label.outcome for label in labels],
         [label.name for label in labels],
+        [label.subgroup for label in labels],
         columns,
         [column and f"C({column})" for column in columns],
     ):

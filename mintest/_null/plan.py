@@ -91,7 +91,13 @@ def make_plan(family: Family, options: Options, thin_draws: str | None = None) -
     alternatives = _read_alternatives(options.alternative, family)
     plan = Plan(alternatives, None, (), importance, tiers, bool(options.logical))
     first = _with_global_test(plan.tier_plans[0], family.leading, options, thin_draws)
-    return replace(plan, global_test=first.global_test, warnings=first.warnings)
+    idle = plan.weighted and not any(tier.weighted for tier in plan.tier_plans)
+    warning = (
+        "importance changes nothing: weights count only within a tier, and each "
+        "tier's are equal. Leave it out."
+    )
+    warnings = (*first.warnings, *[warning] * idle)
+    return replace(plan, global_test=first.global_test, warnings=warnings)
 
 
 def _with_global_test(

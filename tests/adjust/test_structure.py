@@ -392,3 +392,10 @@ def test_a_margin_is_positive_and_given_for_all(margin, message):
 def test_plans_refuse_what_they_would_ignore(options):
     with pytest.raises(ValueError, match="is not worked out"):
         mintest.power([1, 2], np.eye(2), **options)
+
+
+def test_weights_that_differ_only_between_tiers_draw_a_warning():
+    with pytest.warns(mintest.MintestWarning, match="importance changes nothing"):
+        from_estimates(
+            [1, 2, 3], np.eye(3), importance=[2, 1, 1], tiers=[["x1"], ["x2", "x3"]]
+        )
