@@ -414,6 +414,12 @@ REPORTED = [
         TAKEUP,
     ),
     Design(
+        "take-up 35% and 40%, one-sided, 150 of 300, k=2",
+        takers(300, 150, 2, (0.35, 0.4)),
+        6,
+        TAKEUP | GREATER,
+    ),
+    Design(
         "difference, one real effect, halves of 100 and 40, k=3",
         same_effect(normal, [100, 40], 0.5, 3),
         0.8,

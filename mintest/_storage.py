@@ -14,6 +14,7 @@ from mintest._adjust.stepdown import Adjusted
 from mintest._core.drawn import Drawn
 from mintest._core.experiment import Experiment
 from mintest._core.family import Family, WaldReference
+from mintest._core.first_stages import FirstStages
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
 from mintest._null.asymptotic.integrated import AsymptoticLaw
@@ -29,6 +30,7 @@ _KINDS = {
     "wald": WaldReference,
     "hotelling": Hotelling,
     "experiment": Experiment,
+    "first_stages": FirstStages,
     "plan": Plan,
     "asymptotic": AsymptoticLaw,
     "simulated": SimulatedLaw,
@@ -71,7 +73,7 @@ MIGRATIONS: list[_Migration] = [
             _unrecorded("importance", "tiers")(old) | {"logical": False}
         ),
         "asymptotic": _with_named_bound,
-        "simulated": _unrecorded("negative"),
+        "simulated": _unrecorded("negative", "first_stages"),
         "adjusted": _with_global_pvalues,
         "label": _unrecorded("subgroups"),
         "experiment": lambda stored: (

@@ -99,15 +99,11 @@ class CombinedMinPTest:
         """The rank of the covariance for the Wald test; otherwise None."""
         if self.global_test != "wald":
             return None
-        family, law = self._record.family, self._record.law
+        law = self._record.law
         # A permutation tests effects of take-up through those of assignment.
-        if (
-            isinstance(law, SimulatedLaw)
-            and family.experiment
-            and family.experiment.takeup
-        ):
+        if isinstance(law, SimulatedLaw) and law.first_stages:
             return int(law.global_df)
-        return family.leading.rank
+        return self._record.family.leading.rank
 
     @property
     def global_pvalue(self) -> float | None:

@@ -67,6 +67,7 @@ def stored_examples():
         treatment_effects("a + b ~ 1", data, "arm", **resampled),
         pair(method="bonferroni", alternative="less"),
         treatment_effects("a ~ b", data, "arm", by="half", subgroups="both", **lin),
+        treatment_effects("a ~ 1", data, "arm", takeup="took", **resampled),
     ]
 
 

@@ -6,7 +6,6 @@ from mintest._adjust.stepdown import Adjusted, first_step, single_step
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.tolerances import ROUNDING, TIED
-from mintest._null import hall
 from mintest._null.law import NullLaw
 
 
@@ -42,14 +41,13 @@ def intervals(
         rejected[law.order[0]] = adjusted.minp_pvalue <= alpha
     elif adjust == "first_step" and law.bound != "simes":
         rejected = adjusted.first_step <= alpha
-    skews = np.zeros(len(family)) if law.skews is None else law.skews
-    reach = plan.oriented(hall.corrected(family.statistics, skews))
+    reach = plan.oriented(law.corrected(family.statistics))
     critical = _agreeing(law.critical_values(pvalues), reach, family, rejected)
     # The null values whose statistic, once corrected, stays within the critical value.
     below = np.where(plan.two_sided | (plan.signs > 0), critical, np.inf)
     above = np.where(plan.two_sided | (plan.signs < 0), -critical, -np.inf)
     lower, upper = (
-        family.estimates - hall.uncorrected(end, skews) * family.std_err
+        family.estimates - law.uncorrected(end) * family.std_err
         for end in (below, above)
     )
     return lower, upper

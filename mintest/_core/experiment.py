@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from mintest._core.arrays import Bools, Floats
 
 WEAK_FIRST_STAGE = 10  # the F statistic below which it is
+PLAIN_STRATA = (
+    "The strata have equal shares and some hold one unit of an arm, so they keep plain "
+    "fixed effects."
+)
 
 
 @dataclass(frozen=True)

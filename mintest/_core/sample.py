@@ -11,6 +11,7 @@ import numpy as np
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.design import Design, Strata
 from mintest._core.family import Family
+from mintest._core.first_stages import FirstStages
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,6 @@ class LinearBlock(Block):
     design: Design
     residuals: Floats  # regressions by n, whitened
     treated: Treated | None = None
-    # For effects of take-up: the correlation of each one's errors with take-up's.
-    endogeneity: Floats | None = None
     # The design's weights, under each correction for leverage worked out so far.
     corrected: dict[str, Floats] = field(default_factory=dict, init=False)
 
@@ -117,6 +116,7 @@ class Sample:
     portable: bool = True  # it can be pickled and sent to other processes
     symmetric: bool = False  # one-sample means, whose permutations are sign flips
     stand_in: Family | None = None  # what its blocks test in place of the table's rows
+    first_stages: FirstStages | None = None  # if those rows are effects of take-up
 
     @property
     def n_hypotheses(self) -> int:

@@ -52,9 +52,11 @@ class NullLaw(Protocol):
     @property
     def global_level(self) -> float | None: ...
 
-    @property
-    def skews(self) -> Floats | None:
-        """The g of each statistic, if they are corrected for it by `hall`."""
+    def corrected(self, t: Floats) -> Floats:
+        """The statistics that this law judges, for these t statistics."""
+
+    def uncorrected(self, values: Floats) -> Floats:
+        """The inverse of `corrected`."""
 
     def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
         """For each a, i and b: the chance that some hypothesis of `order[i:]` has a

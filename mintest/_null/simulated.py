@@ -11,6 +11,7 @@ from scipy import special
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.first_stages import FirstStages
 from mintest._core.tolerances import EXACT, RANK, RECOMPUTED, TIED, TINY
 from mintest._null import hall, margins
 from mintest._null.law import Events
@@ -47,6 +48,7 @@ class SimulatedLaw:
     joint: JointDraws | None
     skews: Floats | None = None  # the sample's, if the statistics are skew-corrected
     negative: Bools | None = None  # the signs that two-sided statistics have lost
+    first_stages: FirstStages | None = None  # if the statistics are Anderson-Rubin's
 
     @property
     def bound(self) -> None:
@@ -173,18 +175,25 @@ class SimulatedLaw:
         critical = np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
         return critical * self.error_ratio
 
+    def corrected(self, t: Floats) -> Floats:
+        t = t if self.first_stages is None else self.first_stages.z(t)
+        return t if self.skews is None else hall.corrected(t, self.skews)
+
+    def uncorrected(self, values: Floats) -> Floats:
+        values = values if self.skews is None else hall.uncorrected(values, self.skews)
+        return values if self.first_stages is None else self.first_stages.t(values)
+
     def tails(self, statistics: Floats, sign: int) -> Floats:
-        values: Floats = statistics / self.error_ratio
-        values = values if self.skews is None else hall.corrected(values, self.skews)
+        values = self.corrected(statistics / self.error_ratio)
         draws, cuts = self.statistics[1:], sign * values - TIED * (1 + np.abs(values))
-        turned = draws * self.plan.signs * sign
+        unsigned = self.plan.two_sided | (self.first_stages is not None)
         # Without their signs, two-sided statistics lie on either side equally often.
         ways = [-1.0, 1.0] if self.negative is None else [1 - 2.0 * self.negative[1:]]
-        beyond = [
-            (np.where(self.plan.two_sided, turned * way, turned) >= cuts)
-            | np.isinf(draws)
+        signed = [
+            np.where(unsigned, np.abs(draws) * way, draws * self.plan.signs)
             for way in ways
         ]
+        beyond = [(sign * own >= cuts) | np.isinf(draws) for own in signed]
         return (np.mean(beyond, axis=0).sum(axis=0) + self.pooled) / self.n_counted
 
     def restricted(self, members: Bools, with_global_test: bool = True) -> SimulatedLaw:
@@ -208,6 +217,7 @@ class SimulatedLaw:
             joint=None,
             skews=None if self.skews is None else self.skews[members],
             negative=None if self.negative is None else self.negative[:, members],
+            first_stages=self.first_stages and self.first_stages.only(members),
         )
         local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost
         return local

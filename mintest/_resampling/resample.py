@@ -87,7 +87,8 @@ def resample(
     options: Options,
 ) -> tuple[list[SimulatedLaw], Drawn, list[str]]:
     """With `make` filled in, this is a `Method.law`."""
-    summarise = Summariser.of(family, plan, options)
+    stages = sample.first_stages if sample.stand_in else None
+    summarise = Summariser.of(family, plan, options, stages)
     seed = _seed(options.rng)
     with np.errstate(all="ignore"):
         scheme = make(family, sample, summarise, replace(options, rng=seed))
@@ -116,6 +117,7 @@ def resample(
         else None,
         skews=None if own.cubes is None else hall.skewness(own.cubes, own.variances)[0],
         negative=kept["negative"],
+        first_stages=stages,
     )
     failed = np.isinf(law.statistics[1:]).any(axis=1)
     if law.global_statistics is not None:

@@ -10,12 +10,14 @@ import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import MOST_TO_CLOSE, Family
+from mintest._core.first_stages import FirstStages
 from mintest._core.options import GlobalFunction, Options
 from mintest._core.tolerances import VANISHED
 from mintest._null import hall
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms
 from mintest._resampling.engines.batch import Joint
+from mintest._resampling.turning import Turning
 
 # The largest family whose draws are kept whole, and that a slow closure will take.
 MOST_TO_KEEP = 12
@@ -33,9 +35,12 @@ class Summariser:
     smallest_variances: Floats  # anything less is zero but for rounding
     keep_joint: bool
     skew_corrected: bool
+    turning: Turning | None  # if a one-sided test rests on a first stage's sign
 
     @classmethod
-    def of(cls, family: Family, plan: Plan, options: Options) -> Summariser:
+    def of(
+        cls, family: Family, plan: Plan, options: Options, stages: FirstStages | None
+    ) -> Summariser:
         first, method = family.leading, options.method
         rank = first.rank
         if plan.global_test == "wald":  # as the draws' own ranks will be judged
@@ -43,9 +48,10 @@ class Summariser:
             rank = int(ranks[0])
         smallest = 100 * VANISHED * family.std_err**2
         keep = len(family) <= most_to_keep(options) and first is family
-        return cls(
-            plan, options.global_function, rank, smallest, keep, method.skew_corrected
-        )
+        one_sided = not plan.two_sided.all()
+        turning = Turning.of(family, stages) if stages and one_sided else None
+        function, corrected = options.global_function, method.skew_corrected
+        return cls(plan, function, rank, smallest, keep, corrected, turning)
 
     @property
     def needs_cov(self) -> bool:
@@ -58,17 +64,21 @@ class Summariser:
     def only(self, members: Bools) -> Summariser:
         """For the statistics of some hypotheses, and nothing else."""
         plan = replace(self.plan.subset(members), global_test=None)
-        return Summariser(
-            plan, None, 0, self.smallest_variances[members], False, self.skew_corrected
-        )
+        smallest = self.smallest_variances[members]
+        turning = self.turning and self.turning.only(members)
+        return Summariser(plan, None, 0, smallest, False, self.skew_corrected, turning)
 
     def __call__(self, joint: Joint, own_null: Joint | None = None) -> Arrays:
         """`own_null` has each hypothesis under its own null, if that differs."""
         effects = self._effects(joint)
         own = effects if own_null is None else self._effects(own_null)
+        kept: Arrays = {"negative": own < 0}
+        if self.turning:
+            crossed = self.turning.crossed(joint.effects / np.sqrt(joint.variances))
+            crossed &= ~self.plan.two_sided
+            own = effects = np.where(crossed, self.plan.signs * np.abs(own), own)
         values = self.plan.oriented(own / np.sqrt((own_null or joint).variances))
-        kept: Arrays = {"statistics": np.where(np.isnan(values), np.inf, values)}
-        kept["negative"] = own < 0
+        kept["statistics"] = np.where(np.isnan(values), np.inf, values)
         if self.plan.global_test is not None:
             plan, first = self._first_tier
             tier = Joint(effects, joint.variances, joint.cov).reordered(first)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mintest._core.arrays import Floats, Ints
-from mintest._core.experiment import Experiment
+from mintest._core.experiment import PLAIN_STRATA, Experiment
 from mintest._core.family import Family
+from mintest._core.first_stages import FirstStages
 from mintest._core.sample import Interacted, LinearBlock, Sample
 from mintest._covariance.references import check_size, settle, with_pooled_hotelling
 from mintest._inputs.experiment import interaction, takeup
@@ -65,7 +66,8 @@ class Study:
         scales = 1 / family.experiment.first_stage
         blocks = _Blocks(outcomes, replace(layout, takeup=None), self._kind, 0, scales)
         stand_in, sample = blocks.family(self._small)
-        return family, replace(sample, stand_in=stand_in)
+        stages = self._sample.first_stages
+        return family, replace(sample, stand_in=stand_in, first_stages=stages)
 
 
 class _Blocks:
@@ -87,7 +89,7 @@ class _Blocks:
             len(outcomes), -1, len(layout.comparisons)
         )
         self._means, self._sds, self._sizes = np.empty((3, k, 2))
-        self._nobs, self._stages, self._f_statistics = np.empty((3, k))
+        self._nobs, self._stages, self._f_statistics, self._leans = np.empty((4, k))
         self._left_out, self._plain_strata = 0, False
         self.with_fixed_effects: list[tuple[LinearBlock, dict[str, Ints]]] = []
         groups = regressions_of(outcomes, layout)
@@ -111,6 +113,10 @@ class _Blocks:
         family = settle(family, sample, small_sample and not classical)
         if small_sample and classical and len(self._outcomes) > 1:
             family = with_pooled_hotelling(family)
+        if layout.takeup is not None:
+            noise = self._f_statistics**-0.5
+            stages = FirstStages(noise, self._leans, family.statistics)
+            sample = replace(sample, first_stages=stages)
         return family, sample
 
     def _block(self, group: Regression) -> LinearBlock:
@@ -129,13 +135,13 @@ class _Blocks:
         self._describe(values[: len(outcomes)], group, tests, place)
         controls = outcomes[0].controls
         fitted = self._regress(values, controls.columns.take(rows, axis=1), group)
-        endogeneity = None
         if layout.takeup is not None:
             fitted, stage = takeup.instrumented(fitted, layout, group, self._kind)
             self._stages[place] = _unless_difference(tests, stage.estimates[:, None])
             weakest = np.where(tests, stage.f_statistics, np.inf).min(axis=1)
             self._f_statistics[place] = weakest[:, None]
-            endogeneity = stage.correlations @ tests.T / np.abs(tests).sum(axis=1)
+            leans = stage.correlations @ tests.T / np.abs(tests).sum(axis=1)
+            self._leans[place] = leans[..., None]
         check_variation(fitted, [outcome.name for outcome in outcomes], layout, group)
 
         place = place.reshape(len(place), -1)
@@ -155,7 +161,6 @@ class _Blocks:
             design=fitted.design,
             residuals=fitted.residuals,
             treated=fitted.treated,
-            endogeneity=endogeneity,
         )
         if not isinstance(fitted.treated, Interacted):
             groupings = {} if layout.interact else dict(controls.groupings)
@@ -194,10 +199,7 @@ class _Blocks:
                 f"leaves out {count}."
             )
         if self._plain_strata:
-            remarks.append(
-                "The strata have equal shares and some hold one unit of an arm, so "
-                "they keep plain fixed effects."
-            )
+            remarks.append(PLAIN_STRATA)
         return Experiment(
             treatment=layout.treatment,
             control=layout.arm_names[0],

@@ -173,7 +173,12 @@ def _check_arms(layout: Layout, group: Regression) -> None:
     if layout.clusters is not None:
         in_all = in_all[layout.clusters[in_all] >= 0]
     unit = "row" if layout.clusters is None else "cluster"
-    if len(in_all) < 2:
+    if layout.takeup is not None and np.isnan(layout.takeup[layout.arms == arm]).all():
+        remedy = (
+            f"takeup={layout.takeup_column!r} is missing in all its rows. Fill in 0 "
+            "for those who had no offer."
+        )
+    elif len(in_all) < 2:
         remedy = "Drop or merge that arm; a dose needs a statsmodels fit instead."
     elif count_units(layout, in_all)[0, arm] < 2:
         remedy = (

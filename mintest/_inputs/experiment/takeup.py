@@ -105,8 +105,8 @@ def weak_first_stage(family: Family) -> list[str]:
     return [
         f"The first stage is weak: assignment moves {column!r} with an F of only "
         f"{statistics.min():.1f} in {describe(family.labels[statistics.argmin()])}, so "
-        "the estimate is biased and its interval unreliable. Only a permutation test's "
-        "p-values hold however weak it is."
+        "the estimate is biased. Only a permutation test's p-values and intervals hold "
+        "however weak it is."
     ]
 
 

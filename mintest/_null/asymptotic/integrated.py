@@ -47,9 +47,11 @@ class AsymptoticLaw:
         oriented = self.plan.oriented(self.family.statistics[self.members])
         return margins.pvalues_of(oriented, self.plan.two_sided, self._df)
 
-    @property
-    def skews(self) -> None:
-        return None
+    def corrected(self, t: Floats) -> Floats:
+        return t
+
+    def uncorrected(self, values: Floats) -> Floats:
+        return values
 
     @property
     def levels(self) -> Floats:

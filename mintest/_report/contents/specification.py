@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+from mintest._core.experiment import PLAIN_STRATA
 from mintest._core.labels import factors_in
 from mintest._report import rounding
 from mintest._report.contents.names import Namer
@@ -94,7 +95,8 @@ def _range(result: ResultView, column: str, decimals: int) -> str:
 
 
 def _interaction(result: ResultView) -> str:
-    parts = ["Controls"] * any(result.controls or ()) + ["strata"] * bool(result.strata)
+    crossed = bool(result.strata) and PLAIN_STRATA not in result.remarks
+    parts = ["Controls"] * any(result.controls or ()) + ["strata"] * crossed
     if not (result.interact and parts):
         return ""
     subject = " and ".join(parts).capitalize()

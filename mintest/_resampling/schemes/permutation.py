@@ -37,6 +37,8 @@ def permutation(
             "clusters cannot be permuted. Use method='wild', or drop the clustering "
             "and permute rows, with the clusters as strata."
         )
+    if options.prepivot or options.resamples is not None:
+        _check_no_common_effect(sample, "prepivot" if options.prepivot else "resamples")
     units = units_of(sample, within_strata=True)
     arms, groups = by_unit[units.first], _exchangeable(sample, units)
     ratios = [weight_ratios(block, units, arms, groups) for block in sample.blocks]
@@ -85,6 +87,15 @@ def permutation(
         enumerated=enumerated,
         merge=partial(_merge, members, scheme.observed, enumerated),
     )
+
+
+def _check_no_common_effect(sample: Sample, option: str) -> None:
+    if any(b.treated and b.treated.common is not None for b in sample.linear_blocks):
+        raise ValueError(
+            "With subgroups='both' the differences need permutations of their own, "
+            f"which {option} does not allow. Leave it out, or use "
+            "subgroups='differences'."
+        )
 
 
 def _among(

@@ -10,8 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import mintest
+from tests.report.helpers import words
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
 HERE = Path(__file__).parent
@@ -147,6 +149,53 @@ def test_a_permutation_of_takeup_is_anderson_and_rubins(arms, value, sign):
         **drawn,
     )
     assert_allclose(found[["pvalue", "step_down"]], expected[["pvalue", "step_down"]])
+
+
+def selective(seed, strength, n=200):
+    """Take-up has no effect, and goes with the outcome."""
+    rng = np.random.default_rng(seed)
+    keen, arm = rng.normal(size=n), rng.permutation(n) % 2
+    y = keen + 0.3 * rng.normal(size=n)
+    return pd.DataFrame({"y": y, "d": keen + strength * arm, "arm": arm})
+
+
+def assignment_t(data, value):
+    fit = smf.ols("I(y - value * d) ~ arm", data.assign(value=value))
+    return fit.fit(cov_type="HC2").tvalues["arm"]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_permutation_intervals_of_takeup_invert_anderson_and_rubins_test(sign):
+    data = selective(0, sign * 0.6)
+    result = effects("y ~ 1", data, takeup="d", method="permutation", rng=0)
+    lower, upper = result.conf_int(adjust=None).iloc[0]
+    ends = sign * np.array([assignment_t(data, end) for end in (lower, upper)])
+    assert_allclose(ends[0], -ends[1])
+    # The 95% point of 9,999 draws has a standard error of 0.02.
+    assert ends[0] == pytest.approx(stats.t.isf(0.025, 198), abs=0.08)
+    margin = max(-lower, upper)
+    found = result.equivalence(margin).pvalue.iloc[0]
+    assert found == pytest.approx(0.025, abs=4 * np.sqrt(0.025 / 9999))
+
+
+def test_a_first_stage_within_noise_of_zero_leaves_the_interval_unbounded():
+    data = selective(0, 0).assign(
+        d=lambda d: d.d - d.groupby("arm").d.transform("mean")
+    )
+    data["d"] += 0.05 * data.arm
+    result = effects("y ~ 1", data, takeup="d", method="permutation", n_resamples=199)
+    assert result.conf_int().iloc[0].tolist() == [-np.inf, np.inf]
+    assert result.to_latex(columns="brief").count("infty") == 2
+
+
+def test_a_one_sided_permutation_allows_for_a_first_stage_of_the_wrong_sign():
+    # Taking the first stage's sign for known would double the rate, to 40%.
+    drawn = {"method": "permutation", "n_resamples": 19, "alternative": "greater"}
+    pvalues = [
+        effects("y ~ 1", selective(seed, 0.02), takeup="d", rng=seed, **drawn).pvalue
+        for seed in range(300)
+    ]
+    assert np.mean(np.array(pvalues) <= 0.2) < 0.2 + 3 * np.sqrt(0.2 * 0.8 / 300)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -297,6 +346,12 @@ def test_categories_on_the_left_give_a_row_each_and_count_their_rank():
         ("y ~ d", {"takeup": "d"}, "takeup='d' .* not a control"),
         ("d ~ 1", {"takeup": "d"}, "'d' is fitted exactly by its regressors and 'd'"),
         ("y ~ 1", {"takeup": "took"}, "takeup: data has no column"),
+        ("y ~ 1", {"takeup": "offered"}, "takeup='offered' is missing.*Fill in 0"),
+        (
+            "y ~ 1",
+            {"by": "sex", "subgroups": "both", "method": "permutation", "prepivot": 19},
+            "prepivot does not allow",
+        ),
         ("y ~ 1", {"subgroups": "both"}, "subgroups='both' .* no by="),
         ("y ~ 1", {"subgroups": "both", "by": "one"}, "by='one' has only one value"),
         (
@@ -328,5 +383,28 @@ def test_categories_on_the_left_give_a_row_each_and_count_their_rank():
 )
 def test_refusals(formula, options, message):
     data = study().assign(one=1, rare=lambda d: (d.arm == 0) * (d.x > 0))
+    data["offered"] = data.d.where(data.arm > 0)
     with pytest.raises(ValueError, match=message):
         effects(formula, data, **options)
+
+
+def test_the_note_does_not_call_matched_pairs_interacted():
+    data = study(arms=2).assign(pair=lambda d: d.index // 2)
+    text = words(effects("y ~ x", data, strata="pair", interact=True).to_latex())
+    assert "Controls are centred and interacted" in text
+    assert "keep plain fixed effects" in text
+
+
+def test_subgroups_are_keys_unless_a_comparison_has_the_same_name():
+    options = {"data": study(arms=2), "by": "sex", "subgroups": "both"}
+    frame = table("y + y2 ~ 1", tiers=[["m vs f"], ["f", "m"]], **options)
+    assert frame.tier.tolist() == [2, 2, 1] * 2
+    options["data"]["sex"] = 1 * (options["data"].sex == "m")
+    with pytest.raises(ValueError, match="both a comparison and a subgroup"):
+        effects("y ~ 1", importance={"1 vs 0": 3}, **options)
+
+
+def test_constraints_are_claimed_only_where_there_are_some():
+    options = {"data": study(), "comparisons": "pairs", "logical": True}
+    assert "logical constraints" in words(effects("y ~ 1", **options).to_latex())
+    assert "logical" not in effects("y ~ 1", takeup="d", **options).to_latex()

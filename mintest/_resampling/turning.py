@@ -1,0 +1,50 @@
+"""Draws in which a weak first stage would have had the other sign.
+
+A one-sided test of take-up takes its direction from that sign. The first stage is its
+regression on the statistics, plus a part that is independent of them and so is held
+fixed (Moreira 2003). A draw that carries it past zero counts in either direction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._core.algebra import sum_by
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.family import Family
+from mintest._core.first_stages import FirstStages
+from mintest._core.tolerances import REDUNDANT
+
+
+@dataclass(frozen=True)
+class Turning:
+    """For each hypothesis."""
+
+    observed: Floats
+    noise: Floats  # the first stage's standard error over its size
+    own_slopes: Floats  # on its own statistic, for its own test
+    joint_slopes: Floats  # on those of all the outcomes, for the family's
+    stages: Ints  # which first stage it has
+
+    @classmethod
+    def of(cls, family: Family, first: FirstStages) -> Turning:
+        keys = [(label.subgroup, label.name) for label in family.labels]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        stages, own = np.array([numbers[key] for key in keys]), first.null_endogeneity
+        joint = np.empty(len(family))
+        for number in numbers.values():
+            rows = np.flatnonzero(stages == number)
+            corr = family.corr[np.ix_(rows, rows)]
+            joint[rows] = np.linalg.lstsq(corr, own[rows], rcond=REDUNDANT)[0]
+        return cls(family.statistics, first.noise, own, joint, stages)
+
+    def only(self, members: Bools) -> Turning:
+        return Turning(*(values[members] for values in vars(self).values()))
+
+    def crossed(self, statistics: Floats) -> Bools:
+        moves = statistics - self.observed
+        joint = sum_by(self.joint_slopes * moves, self.stages, self.stages.max() + 1)
+        least = np.fmin(self.own_slopes * moves, joint[:, self.stages])
+        return self.noise * least < -1
