@@ -553,6 +553,12 @@ TUNING = [
     Design("lognormal, lowered, 25 of 120, k=4", rows(lognormal, 120, 25, 4), -0.5),
     Design("5 of 36 clusters, k=4", clusters(normal, 36, 5, 4), 1.1, CLUSTERED),
     Design("interact, 4 controls, 12 of 36, k=2", own_slopes(36, 12, 2, 4), 1.1, LIN),
+    Design(
+        "interact, lognormal, 3 strata, 4 controls, 36 of 150, k=4",
+        blocks(lognormal, 3, 50, 12, 4, 4, 0.3),
+        0.6,
+        LIN | BLOCKED,
+    ),
     Design("interact, 6 controls, 30 of 60, k=4", own_slopes(60, 30, 4, 6), 0.6, LIN),
     Design(
         "take-up 30% and 65%, 160 of 320, k=4",

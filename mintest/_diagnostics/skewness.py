@@ -8,9 +8,9 @@ from scipy import special
 from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
-from mintest._core.sample import LinearBlock, Sample
+from mintest._core.sample import Interacted, LinearBlock, Sample
 from mintest._covariance.leverage import unwhitened
-from mintest._diagnostics.spreads import arms_compared, spread_score
+from mintest._diagnostics.spreads import agreed, arms_compared, spread_score
 from mintest._null import hall, margins
 from mintest._null.plan import Plan
 
@@ -51,13 +51,14 @@ def measure_skewness(family: Family, sample: Sample) -> Skewness:
         for block in sample.linear_blocks:
             if (chosen := unequal[block.positions] != 0).any():
                 weights, residuals = by_row(block)
+                versions = [residuals, *_with_common_slopes(block)]
                 sides = arms_compared(weights)
                 smaller[block.positions] = np.sign((weights**3).sum(axis=1))
                 for row, contrast in np.argwhere(chosen):
-                    score = spread_score(
-                        residuals[row], sides[:, contrast], block.clusters
+                    scores[block.positions[row, contrast]] = agreed(
+                        spread_score(own[row], sides[:, contrast], block.clusters)
+                        for own in versions
                     )
-                    scores[block.positions[row, contrast]] = score
     return Skewness(gamma, unequal, scores, smaller)
 
 
@@ -85,9 +86,20 @@ def _beyond_chance(scores: Floats, family: Family) -> Bools:
 
 def by_row(block: LinearBlock) -> tuple[Floats, Floats]:
     """Weights and residuals, on the scale on which the errors are alike."""
+    weights = unwhitened(block.design, block.design.weights)
+    return weights, _unweighted(block, block.residuals)
+
+
+def _unweighted(block: LinearBlock, residuals: Floats) -> Floats:
     root = block.design.sampling
-    residuals = block.residuals if root is None else block.residuals * divide(1.0, root)
-    return unwhitened(block.design, block.design.weights), residuals
+    return residuals if root is None else residuals * divide(1.0, root)
+
+
+def _with_common_slopes(block: LinearBlock) -> list[Floats]:
+    """A small arm's own noisy slopes blur its short side, which then looks wider."""
+    if not isinstance(block.treated, Interacted):
+        return []
+    return [_unweighted(block, block.residuals + block.treated.variation)]
 
 
 def _views(block: LinearBlock) -> list[tuple[Floats, Floats]]:

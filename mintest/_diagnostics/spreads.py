@@ -1,6 +1,6 @@
 """Whether the arms that a hypothesis compares differ in their spreads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 
 import numpy as np
@@ -34,10 +34,14 @@ def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> floa
     if all(len(np.unique(arm.round(9))) <= 2 for arm in arms):
         return 0.0  # an outcome with two values has one spread for each mean
     units = None if clusters is None else clusters[np.concatenate(rows)]
-    scores = [
-        _rank_test(arms, origins, units) for origins in product(*map(_origins, arms))
-    ]
-    return float(np.clip(0, min(scores), max(scores)))
+    choices = product(*map(_origins, arms))
+    return agreed(_rank_test(arms, origins, units) for origins in choices)
+
+
+def agreed(scores: Iterable[float]) -> float:
+    """The one nearest zero, or zero if their signs differ."""
+    ordered = sorted(scores)
+    return min(max(0.0, ordered[0]), ordered[-1])
 
 
 def _origins(arm: Floats) -> set[float]:

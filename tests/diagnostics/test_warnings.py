@@ -132,3 +132,15 @@ def test_values_in_heaps_are_not_taken_for_unequal_spreads():
         ]
     )
     assert np.mean(np.abs(scores) > 1.96) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400)
+
+
+@pytest.mark.parametrize(("spread", "warned"), [(1, False), (3, True)])
+def test_a_small_arms_own_slopes_are_not_taken_for_a_wider_spread(spread, warned):
+    controls = np.random.default_rng(1).normal(size=(8, 200))
+    data = trial(200, 40, True, spread, k=6).join(
+        pd.DataFrame(controls.T).add_prefix("x")
+    )
+    formula = " ~ ".join(" + ".join(data.filter(like=side)) for side in "yx")
+    options = {"interact": True, "method": "asymptotic"}
+    text = heard(lambda: mintest.treatment_effects(formula, data, "arm", **options))
+    assert ("spread differs" in text) == warned
