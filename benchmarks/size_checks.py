@@ -1,14 +1,16 @@
-"""Error rates that the method's special rules exist to hold.
+"""Error rates behind the method's special rules and the manual's cautions.
 
 python benchmarks/size_checks.py
 """
 
 import warnings
+from functools import partial
 
 import joblib
 import numpy as np
 import pandas as pd
-from designs import normal
+import statsmodels.formula.api as smf
+from designs import assign, normal
 from error_rates import ALPHA
 from harness import print_header, print_row
 from scipy import stats
@@ -85,10 +87,69 @@ def normal_scores_under_t():
     return rows
 
 
+def weak_denominator(t, ratio):
+    """The delta method on three arms of 100; t is the denominator's expected one."""
+    rng, arm, rows = np.random.default_rng([t, ratio]), np.arange(300) % 3, []
+    means = t * np.sqrt(2 / 100) * np.array([0, 1, ratio])
+    for _ in range(2000):
+        data = pd.DataFrame({"arm": arm, "y": means[arm] + rng.normal(size=300)})
+        fit = smf.ols("y ~ C(arm)", data).fit(cov_type="HC2")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = fit.combined_test(lambda b: b.iloc[2] / b.iloc[1] - ratio)
+        warned = any(w.category is mintest.MintestWarning for w in caught)
+        rows.append([result.pvalue <= ALPHA, warned])
+    rejected, warned = np.transpose(rows)
+    case = f"a ratio of {ratio}, with a t of {t} for its denominator"
+    return f"{case} ({warned.mean():.0%} warned)", rejected
+
+
+def three_models(method):
+    warnings.simplefilter("ignore")
+    rng, group, rejected = np.random.default_rng(0), np.arange(300) // 5, []
+    drawn = {} if method == "asymptotic" else {"n_resamples": 499, "rng": rng}
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": group}}
+    for _ in range(1000):
+        y = 0.3**0.5 * normal(rng, 60, 3)[group] + 0.7**0.5 * normal(rng, 300, 3)
+        data = pd.DataFrame({"y": y[:, 0], "yes": 1 * (y[:, 1] > 0), "group": group})
+        data["time"], data["arm"] = (
+            np.exp(y[:, 2]).clip(max=2),
+            assign(rng, 60, 30)[group],
+        )
+        fits = [
+            smf.gee("y ~ arm", "group", data).fit(),
+            smf.phreg("time ~ arm", data, status=data.time < 2).fit(groups=group),
+            smf.logit("yes ~ arm", data).fit(disp=0, **clustered).get_margeff(),
+        ]
+        result = mintest.combined_test(fits, "arm", method=method, **drawn)
+        rejected.append(result.pvalue <= ALPHA)
+    return f"{method}: GEE, Cox and a marginal effect, 30 of 60 groups of 5", rejected
+
+
+def index_scaled_on(rows):
+    warnings.simplefilter("ignore")
+    rng, arm, rejected = np.random.default_rng(0), np.arange(200) % 2, []
+    for _ in range(4000):
+        items = pd.DataFrame(1.0 * (rng.random((200, 10)) < 0.08))
+        if not items[arm == 0].any().all():
+            continue  # an item without a spread is refused
+        reference = None if rows == "all rows" else arm == 0
+        data = {"y": mintest.summary_index(items, reference=reference), "arm": arm}
+        rejected.append(mintest.treatment_effects("y ~ 1", data, "arm").pvalue <= ALPHA)
+    return f"an index of ten items at 8%, 100 of 200, scaled on {rows}", rejected
+
+
+CHECKS = [
+    many_outcomes,
+    one_large_effect,
+    one_arm_works,
+    *(partial(weak_denominator, *case) for case in [(10, 1), (5, 1), (2, 3), (1, 3)]),
+    *(partial(three_models, method) for method in ("asymptotic", "wild")),
+    *(partial(index_scaled_on, rows) for rows in ("all rows", "the control arm")),
+]
+
 if __name__ == "__main__":
-    tasks = [
-        joblib.delayed(f)() for f in (many_outcomes, one_arm_works, one_large_effect)
-    ]
+    tasks = [joblib.delayed(check)() for check in CHECKS]
     print_header("Case", "Replications", "Rejected")
     for case, rejected in joblib.Parallel(2)(tasks) + normal_scores_under_t():
         print_row(case, f"{len(rejected):,}", f"{np.mean(rejected):.1%}")
