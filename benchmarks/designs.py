@@ -131,6 +131,18 @@ def blocks(outcomes, count, n, treated, k, n_controls=0, shift=0.0):
     return sample
 
 
+def controlled(plain, n_controls):
+    """With controls that explain a little of each outcome."""
+
+    def sample(rng):
+        y, columns = plain(rng)
+        x = rng.normal(size=(n_controls, len(y)))
+        known = 0.3 * x.sum(axis=0)[:, None] / np.sqrt(n_controls)
+        return y + known, columns | {f"x{i}": column for i, column in enumerate(x)}
+
+    return sample
+
+
 def weighted(plain, spread):
     """With lognormal sampling weights, one for each cluster if there are any."""
 
@@ -352,6 +364,11 @@ REPORTED = [
         rows(lognormal, 100, 20, 5, 2),
         1.0,
     ),
+    Design(
+        "lognormal, treated spread x2, 4 controls, 60 of 200, k=4",
+        controlled(rows(lognormal, 200, 60, 4, 2), 4),
+        0.55,
+    ),
     Design("OLS fits: normal, 8 of 30, k=5", rows(normal, 30, 8, 5), 1.2, model="ols"),
     Design(
         "OLS fits: binary at 5%, 50 of 250, k=5",
@@ -549,6 +566,16 @@ TUNING = [
     ),
     Design(
         "lognormal, treated spread x2, 18 of 90, k=4", rows(lognormal, 90, 18, 4, 2), 1
+    ),
+    Design(
+        "lognormal, treated spread x2, 3 controls, 40 of 120, k=3",
+        controlled(rows(lognormal, 120, 40, 3, 2), 3),
+        0.7,
+    ),
+    Design(
+        "fewer, larger payments, 3 controls, 80 of 240, k=3",
+        controlled(payments(240, 80, 3, (0.2, 0.5)), 3),
+        0.5,
     ),
     Design("lognormal, lowered, 25 of 120, k=4", rows(lognormal, 120, 25, 4), -0.5),
     Design("5 of 36 clusters, k=4", clusters(normal, 36, 5, 4), 1.1, CLUSTERED),

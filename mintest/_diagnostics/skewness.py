@@ -50,15 +50,16 @@ def measure_skewness(family: Family, sample: Sample) -> Skewness:
     if np.abs(unequal).max() > _NEGLIGIBLE:
         for block in sample.linear_blocks:
             if (chosen := unequal[block.positions] != 0).any():
-                weights, residuals = by_row(block)
-                versions = [residuals, *_with_common_slopes(block)]
+                weights = unwhitened(block.design, block.design.weights)
                 sides = arms_compared(weights)
                 smaller[block.positions] = np.sign((weights**3).sum(axis=1))
                 for row, contrast in np.argwhere(chosen):
-                    scores[block.positions[row, contrast]] = agreed(
-                        spread_score(own[row], sides[:, contrast], block.clusters)
-                        for own in versions
+                    scores[block.positions[row, contrast]] = _spread_score(
+                        block, row, sides[:, contrast]
                     )
+    # A 0/1 outcome has one spread for each mean, which controls hide from that test.
+    if (experiment := family.experiment) and experiment.takeup is None:
+        scores[experiment.binary] = 0
     return Skewness(gamma, unequal, scores, smaller)
 
 
@@ -95,11 +96,21 @@ def _unweighted(block: LinearBlock, residuals: Floats) -> Floats:
     return residuals if root is None else residuals * divide(1.0, root)
 
 
-def _with_common_slopes(block: LinearBlock) -> list[Floats]:
-    """A small arm's own noisy slopes blur its short side, which then looks wider."""
-    if not isinstance(block.treated, Interacted):
-        return []
-    return [_unweighted(block, block.residuals + block.treated.variation)]
+def _spread_score(block: LinearBlock, row: int, sides: Bools) -> float:
+    treated, residuals = block.treated, block.residuals[row]
+
+    def score(values: Floats, adjusted: bool) -> float:
+        return spread_score(_unweighted(block, values), sides, block.clusters, adjusted)
+
+    if not isinstance(treated, Interacted):
+        tested = treated.restrictions.shape[1] if treated else block.positions.shape[1]
+        return score(residuals, block.design.rank > 2 * tested)
+    # A small arm's own noisy slopes blur its short side, which then looks wider, by
+    # about the root of their number. Common slopes show whether that is all there is.
+    own, common = (score(residuals + v, True) for v in (0, treated.variation[row]))
+    fewer, more = sorted(sides.sum(axis=1))
+    blur = 2 * np.sqrt(block.design.rank / treated.n_arms * (1 - fewer / max(more, 1)))
+    return float(np.clip(agreed([own, common]), own - blur, own + blur))
 
 
 def _views(block: LinearBlock) -> list[tuple[Floats, Floats]]:

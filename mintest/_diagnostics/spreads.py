@@ -12,6 +12,7 @@ _MOST_RANKED = 4000
 _FEWEST_ROWS = 5
 _ORIGIN, _STEP = 0.1, 0.08  # a quantile, and the step in the derivative below
 _HEAP = 3  # rows for each distinct value
+_SECOND_LOOK = 0.9  # so that two tests raise few more false alarms than one
 
 
 def arms_compared(weights: Floats) -> Bools:
@@ -21,10 +22,13 @@ def arms_compared(weights: Floats) -> Bools:
     return positive > 0.3 * typical[..., None]
 
 
-def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> float:
-    """A rank test on distances from a quantile on each arm's short side.
+def spread_score(
+    residuals: Floats, sides: Bools, clusters: Ints | None, adjusted: bool
+) -> float:
+    """A z score, by ranks of the distances from a quantile on each arm's short side.
 
-    Variances are too noisy in skewed data, and the median of counts jumps.
+    Variances are too noisy in skewed data, and the median of counts jumps. But errors
+    in the controls' slopes blur that side, so `adjusted` residuals get a second test.
     """
     if sides.sum(axis=1).min() < _FEWEST_ROWS:
         return 0.0
@@ -35,13 +39,21 @@ def spread_score(residuals: Floats, sides: Bools, clusters: Ints | None) -> floa
         return 0.0  # an outcome with two values has one spread for each mean
     units = None if clusters is None else clusters[np.concatenate(rows)]
     choices = product(*map(_origins, arms))
-    return agreed(_rank_test(arms, origins, units) for origins in choices)
+    first = agreed(_rank_test(arms, origins, units) for origins in choices)
+    second = _SECOND_LOOK * _brown_forsythe(arms, units) if adjusted else 0.0
+    return max(first, second, key=abs)
 
 
 def agreed(scores: Iterable[float]) -> float:
     """The one nearest zero, or zero if their signs differ."""
     ordered = sorted(scores)
     return min(max(0.0, ordered[0]), ordered[-1])
+
+
+def _brown_forsythe(arms: list[Floats], units: Ints | None) -> float:
+    scores = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
+    scores -= scores.mean()
+    return _z_score(scores, scores, len(arms[0]), units)
 
 
 def _origins(arm: Floats) -> set[float]:
@@ -82,10 +94,15 @@ def _rank_test(
     )
     influence = scores + (high - low) / (2 * _STEP) * np.sign(centred) / 2
     influence -= influence.mean()
-    share, variance = len(arms[0]) / len(scores), influence @ influence
+    return _z_score(scores, influence, len(arms[0]), units)
+
+
+def _z_score(
+    scores: Floats, influence: Floats, first: int, units: Ints | None
+) -> float:
+    """Of the first arm's sum of centred scores, were the rows dealt at random."""
+    share, variance = first / len(scores), float(influence @ influence)
     if units is not None:
         totals = np.bincount(units, influence)
-        variance = max(variance, totals @ totals)
-    return float(
-        divide(scores[: len(arms[0])].sum(), np.sqrt(variance * share * (1 - share)))
-    )
+        variance = max(variance, float(totals @ totals))
+    return float(divide(scores[:first].sum(), np.sqrt(variance * share * (1 - share))))

@@ -127,7 +127,7 @@ def test_values_in_heaps_are_not_taken_for_unequal_spreads():
     heaps, shares = [0, 5, 10, 15, 20, 50], [0.1, 0.3, 0.25, 0.15, 0.15, 0.05]
     scores = np.array(
         [
-            spread_score(y - y.mean(), np.array([arm, ~arm]), None)
+            spread_score(y - y.mean(), np.array([arm, ~arm]), None, False)
             for y in rng.choice(heaps, (400, 300), p=shares)
         ]
     )
@@ -144,3 +144,14 @@ def test_a_small_arms_own_slopes_are_not_taken_for_a_wider_spread(spread, warned
     options = {"interact": True, "method": "asymptotic"}
     text = heard(lambda: mintest.treatment_effects(formula, data, "arm", **options))
     assert ("spread differs" in text) == warned
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_controls_neither_hide_unequal_spreads_nor_invent_them(binary):
+    rng, arm = np.random.default_rng(0), 1 * (np.arange(400) < 100)
+    y = rng.exponential(size=400) ** 3 * (1 + 9 * arm)
+    data = {"y": 1 * (y > 30) if binary else y, "arm": arm, "x": rng.normal(size=400)}
+    text = heard(
+        lambda: mintest.treatment_effects("y ~ x", data, "arm", n_resamples=99)
+    )
+    assert ("spread differs" in text) != binary

@@ -77,7 +77,10 @@ def test_estimatr(expected):
     case = expected.iloc[0]
     data = pd.read_csv(HERE / f"../../covariance/reference/{case['data']}.csv")
     data["d"] = data.x + 1.2 * (data.arm > 0) > 0.9
-    data["v"], data["half"] = np.cos(data.index + 1.0).round(3), data.stratum > 1
+    data["v"], data["half"] = (
+        np.cos(np.arange(len(data)) + 1).round(3),
+        data.stratum > 1,
+    )
     formula, options = {
         "interact": ("y ~ x + v", {"interact": True}),
         "interact strata": ("y ~ x", {"interact": True, "strata": "half"}),
