@@ -272,7 +272,7 @@ WEIGHTED, BLOCKED, BY_BLOCK = {"weights": "w"}, {"strata": "block"}, {"by": "blo
 LESS, GREATER = {"alternative": "less"}, {"alternative": "greater"}
 LIN, TAKEUP = {"interact": True}, {"takeup": "exposed"}
 DIFFERENCES = BY_BLOCK | {"subgroups": "differences"}
-# The manual reports on these. The automatic method was not tuned on them.
+# The manual reports on these. The automatic method's thresholds come from TUNING.
 REPORTED = [
     Design("normal, 100 of 200, k=5", rows(normal, 200, 100, 5), 0.35),
     Design("normal, 100 of 1,000, k=2", rows(normal, 1000, 100, 2), 0.28),
