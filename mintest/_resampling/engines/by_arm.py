@@ -6,6 +6,8 @@ draw. A second pass over the rows builds each one's weight and leverage.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 import pandas as pd
@@ -22,7 +24,7 @@ from mintest._resampling.engines.batch import (
     Shortcut,
     pair_numbers,
 )
-from mintest._resampling.engines.least_squares import invert, times
+from mintest._resampling.engines.least_squares import invert
 from mintest._resampling.engines.packing import Packing, Seating
 from mintest._resampling.engines.spans import Span
 from mintest._resampling.engines.treatment import sharp_null
@@ -43,6 +45,14 @@ class ArmFit:
     weights: Floats  # the average's weights are these times (x, l)
     inverse: Floats  # the leverages are x' inverse x, plus `leverages` times l (x, l)
     leverages: Floats
+
+    def coefficients(self, strata: Ints) -> Floats:
+        """On (x, l): for each draw and outcome in turn, strata by coefficients."""
+        n_draws, p, k = self.slopes.shape
+        both = np.empty((n_draws, k, len(strata), p + 1))
+        both[..., :p] = transposed(self.slopes)[:, :, None]
+        both[..., p] = transposed(self.intercepts[:, strata])
+        return both.reshape(n_draws * k, len(strata), p + 1)
 
 
 class ByArm(Shortcut):
@@ -103,11 +113,12 @@ class ByArm(Shortcut):
         return (4 if expands else self.width) + per_stratum
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
-        fits = [self._fit(*sums) for sums in self._sums(arms, request.spans)]
+        spans = [self._span(units) for units in request.spans]
+        by_span = [self._marks(arms, units) for units in request.spans]
+        fits = [self._fit(*sums) for sums in self._sums(by_span, request.spans)]
         averages = np.stack([fit.average for fit in fits], axis=-1)
-        for units in request.spans:
-            marks = [self._marks(arms, member, units) for member in self._members]
-            part, unseen = self._on_span(fits, marks, self._span(units), request)
+        for span, marks in zip(spans, by_span, strict=True):
+            part, unseen = self._on_span(fits, marks, span, request)
             # An arm that is lost takes with it only the comparisons that it is in.
             lost = (np.isnan(averages) | unseen[:, None]) @ (self._restrictions.T != 0)
             effects = np.nan_to_num(averages) @ self._restrictions.T
@@ -133,29 +144,32 @@ class ByArm(Shortcut):
             )
         return self._spans[units.start]
 
-    def _marks(self, arms: Ints, member: tuple[int, Bools], units: slice) -> Bools:
-        marks = (arms[:, units] == member[0]) & member[1][units]
-        span = self._span(units)
-        return marks if span.in_order else marks.take(span.order, axis=1)
+    def _marks(self, arms: Ints, units: slice) -> list[Bools]:
+        """Each arm's units, in the span's order."""
+        span, drawn = self._span(units), arms[:, units]
+        drawn = drawn if span.in_order else drawn.take(span.order, axis=1)
+        return [(drawn == a) & rows[units][span.order] for a, rows in self._members]
 
-    def _sums(self, arms: Ints, spans: Sequence[slice]) -> list[_Sums]:
+    def _sums(self, marks: list[list[Bools]], spans: Sequence[slice]) -> list[_Sums]:
         """Each arm's. If no unit can leave them, the last has what the others leave."""
 
-        def of(draws: Ints, member: tuple[int, Bools]) -> _Sums:
+        def of(by_span: Sequence[Bools]) -> _Sums:
             xx = xy = np.zeros(1)
-            sums = np.zeros((len(draws), len(self._shares), len(self._series)))
-            for units in spans:
-                span, marks = self._span(units), self._marks(draws, member, units) * 1.0
-                xx = xx + marks @ span.products("xx").T
-                xy = xy + marks @ span.products("xy").T
-                sums[:, span.strata] += span.by_stratum(marks)
+            sums = np.zeros((len(by_span[0]), len(self._shares), len(self._series)))
+            for units, own in zip(spans, by_span, strict=True):
+                span, held = self._span(units), own.astype(float)
+                xx = xx + held @ span.products("xx").T
+                xy = xy + held @ span.products("xy").T
+                sums[:, span.strata] += span.by_stratum(held)
             return xx, xy, sums
 
-        found = [of(arms, member) for member in self._members[:-1]]
+        *others, last = zip(*marks, strict=True)
+        found = [of(arm) for arm in others]
         if not self._closed:
-            return [*found, of(arms, self._members[-1])]
+            return [*found, of(last)]
         if self._totals is None:
-            self._totals = of(0 * arms[:1], (0, self._everyone))
+            everyone = [self._everyone[None, u][:, self._span(u).order] for u in spans]
+            self._totals = of(everyone)
         xx, xy, sums = (
             t - sum(parts) for t, *parts in zip(self._totals, *found, strict=True)
         )
@@ -197,11 +211,10 @@ class ByArm(Shortcut):
         left = span.spread(
             -fit.leverages[:, span.strata], span.products("level")[: p + 1]
         )
-        first, second = np.triu_indices(p)
-        left -= (
-            fit.inverse[:, first, second] * (1 + (first < second)) @ span.products("xx")
-        )
-        left *= marks
+        if p:
+            first, second = np.triu_indices(p)
+            quadratic = fit.inverse[:, first, second] * (1 + (first < second))
+            left -= quadratic @ span.products("xx")
         left += 1
         if not left.min() > EXACT:  # an average that rests on an exact fit is lost
             exact, squares = ~(left > EXACT), weights**2
@@ -237,16 +250,19 @@ class ByArm(Shortcut):
                 pairs = np.einsum("ma,na->amn", signs, signs)
                 cov = np.tensordot(by_arm, pairs, (0, 0)).swapaxes(2, 3)
                 return Estimates(effects, None, own_cov=cov.reshape(*effects.shape, -1))
-        x, level, y = np.split(span.slots[0], [self._p, self._p + 1])
-        scores = np.zeros((n_draws, *self.positions.shape, len(span.order)))
+        regressors, y = np.split(span.slots[0], [self._p + 1])
+        by_contrast: list[list[Floats]] = [[] for _ in signs]
         for fit, own, column in zip(fits, weights, signs.T, strict=True):
-            intercepts = transposed(fit.intercepts[:, span.strata])
-            flat = intercepts.reshape(-1, len(span.strata), 1)
-            fitted = span.spread(flat, level).reshape(n_draws, *y.shape)
-            fitted += times(transposed(fit.slopes), x[None])
+            fitted = span.spread(fit.coefficients(span.strata), regressors)
+            fitted = fitted.reshape(n_draws, *y.shape)
             fitted -= y
-            for contrast in np.flatnonzero(column):
-                scores[:, :, contrast] -= fitted * (column[contrast] * own)[:, None]
+            contrasts = np.flatnonzero(column)
+            for contrast in contrasts:
+                out = fitted if contrast == contrasts[-1] else None
+                scale = (-column[contrast] * own)[:, None]
+                by_contrast[contrast].append(np.multiply(fitted, scale, out=out))
+        summed = [reduce(iadd, terms) for terms in by_contrast]
+        scores = summed[0] if len(summed) == 1 else np.stack(summed, axis=2)
         scores = scores.reshape(*effects.shape, -1)
         return Estimates(effects, span.in_given_order(scores))
 

@@ -62,7 +62,8 @@ class Span:
         for strata, units, shape in self._stacks():
             own = series[:, units].reshape(-1, *shape).swapaxes(0, 1)
             place = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            np.matmul(coefficients[:, strata].swapaxes(0, 1), own, out=place)
+            combine = np.matmul if len(series) > 1 else np.multiply  # which is quicker
+            combine(coefficients[:, strata].swapaxes(0, 1), own, out=place)
         return rows
 
     def _stacks(self) -> Iterator[tuple[slice, slice, tuple[int, ...]]]:
