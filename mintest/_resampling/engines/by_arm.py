@@ -114,8 +114,8 @@ class ByArm(Shortcut):
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
         spans = [self._span(units) for units in request.spans]
-        by_span = [self._marks(arms, units) for units in request.spans]
-        fits = [self._fit(*sums) for sums in self._sums(by_span, request.spans)]
+        by_span = [self._marks(arms, span) for span in spans]
+        fits = [self._fit(*sums) for sums in self._sums(by_span, spans)]
         averages = np.stack([fit.average for fit in fits], axis=-1)
         for span, marks in zip(spans, by_span, strict=True):
             part, unseen = self._on_span(fits, marks, span, request)
@@ -140,24 +140,23 @@ class ByArm(Shortcut):
         if units.start not in self._spans:
             keep = self._series.size * len(self._series) / 2 <= _MOST_KEPT_PRODUCTS
             self._spans[units.start] = Span(
-                self._series[..., units], self._p, self._strata[units], keep
+                self._series, self._p, self._strata, units, keep
             )
         return self._spans[units.start]
 
-    def _marks(self, arms: Ints, units: slice) -> list[Bools]:
+    def _marks(self, arms: Ints, span: Span) -> list[Bools]:
         """Each arm's units, in the span's order."""
-        span, drawn = self._span(units), arms[:, units]
-        drawn = drawn if span.in_order else drawn.take(span.order, axis=1)
-        return [(drawn == a) & rows[units][span.order] for a, rows in self._members]
+        drawn = span.select(arms)
+        return [(drawn == label) & span.select(rows) for label, rows in self._members]
 
-    def _sums(self, marks: list[list[Bools]], spans: Sequence[slice]) -> list[_Sums]:
+    def _sums(self, marks: list[list[Bools]], spans: Sequence[Span]) -> list[_Sums]:
         """Each arm's. If no unit can leave them, the last has what the others leave."""
 
         def of(by_span: Sequence[Bools]) -> _Sums:
             xx = xy = np.zeros(1)
             sums = np.zeros((len(by_span[0]), len(self._shares), len(self._series)))
-            for units, own in zip(spans, by_span, strict=True):
-                span, held = self._span(units), own.astype(float)
+            for span, own in zip(spans, by_span, strict=True):
+                held = own.astype(float)
                 xx = xx + held @ span.products("xx").T
                 xy = xy + held @ span.products("xy").T
                 sums[:, span.strata] += span.by_stratum(held)
@@ -168,8 +167,7 @@ class ByArm(Shortcut):
         if not self._closed:
             return [*found, of(last)]
         if self._totals is None:
-            everyone = [self._everyone[None, u][:, self._span(u).order] for u in spans]
-            self._totals = of(everyone)
+            self._totals = of([span.select(self._everyone[None]) for span in spans])
         xx, xy, sums = (
             t - sum(parts) for t, *parts in zip(self._totals, *found, strict=True)
         )
@@ -257,7 +255,7 @@ class ByArm(Shortcut):
             fitted = fitted.reshape(n_draws, *y.shape)
             fitted -= y
             contrasts = np.flatnonzero(column)
-            for contrast in contrasts:
+            for contrast in contrasts:  # the last may overwrite what the others read
                 out = fitted if contrast == contrasts[-1] else None
                 scale = (-column[contrast] * own)[:, None]
                 by_contrast[contrast].append(np.multiply(fitted, scale, out=out))

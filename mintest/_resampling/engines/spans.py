@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mintest._core.algebra import groups_by_size
 from mintest._core.arrays import Floats, Ints
@@ -14,15 +16,18 @@ from mintest._resampling.engines.batch import pair_products
 class Span:
     """Some units' controls x, level l and outcomes y; equal strata stand together."""
 
-    def __init__(self, series: Floats, p: int, strata: Ints, keep: bool) -> None:
+    def __init__(
+        self, series: Floats, p: int, strata: Ints, units: slice, keep: bool
+    ) -> None:
         """`series` is by slots by units. With `keep`, products are formed only once."""
+        self._units, strata = units, strata[units]
         stacks = list(groups_by_size(strata - strata[0]))
         self.order = np.concatenate([stack.ravel() for stack in stacks])
         self.strata = np.concatenate([strata[stack[:, 0]] for stack in stacks])
         self.in_order = bool((np.diff(self.order) == 1).all())
         self.of_units = strata[self.order]
         self._shapes = [stack.shape for stack in stacks]
-        self.slots = np.ascontiguousarray(series[..., self.order].swapaxes(0, 1))
+        self.slots = np.ascontiguousarray(self.select(series).swapaxes(0, 1))
         self._p, self._keep = p, keep
         self._kept: dict[str, Floats] = {}
 
@@ -43,6 +48,11 @@ class Span:
             return series * level
         return y**2 if name == "squares" else pair_products({"xx": x, "yy": y}[name])
 
+    def select(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Of values for all the units, the span's own, in its order."""
+        own = values[..., self._units]
+        return own if self.in_order else own.take(self.order, axis=-1)
+
     def in_given_order(self, values: Floats) -> Floats:
         return values if self.in_order else values.take(np.argsort(self.order), axis=-1)
 
@@ -59,10 +69,11 @@ class Span:
     def spread(self, coefficients: Floats, series: Floats) -> Floats:
         """Each stratum's combination of the series: the reverse of `by_stratum`."""
         rows = np.empty((len(coefficients), len(self.order)))
+        # With one series the two agree, and matmul is slow.
+        combine = np.matmul if len(series) > 1 else np.multiply
         for strata, units, shape in self._stacks():
             own = series[:, units].reshape(-1, *shape).swapaxes(0, 1)
             place = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            combine = np.matmul if len(series) > 1 else np.multiply  # which is quicker
             combine(coefficients[:, strata].swapaxes(0, 1), own, out=place)
         return rows
 
