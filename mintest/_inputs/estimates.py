@@ -1,5 +1,6 @@
 """A family from bare estimates and their covariance."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from mintest._core.algebra import correlation
 from mintest._core.arrays import Floats
 from mintest._core.family import Family, WaldReference
+from mintest._core.keys import name_of
 from mintest._core.labels import Label, unique_names
 from mintest._core.messages import listing
 from mintest._core.tolerances import CANCELLED, SAME_INPUT
@@ -41,9 +43,11 @@ def read_estimates(
     params: Any, cov: Any, argument: str = "params"
 ) -> tuple[tuple[Label, ...], Floats, Floats]:
     """Labels, estimates and a valid covariance, matched by label if both have any."""
-    if isinstance(params, dict):
-        params = pd.Series(params)
+    if isinstance(params, Mapping):
+        params = pd.Series(dict(params))
     index = params.index if isinstance(params, pd.Series) else None
+    if index is not None and not isinstance(cov, pd.DataFrame):
+        cov = _with_row_labels(cov, index)
     if isinstance(cov, pd.DataFrame):
         index = cov.index if index is None else index
         cov = _in_order(cov, index, argument)
@@ -61,15 +65,22 @@ def read_estimates(
             f"cov has shape {np.shape(cov)}, but the {size} {argument} need a "
             f"{size} by {size} matrix."
         )
-    names = [f"x{i + 1}" for i in range(size)] if index is None else map(_name, index)
+    names = [f"x{i + 1}" for i in range(size)] if index is None else map(name_of, index)
     labels = tuple(map(Label, unique_names(list(names))))
     check_estimates(labels, estimates, matrix)
     _check_is_covariance(matrix, labels)
     return labels, estimates, (matrix + matrix.T) / 2
 
 
-def _name(key: object) -> str:
-    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+def _with_row_labels(cov: Any, index: pd.Index) -> Any:
+    """A polars or Arrow table names only its columns, and its rows go as those do."""
+    known = {name_of(label): label for label in index}
+    names = getattr(cov, "column_names", getattr(cov, "columns", ()))
+    if known.keys().isdisjoint(names) or len(cov) != len(names):
+        return cov
+    labels = pd.Index([known.get(name, name) for name in names])
+    matrix = np.transpose([_numbers(cov[name], "cov") for name in names])
+    return pd.DataFrame(matrix, labels, labels)
 
 
 def _numbers(values: Any, argument: str) -> Floats:
@@ -80,22 +91,20 @@ def _numbers(values: Any, argument: str) -> Floats:
 
 
 def _in_order(cov: pd.DataFrame, index: pd.Index, argument: str) -> pd.DataFrame:
-    for axis in (cov.index, cov.columns):
-        if axis.equals(index):
+    labels = index.tolist()
+    for number, axis in enumerate(cov.axes):
+        if axis.equals(index) or axis.tolist() == labels:
             continue
-        strays = [
-            *index.difference(axis, sort=False),
-            *axis.difference(index, sort=False),
-        ]
+        places, wanted = {label: i for i, label in enumerate(axis)}, set(labels)
+        strays = [x for x in [*labels, *places] if (x in places) != (x in wanted)]
         if strays or not (index.is_unique and axis.is_unique):
             raise ValueError(
                 f"The labels of cov differ from those of {argument}: "
                 f"{listing(strays) or 'repeated ones'} cannot be matched. Give both "
                 "the same labels."
             )
-    if cov.index.equals(index) and cov.columns.equals(index):
-        return cov
-    return cov.loc[index, index]
+        cov = cov.take([places[label] for label in labels], axis=number)
+    return cov
 
 
 def _check_is_covariance(matrix: Floats, labels: tuple[Label, ...]) -> None:

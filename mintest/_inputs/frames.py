@@ -1,8 +1,7 @@
 """Columns as people have them, read as numbers or labels, or refused by name."""
 
 import re
-import unicodedata
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
+from mintest._core.keys import tidy_name
 from mintest._core.messages import listing, suggest
 from mintest._inputs.spelling import check_spelling, looks_missing
 
@@ -26,10 +26,6 @@ _STATA_MISSING = ((1.7e38, 1.72e38), (2_147_483_621, 2_147_483_621))
 VALUE_LABELS = (
     " If these are value labels, read the file with convert_categoricals=False."
 )
-
-
-def tidy_name(name: Hashable) -> str:
-    return unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").strip()
 
 
 class Frame(Mapping[str, pd.Series]):

@@ -7,9 +7,10 @@ import pandas as pd
 
 from mintest._core.algebra import rank
 from mintest._core.arrays import Bools, Floats
+from mintest._core.keys import tidy_name
 from mintest._core.messages import check_choice, listing, suggest, warn
 from mintest._core.tolerances import CANCELLED, ROUNDING
-from mintest._inputs.frames import Frame, as_numbers, tidy_name
+from mintest._inputs.frames import Frame, as_numbers
 
 
 def summarise_items(items: Any, weights: str, flip: Any, reference: Any) -> pd.Series:

@@ -1,6 +1,5 @@
 """A family of column means."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +9,12 @@ import pandas as pd
 from mintest._core.arrays import Floats
 from mintest._core.design import Design
 from mintest._core.family import Family, WaldReference
+from mintest._core.keys import Names
 from mintest._core.labels import Label
-from mintest._core.messages import listing
 from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import ROUNDING
 from mintest._covariance.references import check_size, settle
-from mintest._inputs.frames import Frame, as_outcome, tidy_name
+from mintest._inputs.frames import Frame, as_outcome
 from mintest._inputs.linear import linear_family
 from mintest._inputs.null_values import read_null_values
 
@@ -25,14 +24,15 @@ def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, 
     read = [as_outcome(frame[name], "column") for name in frame]
     names, columns = [name for name, _ in read], np.array([v for _, v in read])
     _check_variation(names, columns)
-    null_values = read_null_values(_in_order(value, list(frame), names), len(names))
+    labels = tuple(map(Label, names))
+    null_values = read_null_values(value, Names(names, labels, list(frame)))
     patterns: dict[bytes, list[int]] = {}
     for number, missing in enumerate(np.isnan(columns)):
         patterns.setdefault(missing.tobytes(), []).append(number)
     blocks = [_block(columns, members, null_values) for members in patterns.values()]
     sample = Sample(tuple(blocks), columns.shape[1], symmetric=True)
     family = replace(
-        linear_family(sample, tuple(map(Label, names)), ("hypothesis",)),
+        linear_family(sample, labels, ("hypothesis",)),
         df=np.full(len(names), np.inf),
         joint_df=np.inf,
         wald=WaldReference(np.inf),
@@ -77,20 +77,6 @@ def _check_variation(names: list[str], columns: Floats) -> None:
             f"The column {names[varies.argmin()]!r} is constant or all missing, so its "
             "mean has no variance. Leave it out."
         )
-
-
-def _in_order(value: Any, columns: list[str], rows: list[str]) -> Any:
-    """Null values by the name of their column or their row, in order."""
-    if not isinstance(value, Mapping | pd.Series):
-        return value
-    named = {tidy_name(name): number for name, number in value.items()}
-    names = rows if set(named) == set(rows) else columns
-    if differing := sorted(set(named) ^ set(names)):
-        raise ValueError(
-            f"value and data differ in {listing(differing)}. Give one value for each "
-            "column."
-        )
-    return [named[name] for name in names]
 
 
 def _block(columns: Floats, members: list[int], null_values: Floats) -> LinearBlock:

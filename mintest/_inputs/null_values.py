@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from mintest._core.arrays import Floats
+from mintest._core.keys import Names
 from mintest._core.messages import listing
 from mintest._core.tolerances import CANCELLED
 
 
-def read_null_values(value: Any, size: int) -> Floats:
+def read_null_values(value: Any, names: Names) -> Floats:
+    value, size = names.for_each("value", value), len(names)
     try:
         values = np.array(np.broadcast_to(np.asarray(value, dtype=float), size))
     except (TypeError, ValueError):

@@ -100,7 +100,7 @@ def test_containers_and_values_by_name():
         ({"a": [1, np.inf, 3]}, 0, "'a' is infinite"),
         ({"a": ["1,5", "2", "3"]}, 0, "'a' holds numbers as text, such as '1,5'"),
         ({"a": [1, 2, 3], "b": [1, 2]}, 0, "one length"),
-        ({"a": [1, 2, 3]}, {"b": 0}, "differ in 'a', 'b'"),
+        ({"a": [1, 2, 3]}, {"b": 0}, "value names 'b'"),
         ({"a": [1, 2, 3]}, [0, 1], "value must be"),
         ([pd.Series([1, 2, 4]), pd.Series([3, 1, 1])], 0, "list of Series"),
         (np.ones((2, 2, 2)), 0, "rows by columns"),

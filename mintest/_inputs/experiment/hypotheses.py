@@ -1,14 +1,14 @@
 """What the hypotheses of an experiment are called, and their values under the null."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mintest._core.arrays import Floats
+from mintest._core.keys import Names
 from mintest._core.labels import Label, unique_names
-from mintest._core.messages import listing
 from mintest._inputs.experiment.layout import Layout
 from mintest._inputs.formula.outcomes import Outcome
 from mintest._inputs.null_values import check_consistent, read_null_values
@@ -34,10 +34,7 @@ def _subgroup(contrast: Floats, layout: Layout) -> tuple[Hashable, Any]:
 def null_values_of(
     value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
 ) -> Floats:
-    named = isinstance(value, pd.Series) and value.index.dtype.kind == "O"
-    if named or isinstance(value, Mapping):
-        value = _by_name(value, labels, outcomes, layout)
-    values = read_null_values(value, len(labels))
+    values = read_null_values(value, _names(labels, outcomes, layout))
     # Effects of take-up do not add up from one pair of arms to another.
     arms = layout.restrictions
     arms = arms if layout.takeup is None else np.eye(len(arms))
@@ -55,23 +52,16 @@ def null_values_of(
     return values
 
 
-def _by_name(
-    value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
-) -> list[Any]:
-    """Values keyed by the result's own index, by outcome, or by comparison."""
+def _names(
+    labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
+) -> Names:
     rows = [
         (label.outcome, *([label.subgroup] if layout.by else []), label.name)
         for label in labels
     ]
     each = len(labels) // len(outcomes)
     written = [outcome.written for outcome in outcomes for _ in range(each)]
-    given = list(value.keys())
-    if given == written:  # a Series may repeat an outcome, once for each of its rows
-        return [number for _, number in value.items()]
-    for keys in (rows, [row[0] for row in rows], written, [row[-1] for row in rows]):
-        if set(keys) == set(given) and len(set(given)) == len(given):
-            return [value[key] for key in keys]
-    raise ValueError(
-        f"The keys of value, {listing(given)}, must be all the outcomes, all the "
-        f"comparisons or all the hypotheses: {listing(rows)}."
-    )
+    # Where "1 vs 0" is both, it is the comparison and not the subgroups' difference.
+    taken = {label.name for label in labels}
+    labels = [replace(x, subgroup=None) if x.subgroup in taken else x for x in labels]
+    return Names(rows, labels, written)

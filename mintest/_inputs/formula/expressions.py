@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 
 from mintest._core.arrays import Bools
+from mintest._core.keys import tidy_name
 from mintest._core.messages import listing
 from mintest._inputs.formula.comparisons import Comparisons, Refusal
 from mintest._inputs.formula.gaps import Gaps, as_condition
@@ -21,7 +22,6 @@ from mintest._inputs.frames import (
     as_numbers,
     holds_numbers,
     refuse_numbers_as_text,
-    tidy_name,
 )
 
 STRING = r"""(?:"[^"]*"|'[^']*')"""

@@ -282,7 +282,7 @@ BAD_INPUT = [
     ({}, {"cov_type": "HC1", "cluster": "village"}, "with cluster="),
     ({}, {"value": [1, 2, 3]}, "one for each of the 4 hypotheses"),
     ({}, {"value": 1, "comparisons": "pairs"}, "contradict"),
-    ({}, {"value": pd.Series({"y2": 1, "y3": 0})}, "keys of value, 'y2', 'y3'"),
+    ({}, {"value": pd.Series({"y2": 1, "y3": 0})}, "value names 'y3'"),
     ({}, {"value": {"y2": 1}}, "must be all the outcomes"),
     ({}, {"value": {"y1": 0, "y2": "a"}}, "finite number"),
     ({}, {"by": "x"}, r"by='x' makes 240 subgroups.*pd\.qcut"),
