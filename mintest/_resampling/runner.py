@@ -161,21 +161,30 @@ def _with_joblib(
     workers = joblib.effective_n_jobs(n_jobs)
     per_task = max(1, (job.n_draws or 0) // (_chunk_size(job) * 8 * workers))
     groups = iter(lambda: list(islice(chunks, per_task)), [])
-    require = None if portable else "sharedmem"
+    # Both hints, since joblib refuses shared memory beside a preference for processes.
+    hints = {} if portable else {"require": "sharedmem", "prefer": "threads"}
     try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator", require=require)
+        parallel = joblib.Parallel(n_jobs, return_as="generator", **hints)
     except ValueError:  # the backend gives its results only all at once
-        parallel = joblib.Parallel(n_jobs, require=require)
+        parallel = joblib.Parallel(n_jobs, **hints)
     return parallel(joblib.delayed(task)(group) for group in groups)
 
 
 def _progress_bar(total: int | None, progress: bool | None) -> Any:
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     return tqdm(
         total=total,
         desc="mintest",
         unit="draw",
-        disable=not (watched if progress is None else progress),
+        disable=not _shows_progress(progress),
         delay=0 if progress else 2,
         leave=bool(progress),
+    )
+
+
+def _shows_progress(progress: bool | None) -> bool:
+    stream = sys.stderr  # which a service or a windowed program may lack
+    if progress is False or stream is None or getattr(stream, "closed", False):
+        return False
+    return bool(
+        progress or "ipykernel" in sys.modules or getattr(stream, "isatty", bool)()
     )
