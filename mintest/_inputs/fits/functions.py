@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.numdiff import approx_fprime
 
 from mintest._core.arrays import Floats, Ints
 from mintest._core.messages import suggest
-from mintest._core.tolerances import AS_PRINTED, CANCELLED, ITERATED
+from mintest._core.tolerances import AS_PRINTED, ITERATED
+from mintest._inputs.fits.derivatives import changes, in_coefficients, steps_for
 
-# Derivatives step by this share of a standard error.
-_STEP = 1e-4
+_FLAT = "its gradient is zero at the estimates"
 
 
 @dataclass(frozen=True)
@@ -25,20 +24,6 @@ class Tangent:
     value: float
     gradient: Floats
     elsewhere: Callable[[Floats], tuple[float, Floats]]  # both, at other coefficients
-
-
-def steps_for(params: Floats, cov: Floats) -> Floats:
-    """In each coefficient's own units; powers of two, which add without rounding."""
-    errors = np.sqrt(np.abs(np.nan_to_num(np.diag(cov), posinf=0)))
-    steps = np.maximum(_STEP * errors, ITERATED * np.abs(np.nan_to_num(params)))
-    return 2.0 ** np.floor(np.log2(np.where(steps > 0, steps, ITERATED)))
-
-
-def slopes(
-    function: Callable[[Floats], Floats], params: Floats, steps: Floats, **options: bool
-) -> Floats:
-    """Outputs by parameters."""
-    return approx_fprime(params, function, steps, **options).reshape(-1, len(params))
 
 
 def linearise(
@@ -61,12 +46,13 @@ def linearise(
             return values * np.nan
         return found[1] if found[0] == keys else values * np.nan
 
-    steps = steps_for(params, cov)
-    gradients, faults = _differentiate(probe, params, steps)
+    alone = _steps_alone(params, cov)
+    with np.errstate(all="ignore"):
+        moves = (changes(probe, params, alone) != 0) | (
+            changes(probe, params, -alone) != 0
+        )
     tangents = []
-    for row, (key, value, gradient) in enumerate(
-        zip(keys, values, gradients, strict=True)
-    ):
+    for row, (key, value) in enumerate(zip(keys, values, strict=True)):
         subject = title if key is None else f"The entry {key!r} of t{title[1:]}"
         if not np.isfinite(value):
             raise ValueError(
@@ -74,15 +60,22 @@ def linearise(
                 "estimates. Check for a division by zero, or the logarithm or root of "
                 "a negative coefficient."
             )
-        if faults[row]:
+        involved = np.flatnonzero(moves[row])
+        own = partial(_in_part, probe, row, involved)
+        gradient, fault = np.zeros(len(params)), _FLAT
+        if len(involved):
+            steps = steps_for(params[involved], cov[np.ix_(involved, involved)])
+            gradient[involved], fault = _differentiate(
+                partial(own, params), params[involved], steps, np.diag(alone)[involved]
+            )
+        if fault:
             raise ValueError(
                 f"{subject} has no gradient that the delta method can use: "
-                f"{faults[row]}. Write the hypothesis as a smooth function of its "
+                f"{fault}. Write the hypothesis as a smooth function of its "
                 "argument, without rounding, comparisons, abs or max."
             )
-        involved = np.flatnonzero(gradient)
         name = _name(label or _own_name(function), key, index[involved])
-        elsewhere = partial(_elsewhere, probe, row, involved, steps)
+        elsewhere = partial(_elsewhere, own, involved, steps)
         tangents.append(Tangent(name, float(value), gradient, elsewhere))
     return tangents
 
@@ -118,53 +111,67 @@ def _failure(title: str, error: Exception, names: Sequence[str]) -> ValueError:
     )
 
 
+def _steps_alone(params: Floats, cov: Floats) -> Floats:
+    """One for each coefficient, which show which of them a function involves."""
+    pairs = zip(params[:, None], np.diag(cov)[:, None, None], strict=True)
+    return np.diag([steps_for(*pair).item() for pair in pairs])
+
+
+def _in_part(
+    probe: Callable[[Floats], Floats],
+    row: int,
+    involved: Ints,
+    point: Floats,
+    values: Floats,
+) -> Floats:
+    """One output, with new values for the coefficients that it involves."""
+    moved = point.copy()
+    moved[involved] = values
+    return probe(moved)[[row]]
+
+
 def _differentiate(
-    probe: Callable[[Floats], Floats], params: Floats, steps: Floats
-) -> tuple[Floats, list[str]]:
-    """The gradients, and what is wrong with each, if anything."""
+    function: Callable[[Floats], Floats], params: Floats, steps: Floats, alone: Floats
+) -> tuple[Floats, str]:
+    """The gradient, and what is wrong with it, if anything."""
     with np.errstate(all="ignore"):
         up, down, half_up, half_down = (
-            slopes(probe, params, steps * share) for share in (1, -1, 0.5, -0.5)
+            changes(function, params, steps * share)[0] / share
+            for share in (1, -1, 0.5, -0.5)
         )
         coarse, fine = (up + down) / 2, (half_up + half_down) / 2
-        gradients = (4 * fine - coarse) / 3  # Richardson's extrapolation
+        along = (4 * fine - coarse) / 3  # Richardson's extrapolation
         # Halving the step halves the gap between the two sides, except at a kink.
         kink = 2 * (half_up - half_down) - (up - down)
         size, bend, rough = (
-            np.linalg.norm(part * steps, axis=1)
-            for part in (gradients, up - down, np.abs(kink) + np.abs(fine - coarse))
+            np.linalg.norm(part)
+            for part in (along, up - down, np.abs(kink) + np.abs(fine - coarse))
         )
+        if not np.isfinite(size):
+            return along, "it is NaN or infinite right beside the estimates"
+        if rough > 10 * AS_PRINTED * size:
+            return along, "it has a kink, a step or a flat spot at the estimates"
+        if size <= AS_PRINTED * bend:
+            return along, _FLAT
         # Where the function is linear, a long step leaves less rounding error, so that
         # hypotheses which repeat each other are seen to.
-        chords = slopes(probe, params, np.copysign(steps * 2**20, params))
-        straight = np.abs(chords - gradients) < CANCELLED * np.abs(gradients)
-    faults = np.select(
-        [~np.isfinite(size), rough > 10 * AS_PRINTED * size, size <= AS_PRINTED * bend],
-        [
-            "it is NaN or infinite right beside the estimates",
-            "it has a kink, a step or a flat spot at the estimates",
-            "its gradient is zero at the estimates",
-        ],
-        "",
-    )
-    return np.where(straight, chords, gradients), faults.tolist()
+        reach = np.maximum(alone * 2**20, np.abs(params))
+        long = np.copysign(2.0 ** np.ceil(np.log2(reach)), params)
+        chords = changes(function, params, np.diag(long))[0] / long
+        straight = np.linalg.norm(chords @ steps - along) < ITERATED * size
+    return chords if straight else in_coefficients(along, steps), ""
 
 
 def _elsewhere(
-    probe: Callable[[Floats], Floats],
-    row: int,
+    own: Callable[[Floats, Floats], Floats],
     involved: Ints,
     steps: Floats,
     point: Floats,
 ) -> tuple[float, Floats]:
-    def own(values: Floats) -> Floats:
-        moved = point.copy()
-        moved[involved] = values
-        return probe(moved)[row]
-
+    along = changes(partial(own, point), point[involved], steps)[0]
     gradient = np.zeros(len(point))
-    gradient[involved] = slopes(own, point[involved], steps[involved])[0]
-    return probe(point)[row], gradient
+    gradient[involved] = in_coefficients(along, steps)
+    return own(point, point[involved])[0], gradient
 
 
 def _own_name(function: Any) -> str | None:

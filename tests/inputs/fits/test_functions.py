@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from tests.inputs.fits.helpers import by, frame_of, said
 from tests.inputs.fits.test_fits import DATA
@@ -224,3 +224,15 @@ def test_a_labelled_function_applies_to_every_fit():
     assert_allclose(frame["estimate"], [ratio(fit.params) for fit in fits])
     with pytest.raises(ValueError, match="differ in the keys"):
         frame_of(fits, {"a": ratio, "gap": ratio})
+
+
+@pytest.mark.parametrize("span", [20, 40, 100])
+def test_a_prediction_from_a_year_and_its_square(span):
+    data = DATA.assign(year=2020.0 - np.arange(len(DATA)) % span)
+    family = sm.families.Binomial()
+    fit = smf.glm("binary ~ year + I(year**2)", data, family=family).fit()
+    at = (2020.0 - span // 2) ** np.arange(3)
+    result, words = said(fit, lambda b: special.expit(at @ b.to_numpy()) - 0.4)
+    exact = fit.get_prediction(at[None], transform=False).se_mean
+    assert_allclose(result.summary_frame()["std_err"], exact, rtol=1e-4)
+    assert CURVED not in words

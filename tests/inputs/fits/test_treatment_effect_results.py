@@ -154,3 +154,15 @@ def test_the_score_bootstrap_agrees_with_the_normal_law():
     result = own.combined_test(null, method="wild", rng=0)
     # Four standard errors of 9,999 draws at p = 0.317.
     assert_allclose(result.summary_frame()["pvalue"], 0.3173, atol=0.019)
+
+
+@pytest.mark.recent  # in statsmodels 0.14.0 the selection model diverges
+@pytest.mark.parametrize("method", ["ipw", "ra"])
+def test_a_year_and_its_square_as_covariates(method):
+    data = DATA.assign(year=DATA["h"] + 2000)
+    raw, since = (
+        estimate(method, None, f"y ~ {right}", data, right)
+        for right in ("year + I(year**2)", "h + I(h**2)")
+    )
+    frame = raw.combined_test(**QUICK).summary_frame()
+    assert_allclose(frame["std_err"], since.sd[0], rtol=1e-3)

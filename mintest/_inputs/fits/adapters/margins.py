@@ -13,11 +13,8 @@ from mintest._core.tolerances import AS_PRINTED, TIED
 from mintest._inputs.fits.adapters.statsmodels_parameters import in_each
 from mintest._inputs.fits.adapters.terms import labels_of, specification, terms_of
 from mintest._inputs.fits.coefficients import Coefficients
-from mintest._inputs.fits.functions import slopes, steps_for
+from mintest._inputs.fits.derivatives import gradient_of
 from mintest._inputs.fits.interface import Fit, Scores
-
-# These functions are smooth, and a longer step loses fewer digits.
-_LONGER = 32
 
 
 def read_margins(margins: Any, fit: Fit) -> Fit:
@@ -93,8 +90,7 @@ def _gradient(margins: Any, fit: Fit) -> Floats | None:
         choices = [(margins.dummy_idx, margins.count_idx)]
     for function in (partial(effects, *choice) for choice in choices):
         if np.allclose(function(fit.params), own, rtol=TIED, atol=0):
-            steps = steps_for(fit.params, fit.cov) * _LONGER
-            gradient = slopes(function, fit.params, steps, centered=True)
+            gradient = gradient_of(function, fit.params, fit.cov)
             variances = np.diag(gradient @ fit.cov @ gradient.T)
             if np.allclose(variances, np.diag(margins.margeff_cov), AS_PRINTED, 0):
                 return gradient

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.discrete.discrete_model import DiscreteModel
 from statsmodels.regression.linear_model import RegressionModel
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
-from mintest._core.algebra import divide
+from mintest._core.algebra import divide, orthonormalise
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import Refit
 from mintest._core.tolerances import AS_PRINTED, EXACT, ITERATED
@@ -112,13 +113,13 @@ def _covariance(
 def _influence(conditions: Any, params: Floats) -> Floats:
     """Each row's influence on every parameter, the nuisance models' included."""
     method = _method(conditions)
-    steps = _STEP * _scales(conditions.teff, method)
+    steps = _STEP * _directions(conditions.teff, method)
     # statsmodels' own derivative has one step for all, too long for income in dollars.
     changes = np.column_stack(
         [
             conditions.momcond_mean(params + step)
             - conditions.momcond_mean(params - step)
-            for step in np.diag(steps)
+            for step in steps.T
         ]
     )
     sizes = divide(1.0, np.abs(changes).max(axis=1))
@@ -126,8 +127,7 @@ def _influence(conditions: Any, params: Floats) -> Floats:
     if not np.linalg.cond(changes) < 1 / EXACT:
         raise np.linalg.LinAlgError("The moment conditions have no single solution.")
     moments = conditions.momcond(params) * sizes
-    influence = np.linalg.solve(changes, moments.T)
-    influence *= (-2 * steps / len(moments))[:, None]
+    influence = steps @ np.linalg.solve(changes, moments.T) * (-2 / len(moments))
     if method == "IPW":
         return influence
     # The other estimators put the control rows first.
@@ -135,20 +135,25 @@ def _influence(conditions: Any, params: Floats) -> Floats:
     return influence[:, np.argsort(order)]
 
 
-def _scales(effect: Any, method: str) -> Floats:
-    """For each parameter, a change that moves its model's predictions appreciably."""
+def _directions(effect: Any, method: str) -> Floats:
+    """Changes in the parameters that move their model's predictions appreciably, and
+    at right angles, however the covariates are coded."""
 
-    def size(values: Floats) -> Floats:
-        return np.sqrt(np.mean(np.square(values, dtype=float), axis=0))
+    def whitener(exog: Floats) -> Floats:
+        basis, mixing = orthonormalise(np.asarray(exog, dtype=float).T)
+        if len(basis) < exog.shape[1]:
+            raise np.linalg.LinAlgError("The covariates are collinear.")
+        return mixing.T * np.sqrt(len(exog))
 
     pooled = effect.model_pool
-    scales = [np.full(2, size(pooled.endog))]
+    size = np.sqrt(np.mean(np.square(pooled.endog, dtype=float)))
+    blocks = [np.eye(2) * size]
     if method != "IPW":
-        unit = size(pooled.endog) if isinstance(pooled, RegressionModel) else 1.0
-        scales += [divide(unit, size(pooled.exog))] * 2
+        unit = size if isinstance(pooled, RegressionModel) else 1.0
+        blocks += [unit * whitener(pooled.exog)] * 2
     if method != "RA":
-        scales.append(divide(1.0, size(effect.results_select.model.exog)))
-    return np.concatenate(scales)
+        blocks.append(whitener(effect.results_select.model.exog))
+    return linalg.block_diag(*blocks)
 
 
 def _treatment(effect: Any, name: str) -> Variable:
