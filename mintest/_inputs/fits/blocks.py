@@ -15,6 +15,7 @@ from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
 from mintest._inputs.fits.absorption import affordable_design, full_design
+from mintest._inputs.fits.clusters import align_clusters, perhaps_shared
 from mintest._inputs.fits.coefficients import words_in
 from mintest._inputs.fits.hypotheses import Restrictions
 from mintest._inputs.fits.interface import (
@@ -90,15 +91,20 @@ class _Placed:
 
 def sample_of_fits(
     tested: Mapping[str, Tested], observed: Mapping[str, Observations], options: Options
-) -> Sample:
+) -> tuple[Sample, list[str]]:
+    """With any warnings about how the fits were joined."""
     if options.small_sample:
         observed = {n: _with_small_sample_kind(n, data) for n, data in observed.items()}
     lag_weights = alignment.common_lag_weights(observed)
-    places, size = alignment.align_rows(
-        {name: data.rows for name, data in observed.items()}, lag_weights is not None
+    places, size, doubts = alignment.align_rows(
+        {name: data.rows for name, data in observed.items()},
+        ordered=lag_weights is not None,
+        clustered=any(data.clusters for data in observed.values()),
     )
     alignment.check_repeats_agree(observed, places, size)
-    clusters = [*alignment.align_clusters(observed, places, size), None, None]
+    dimensions = align_clusters(observed, places, size)
+    doubts += perhaps_shared(observed, places, dimensions)
+    clusters = [*dimensions, None, None]
     arms: Ints | None = None
     follows: dict[str, Regressors] = {}
     treatment = options.permute
@@ -117,7 +123,7 @@ def sample_of_fits(
         _check_permutation_moves(fit, in_whole=options.method.automatic)
         _check_null_can_be_imposed(fit, options)
     in_full = options.small_sample or options.method.leverages
-    return Sample(
+    sample = Sample(
         tuple(_block(group, clusters[0], in_full) for group in _by_design(placed)),
         n_rows=size,
         clusters=clusters[0],
@@ -128,6 +134,7 @@ def sample_of_fits(
         treatment=treatment,
         portable=not any(follow.rebuild for follow in follows.values()),
     )
+    return sample, doubts
 
 
 def _with_small_sample_kind(name: str, data: Observations) -> Observations:

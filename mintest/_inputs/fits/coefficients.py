@@ -40,12 +40,18 @@ def look_up(text: str, coefficients: Coefficients) -> Sequence[int] | None:
         if sorted(_squeeze(term).split(":")) == sorted(wanted.split(":")):
             return columns
     parts = text.split(":")
-    holders = [term for term in terms if _holds(term, parts)]
+    holders = _holders(parts, terms)
     if len(holders) > 1:
         raise ValueError(
             f"{text!r} appears in the terms {listing(holders)}. Name the ones to test."
         )
     return terms[holders[0]] if holders else None
+
+
+def _holders(variables: Sequence[str], terms: Mapping[str, Sequence[int]]) -> list[str]:
+    """Where regressors recur, as for each choice, a term's columns are terms too."""
+    found = [term for term in terms if _holds(term, variables)]
+    return [t for t in found if not any(t.startswith(f"{whole}[") for whole in found)]
 
 
 def _holds(term: str, variables: Sequence[str]) -> bool:
@@ -102,7 +108,7 @@ def unknown(name: object, coefficients: Coefficients) -> ValueError:
         )
     known = dict.fromkeys([*coefficients.names, *terms])
     factors = [m[1] for term in terms if (m := re.match(r"C\((\w+)", term))]
-    variables = [v for v in factors if sum(_holds(term, [v]) for term in terms) == 1]
+    variables = [v for v in factors if len(_holders([v], coefficients.terms)) == 1]
     return ValueError(
         f"The model has no coefficient or term {name!r}. "
         f"{suggest(name, [*known, *variables])}"

@@ -1,7 +1,9 @@
 """A fitted model as every adapter presents it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,15 @@ from mintest._core.tolerances import SUMMED
 from mintest._inputs.fits.coefficients import Coefficients
 
 INTERCEPTS = frozenset({"Intercept", "const"})
+# A standard error this much too small makes a 5% test reject 5.7% of the time.
+MOST_MISSED = 0.03
 
 # (rows, new regressors or None, R) -> R b in a fit to those rows; None on failure
 RefitFunction = Callable[[Ints, Floats | None, Floats], Refit | None]
+
+
+class CannotJoin(ValueError):
+    """The fits have no joint covariance to trust, though each has its own."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,15 @@ class Rows:
     regressors: Mapping[str, Any]  # by name, as a check on any alignment
     named: bool = True  # False if the names are made up, as "x1" is for an array
     why_not_align: str | None = None
+    # More evidence on an alignment: the outcome, and a frame with these rows' places.
+    outcomes: Mapping[str, Any] = field(default_factory=dict)
+    source: tuple[pd.DataFrame, Ints] | None = None
+    # A second reading, for where this one does not align and the data vouch for that.
+    otherwise: Rows | None = None
+
+    def unlabelled(self) -> Rows:
+        """For labels that a library has made up, or seems to have."""
+        return replace(self, labels=None, otherwise=self)
 
 
 @dataclass(frozen=True)
@@ -71,6 +88,7 @@ class Observations:
     clusters: tuple[Any, ...] = ()  # labels, for each dimension of clustering
     clusters_named: bool = True  # False if the library renumbered them for this fit
     clusters_guessed: bool = False  # their names are those of groups with the same rows
+    overlap_twice: bool = False  # its two-way covariance is the sum of two one-way ones
     lag_weights: Floats | None = None
     variable: Callable[[str], Variable] | None = None
     why_not_refit: str | None = None
@@ -108,6 +126,7 @@ class Fit:
     nobs: float
     covariance: str  # in words
     observations: Observations | str  # or the reason why there are none
+    sound: bool = True  # False if that reason tells against its own p-values too
     n_clusters: int | None = None
     n_dropped: int = 0
     # Rows that span the estimable combinations of the parameters, if some may not be.

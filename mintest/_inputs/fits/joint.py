@@ -23,11 +23,16 @@ from mintest._covariance.references import (
 )
 from mintest._covariance.sandwich import joint_covariance
 from mintest._inputs.fits.adapters.dispatch import read_fits
-from mintest._inputs.fits.alignment import CannotJoin
 from mintest._inputs.fits.blocks import CANNOT_ALL_HOLD, Tested, sample_of_fits
 from mintest._inputs.fits.estimability import outside_span, unsettled
 from mintest._inputs.fits.hypotheses import read_hypotheses
-from mintest._inputs.fits.interface import Fit, Observations, Scores, not_converged
+from mintest._inputs.fits.interface import (
+    CannotJoin,
+    Fit,
+    Observations,
+    Scores,
+    not_converged,
+)
 from mintest._inputs.fits.own_covariance import own_covariance
 from mintest._inputs.fits.visibility import unseen_variance
 from mintest._inputs.linear import covariance_in_words
@@ -50,7 +55,8 @@ def family_of_fits(
         return _family(tested, several, options)
     except CannotJoin as error:
         if options.method.joint or options.global_test is not None:
-            raise ValueError(f"{error} {_HOLM}") from None
+            sound = all(item.fit.sound for item in tested.values())
+            raise ValueError(f"{error} {_HOLM}" if sound else str(error)) from None
     return _side_by_side(tested, options), None
 
 
@@ -58,7 +64,9 @@ def _family(
     tested: dict[Any, Tested], several: bool, options: Options
 ) -> tuple[Family, Sample | None]:
     observed = _observed(tested, options)
-    sample = sample_of_fits(tested, observed, options) if observed else None
+    sample, joining = (
+        sample_of_fits(tested, observed, options) if observed else (None, [])
+    )
     items = list(tested.values())
     if sample is not None and options.small_sample:
         cov = common = joint_covariance(sample)
@@ -86,7 +94,7 @@ def _family(
         wald=WaldReference(df.min()),
         covariance=covariance,
         n_dropped=_count_dropped(items, sample),
-        warnings=tuple(note for item in items for note in item.warnings),
+        warnings=(*(note for item in items for note in item.warnings), *joining),
     )
     family = settle(with_common_cov(family, common), sample, options.small_sample)
     if not all(item.restrictions.curvature.can_all_hold for item in items):
@@ -227,12 +235,15 @@ def _unless_unsettled(item: Tested) -> Tested:
     name = item.restrictions.labels[moving.argmax()].name
     reason = (
         f"the estimate of {name!r} has not converged. Check for an arm in which the "
-        "outcome never varies (separation), for regressors in very large units, "
-        "for propensity scores near 0 or 1, and for data that changed after the fit"
+        "outcome never varies (separation, which least squares does not suffer from), "
+        "for regressors in very large units, for propensity scores near 0 or 1, and "
+        "for data that changed after the fit"
     )
     warning = f"The p-values for {item.fit.outcome!r} may be wrong: {reason}."
     others = [w for w in item.fit.warnings if w != not_converged(item.fit.outcome)]
-    fit = replace(item.fit, observations=reason, warnings=(warning, *others))
+    fit = replace(
+        item.fit, observations=reason, sound=False, warnings=(warning, *others)
+    )
     return replace(item, fit=fit)
 
 
@@ -249,7 +260,9 @@ def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observat
                 f"The fit of {name!r} cannot be joined with other fits: {data}."
             )
         if options.method.resamples:
-            purpose = "be resampled (method='asymptotic' still works)"
+            purpose = (
+                "be resampled" + " (method='asymptotic' still works)" * item.fit.sound
+            )
         elif options.small_sample:
             purpose = "take small_sample=True"
         else:

@@ -8,8 +8,8 @@ from mintest._core.algebra import correlation, divide, spectrum
 from mintest._core.arrays import Floats
 from mintest._core.sample import Sample
 from mintest._core.tolerances import CANCELLED
+from mintest._covariance import sandwich as sandwiches
 from mintest._covariance.references import check_estimates, without_corrections
-from mintest._covariance.sandwich import joint_covariance
 from mintest._inputs.fits.blocks import Tested
 from mintest._inputs.fits.interface import LeastSquares, Observations, Scores
 
@@ -23,7 +23,8 @@ def own_covariance(
     variances = np.concatenate([np.diag(cov) for cov in own])
     if len(items) == 1 or sample is None:
         return own[0], variances, own[0]
-    sandwich = joint_covariance(sample)
+    added = any(data.overlap_twice for data in observed)
+    sandwich = _both_ways(sample) if added else sandwiches.joint_covariance(sample)
     labels = [label for item in items for label in item.restrictions.labels]
     check_estimates(labels, variances, sandwich)
     common = without_corrections(sandwich, sample)
@@ -31,7 +32,7 @@ def own_covariance(
         if isinstance(data.model, Scores):
             common[item.positions] /= data.model.enlarged
             common[:, item.positions] /= data.model.enlarged
-    if sample.lag_weights is not None:
+    if sample.lag_weights is not None or added:
         sandwich = _with_own_blocks(sandwich, items, own)
 
     wald_variances = variances.copy()
@@ -43,6 +44,12 @@ def own_covariance(
                 wald_variances[item.positions] = robust / _share_left(data)
     errors = np.sqrt(variances)
     return correlation(sandwich) * np.outer(errors, errors), wald_variances, common
+
+
+def _both_ways(sample: Sample) -> Floats:
+    return sandwiches.sandwich(sample, sample.clusters) + sandwiches.sandwich(
+        sample, sample.second_clusters
+    )
 
 
 def _restricted(item: Tested) -> Floats:
@@ -64,7 +71,8 @@ def _share_left(data: Observations) -> float:
 def _with_own_blocks(
     sandwich: Floats, items: Sequence[Tested], own: Sequence[Floats]
 ) -> Floats:
-    """Under HAC each fit closes its own gaps, and the stack only those of all fits.
+    """Under HAC each fit closes its own gaps, and the stack only those of all fits;
+    and libraries differ on the overlap of two-way clusters.
 
     Mixing each fit's scores makes up the difference and keeps the whole definite.
     """

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -20,7 +21,8 @@ def plr(outcome="y", treatments="treat", data=DATA, clusters=None, **options):
     from sklearn.linear_model import LinearRegression
 
     learner = options.pop("learner", LinearRegression())
-    given = dml.DoubleMLData(data, outcome, treatments, ["x"], cluster_cols=clusters)
+    controls = options.pop("controls", ["x"])
+    given = dml.DoubleMLData(data, outcome, treatments, controls, cluster_cols=clusters)
     np.random.seed(0)  # noqa: NPY002 (DoubleML splits by numpy's global state)
     return dml.DoubleMLPLR(given, learner, learner, **{"n_folds": 3} | options).fit()
 
@@ -99,3 +101,31 @@ def test_rows_that_were_renumbered_are_refused():
 def test_one_treated_cluster():
     data = DATA.assign(treat=1 * (DATA["g"] == 0))
     assert "rests on a single cluster" in said(plr(data=data, clusters="g"))[1]
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_two_way_models_are_joined_without_taking_off_the_overlap(seed):
+    """Taking it off leaves these samples a correlation above 1, or no variance."""
+    rng, cell = np.random.default_rng(seed), np.arange(144)
+    data = pd.DataFrame({name: rng.normal(size=144) for name in "xdeu"})
+    data = data.assign(
+        v=0.6 * data["u"] + 0.8 * rng.normal(size=144), g=cell // 12, h=cell % 12
+    )
+    fits = [plr(y, "d", data, ["g", "h"], n_folds=2) for y in "uv"]
+    scores = pd.DataFrame(np.column_stack([fit.psi.ravel() for fit in fits]))
+    scores -= scores.mean()
+    cov = sum(scores.groupby(data[name]).sum().cov() for name in "gh").to_numpy()
+    result = said(fits)[0]
+    assert_allclose(result.summary_frame()["std_err"], [fit.se[0] for fit in fits])
+    assert_allclose(
+        correlations(result)[0, 1], cov[0, 1] / np.prod(np.diag(cov)) ** 0.5
+    )
+
+
+def test_data_that_were_then_set_up_for_another_model():
+    model = plr(clusters="g")
+    before = str(said(model)[0].summary()), list(frame_of([model]).index)
+    data = model._dml_data
+    data.y_col, data.d_cols, data.cluster_cols = "y2", "dose", "copies"
+    assert "30 clusters" in before[0] and before[1] == [("y", "treat")]
+    assert (str(said(model)[0].summary()), list(frame_of([model]).index)) == before

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
+from tests.inputs.fits.helpers import frame_of
 from tests.inputs.fits.test_fits import DATA, QUICK
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
@@ -167,3 +168,12 @@ def test_a_variable_finds_its_term_in_any_wrapping():
 def test_bad_hypotheses(fit, hypotheses, error, message):
     with pytest.raises(error, match=message):
         fit.combined_test(hypotheses)
+
+
+@pytest.mark.parametrize("margins", [False, True])
+@pytest.mark.parametrize("variable", ["arm", "treat"])
+def test_a_multinomial_factor_is_found_by_its_variable(variable, margins):
+    fit = smf.mnlogit(f"choice ~ x + C({variable})", DATA).fit(disp=0)
+    fit = fit.get_margeff() if margins else fit
+    names = list(frame_of(fit, variable).index)
+    assert names == [name for name in frame_of(fit).index if name.startswith("C(")]

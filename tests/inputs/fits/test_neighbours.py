@@ -418,10 +418,16 @@ def test_one_estimate_from_two_libraries_is_one_hypothesis():
 def test_entities_do_not_stand_in_for_clusters_that_subgroups_may_share():
     halves = [PANEL[PANEL["g"] < 15], PANEL[PANEL["g"] >= 15]]
     fits = [within("y", d, cov_type="clustered", clusters=d["g"] % 15) for d in halves]
-    with pytest.raises(ValueError, match="cluster_entity=True"):
-        said(fits)
-    cov = said([within("y", d, **ENTITIES) for d in halves], "x")[0].cov_params()
-    assert cov.iloc[0, 1] == 0
+    assert "forgotten the labels of clusters=" in said(fits)[1]
+    known = [within("y", d, **ENTITIES) for d in halves]
+    result, words = said(known, "x")
+    assert result.cov_params().iloc[0, 1] == 0 and "forgotten" not in words
+    # The entities as clusters look just the same, unless a pooled fit shows both.
+    fits = [
+        within("y", d, cov_type="clustered", clusters=d["g"]) for d in (*halves, PANEL)
+    ]
+    assert_same_table(fits[:2], known)
+    assert "forgotten" not in said(fits)[1]
     # Fits that share entities show that these are the clusters.
     frames = [PANEL[PANEL["g"] != 1], PANEL[PANEL["g"] != 2]]
     own = [within("y", d, cov_type="clustered", clusters=d["g"]) for d in frames]

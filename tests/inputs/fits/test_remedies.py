@@ -108,3 +108,14 @@ def test_every_name_offered_can_be_tested(name):
     assert offered and name not in offered
     for offer in offered:
         assert len(frame_of(fit, offer))
+
+
+@pytest.mark.parametrize("options", [{}, WILD])
+def test_no_remedy_leads_to_the_p_value_of_a_separated_fit(options):
+    data = DATA.assign(event=1 * (DATA.index == DATA["treat"].idxmax()))
+    fit = smf.glm("event ~ treat", data, family=sm.families.Binomial()).fit(
+        cov_type="HC0"
+    )
+    with pytest.raises(ValueError, match="separation") as refusal:
+        said(fit if options else [fit, ols()], "treat", **options)
+    assert "method=" not in str(refusal.value)

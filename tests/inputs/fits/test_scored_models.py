@@ -299,3 +299,29 @@ def test_strata_by_name():
     fit = cox()
     named, given = (frame_of(fit, strata=s, **WILD) for s in ("s", DATA["s"]))
     pd.testing.assert_frame_equal(named, given)
+
+
+def test_a_status_with_other_codes_than_zero_and_one():
+    assert "status of 'time' holds 2" in said(cox(DATA.eval("status = status + 1")))[1]
+    assert "status" not in said(cox(DATA.astype({"status": bool})))[1]
+
+
+@pytest.mark.parametrize("shift", [0, 2000])
+def test_gee_with_weights_that_vary_within_groups(shift):
+    data = DATA.assign(x=DATA["x"] + shift)
+    weights = np.random.default_rng(0).uniform(1, 4, len(data))
+    fit = gee("y", sm.families.Gaussian(), data, weights=weights)
+    # statsmodels solves X' V^-1 W (y - X b) = 0.
+    same = np.equal.outer(data["g"].to_numpy(), data["g"].to_numpy())
+    left = (
+        np.linalg.solve(0.3 * same + 0.7 * np.eye(len(data)), fit.model.exog).T
+        * weights
+    )
+    rows = np.linalg.solve(left @ fit.model.exog, left * np.asarray(fit.resid))[1:]
+    totals = pd.DataFrame(rows.T).groupby(data["g"]).sum().to_numpy()
+    result, words = said([fit, ols()], TESTED)
+    expected = np.corrcoef(np.c_[totals, in_r("ols")].T)
+    assert_allclose(correlations(result), expected, atol=1e-4)
+    found = result.summary_frame()["std_err"][:2]
+    assert_allclose(found, np.linalg.norm(totals, axis=0), rtol=0.03)
+    assert ("weights vary" in words) != np.allclose(found, own_errors(fit), 1e-9, 0)

@@ -1,5 +1,6 @@
 """The adapter for DoubleML's fitted models."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,15 @@ def read_doubleml(model: Any) -> Fit:
             f"A {type(model).__name__} has no estimates. Call .fit() first."
         )
     # Potential outcomes and quantile effects come several to a treatment.
-    names, whole = [str(name) for name in model.summary.index], hasattr(model, "psi")
-    names = names if whole else [f"{data.d_cols[0]}[{name}]" for name in names]
-    clusters = tuple(data.cluster_vars.T) if framework.is_cluster_data else ()
+    whole = hasattr(model, "psi")
+    # The data may since have been set up for another model; the framework is its own.
+    if whole:
+        names = [str(name) for name in framework.treatment_names]
+    else:
+        names = [f"{data.d_cols[0]}[{name}]" for name in model.summary.index]
+    clusters: tuple[Any, ...] = ()
+    if framework.is_cluster_data:
+        clusters = tuple(framework.cluster_dict["cluster_vars"].T)
     influence = _influence(framework, len(clusters) == 1)
     # As DoubleML does, two dimensions are added without taking off their overlap.
     totals = [sum_by(influence, pd.factorize(c)[0], len(set(c))) for c in clusters]
@@ -42,17 +49,18 @@ def read_doubleml(model: Any) -> Fit:
         rows=_rows(data),
         kind="CR0" if clusters else "HC0",
         clusters=clusters,
+        overlap_twice=len(clusters) == 2,
         why_not_refit="it is a DoubleML model, whose learners are not trained again",
     )
     sandwich = None
     if hasattr(data, "id_col"):
         observations = "DoubleML rearranges the rows of a DoubleMLPanelData"
     elif whole:
-        sandwich = _sandwich(data, clusters)
+        sandwich = _sandwich(data, names, clusters)
     n_clusters = count_clusters(clusters)
     words = "cross-fitted" + f" {model.n_rep} times" * (model.n_rep > 1)
     return Fit(
-        outcome=str(data.y_col),
+        outcome=_outcome(model),
         coefficients=Coefficients(names, range(len(names)), terms_in_names(names)),
         params=np.array(model.coef, dtype=float),
         cov=cov * np.outer(scale, scale),
@@ -85,28 +93,44 @@ def _columns(data: Any) -> pd.DataFrame:
     return pd.concat([data._X, data._d], axis=1).select_dtypes(["number", "bool"])
 
 
+def _outcome(model: Any) -> str:
+    """The column that the first learner predicted, if y_col has been set anew."""
+    data, targets = model._dml_data, getattr(model, "nuisance_targets", None) or {}
+    for target in list(targets.values())[:1]:
+        known = np.isfinite(target[:, 0, 0])
+        if known.any() and len(known) == len(data.data):
+            for name in [data.y_col, *data.data.columns.difference(data.d_cols)]:
+                if np.array_equal(data.data[name][known], target[known, 0, 0]):
+                    return str(name)
+    return str(data.y_col)
+
+
 def _rows(data: Any) -> Rows:
     columns, size = _columns(data), len(data.y)
-    # from_arrays makes up the names, and the labels too.
-    made_up = data.y_col == "y" and columns.index.equals(pd.RangeIndex(size))
-    made_up &= all(name == f"X{i + 1}" for i, name in enumerate(data.x_cols))
-    return Rows(
+    # from_arrays makes up the labels, and these names, which a frame can have too.
+    made_up = columns.index.equals(pd.RangeIndex(size)) and all(
+        re.fullmatch(r"y|X\d+|(d|z|cluster_var)\d*|[ts]", str(name))
+        for name in data.data
+    )
+    rows = Rows(
         positions=np.arange(size),
         n_given=size,
-        labels=None if made_up else columns.index,
+        labels=columns.index,
         regressors={
             str(n): v.to_numpy(float, na_value=np.nan) for n, v in columns.items()
         },
         named=not made_up,
+        source=(data.data, np.arange(size)) if len(data.data) == size else None,
     )
+    return rows.unlabelled() if made_up else rows
 
 
-def _sandwich(data: Any, clusters: tuple[Any, ...]) -> Sandwich:
+def _sandwich(data: Any, names: list[str], clusters: tuple[Any, ...]) -> Sandwich:
     """The treatments alone, which show an effect that rests on very few units."""
     columns, ones = _columns(data), np.ones(len(data.y))
     equations = tuple(
         Equation(np.array([i]), np.array([columns[name].to_numpy(float), ones]), ones)
-        for i, name in enumerate(data.d_cols)
+        for i, name in enumerate(names)
         if name in columns
     )
     return Sandwich(equations, clusters, 1.0, in_use=True)

@@ -19,14 +19,44 @@ from mintest._inputs.fits.adapters.statsmodels_rows import (
     REMOVED,
     scored_rows,
 )
-from mintest._inputs.fits.interface import Fit, Observations
+from mintest._inputs.fits.interface import MOST_MISSED, Fit
+
+_CHANGED = (
+    "its working correlation or its data have changed since it was fitted; fit it "
+    "again, with a model and a cov_struct of its own"
+)
 
 
 def read_gee(result: Any) -> Fit:
-    return replace(read_statsmodels(result), observations=_observations(result))
+    fit, model = read_statsmodels(result), result.model
+    if reason := _why_no_rows(result):
+        return replace(fit, observations=reason)
+    groups = np.asarray(model.groups)
+    information, scores = _estimating_equations(result)
+    influence = sandwich_influence(information, scores)
+    totals = sum_by(influence, pd.factorize(groups)[0], model.num_group)
+    robust = totals @ totals.T * model.scaling_factor
+    # Weights that vary within groups make B asymmetric, and statsmodels leaves out the
+    # transpose in B^-1 C B^-T.
+    theirs = sandwich_influence(information.T, robust @ information.T).T
+    own = np.diag(result.cov_robust)
+    if not any(np.allclose(np.diag(c), own, AS_PRINTED, 0) for c in (robust, theirs)):
+        return replace(fit, observations=_CHANGED)
+    kind = "classical" if result.cov_type == "naive" else "CR0"
+    rows = scored_rows(model, influence, kind, (groups,), "it is a GEE")
+    fit = replace(fit, observations=rows, n_dropped=rows.rows.n_given - len(groups))
+    missed = np.abs(np.sqrt(np.abs(own) / np.diag(robust)) * np.sign(own) - 1)
+    if result.cov_type != "robust" or missed.max() <= MOST_MISSED:
+        return fit
+    warning = (
+        f"statsmodels' robust errors for {fit.outcome!r} are off by up to "
+        f"{missed.max():.0%}, as they can be when weights vary within groups. Those of "
+        "the influence function were used instead."
+    )
+    return replace(fit, cov=robust, warnings=(*fit.warnings, warning))
 
 
-def _observations(result: Any) -> Observations | str:
+def _why_no_rows(result: Any) -> str | None:
     model = result.model
     if isinstance(model, OrdinalGEE | NominalGEE):
         return (
@@ -37,23 +67,11 @@ def _observations(result: Any) -> Observations | str:
         return REMOVED
     if model.constraint is not None or not hasattr(result, "cov_naive"):
         return PENALISED
-    groups = np.asarray(model.groups)
-    if pd.isna(groups).any():
-        return MISSING_GROUPS
-    influence = _influence(result)
-    totals = sum_by(influence, pd.factorize(groups)[0], model.num_group)
-    variances = (totals**2).sum(axis=1) * model.scaling_factor
-    if not np.allclose(variances, np.diag(result.cov_robust), AS_PRINTED, 0):
-        return (
-            "its working correlation or its data have changed since it was fitted; "
-            "fit it again, with a model and a cov_struct of its own"
-        )
-    kind = "classical" if result.cov_type == "naive" else "CR0"
-    return scored_rows(model, influence, kind, (groups,), "it is a GEE")
+    return MISSING_GROUPS if pd.isna(np.asarray(model.groups)).any() else None
 
 
-def _influence(result: Any) -> Floats:
-    """Each row's term in B^-1 D' V^-1 (y - mean). Only a group's sum has a meaning."""
+def _estimating_equations(result: Any) -> tuple[Floats, Floats]:
+    """B, and each row's term in D' V^-1 (y - mean). Only a group's sum has meaning."""
     model = result.model
     # Fits often share one cov_struct, which then holds the last one's correlation.
     structure = copy(result.cov_struct)
@@ -75,7 +93,7 @@ def _influence(result: Any) -> Floats:
                 mean, number, np.sqrt(model.family.variance(mean)), sides
             )
         except (ValueError, LookupError):  # it is laid out for another fit's groups
-            return np.full(scores.T.shape, np.nan)
+            return np.eye(len(result.params)), np.full(scores.shape, np.nan)
         information += slopes.T @ solved
         scores[model.group_indices[label]] = slopes * residuals[:, None]
-    return sandwich_influence(np.asarray(information), scores)
+    return np.asarray(information), scores

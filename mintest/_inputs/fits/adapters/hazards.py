@@ -5,6 +5,7 @@ in rows at risk at no event, and take quadratic time. So they are worked out her
 in R's survival (Therneau and Grambsch 2000).
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats
+from mintest._core.messages import listing
 from mintest._core.tolerances import AS_PRINTED
 from mintest._inputs.fits.adapters.statsmodels import read_statsmodels
 from mintest._inputs.fits.adapters.statsmodels_draws import sandwich_influence
@@ -23,14 +25,12 @@ from mintest._inputs.fits.adapters.statsmodels_rows import (
     clusters_of,
     scored_rows,
 )
-from mintest._inputs.fits.interface import Fit
-
-# A standard error this much too small makes a 5% test reject 5.7% of the time.
-_MOST_MISSED = 0.03
+from mintest._inputs.fits.interface import MOST_MISSED, Fit
 
 
 def read_hazards(result: Any) -> Fit:
     fit, model = read_statsmodels(result), result.model
+    fit = replace(fit, warnings=(*fit.warnings, *_odd_status(model, fit.outcome)))
     clusters = clusters_of(result)
     if model.exog is None:
         return replace(fit, observations=REMOVED)
@@ -52,6 +52,18 @@ def read_hazards(result: Any) -> Fit:
     return _beside(fit, totals @ totals.T, model.ties == "efron")
 
 
+def _odd_status(model: Any, outcome: str) -> Iterator[str]:
+    """Which code is the event is the user's to say: R has 2 for it, and others 1."""
+    codes = [] if model.status is None else np.unique(model.status).tolist()
+    if others := [code for code in codes if code not in (0, 1)]:
+        yield (
+            f"The status of {outcome!r} holds {listing(others)}, and statsmodels takes "
+            "every value but 1 as censored. If the event has another code, as 2 in R, "
+            "these are not its hazard ratios. Pass a status that is 1 for the event "
+            "and 0 otherwise, and fit again."
+        )
+
+
 def _beside(fit: Fit, robust: Floats, efron: bool) -> Fit:
     """The fit with its own robust covariance, unless that is plainly wrong."""
     shares = np.sqrt(np.diag(fit.cov) / np.diag(robust))
@@ -67,7 +79,7 @@ def _beside(fit: Fit, robust: Floats, efron: bool) -> Fit:
         f"{fit.outcome!r} is {shares[i]:.0%} of the influence function's: it ignores "
         "Efron's rule for ties, and miscounts rows that are at risk at no event. Fit "
         "it with ties='breslow', or use method='wild'."
-        for i in np.flatnonzero(np.abs(shares - 1) > _MOST_MISSED).tolist()
+        for i in np.flatnonzero(np.abs(shares - 1) > MOST_MISSED).tolist()
     }
     return replace(fit, caveats=caveats)
 

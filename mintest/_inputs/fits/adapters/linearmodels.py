@@ -1,5 +1,6 @@
 """The adapters for linearmodels' instrumental-variable and panel results."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -35,6 +36,7 @@ _KINDS = {
     "clustered": "CR0",
 }
 _WITH_ROWS = ("IV2SLS", "AbsorbingLS", "PanelOLS", "PooledOLS")
+_MADE_UP = re.compile(r"([eE]xog|endog)(\.\d+)?|\d+")  # the names of an array's columns
 _SWEPT = "linearmodels has swept out its effects"
 
 
@@ -205,12 +207,36 @@ def _columns(labels: Any) -> tuple[Any, ...]:
 
 
 def _rows(result: Any, kept: Bools, regressors: pd.DataFrame) -> Rows:
-    positions: Ints = np.flatnonzero(kept)
-    n_given = len(kept)
-    if len(positions) > len(regressors):  # singletons went too; the labels remain right
-        positions, n_given = np.arange(len(regressors)), len(regressors)
-    columns = {str(name): v.to_numpy(float) for name, v in regressors.items()}
-    return Rows(positions, n_given, result.resids.index, columns)
+    model, positions = result.model, np.flatnonzero(kept)
+    if getattr(model, "_singleton_index", None) is not None:
+        positions = positions[~model._singleton_index]
+    labels, dependent = result.resids.index, model.dependent
+    if hasattr(dependent, "values2d"):
+        outcomes = {str(dependent.vars[0]): dependent.values2d.ravel()}
+        labelled = not str(labels[0][0]).startswith("entity.")
+    else:
+        outcomes = {str(dependent.cols[0]): dependent.ndarray.ravel()}
+        parts = [
+            getattr(model, p, dependent)
+            for p in ("dependent", "exog", "endog", "instruments")
+        ]
+        given = [
+            p.original
+            for p in parts
+            if isinstance(p.original, pd.Series | pd.DataFrame)
+        ]
+        labelled = bool(given)
+        if given and given[0] is not dependent.original:  # which was numbered from 0
+            labels = given[0].index[positions]
+    rows = Rows(
+        positions,
+        len(kept),
+        labels,
+        {str(name): v.to_numpy(float) for name, v in regressors.items()},
+        named=not any(_MADE_UP.fullmatch(str(name)) for name in regressors),
+        outcomes=outcomes,
+    )
+    return rows if labelled else rows.unlabelled()
 
 
 def _root_weights(model: Any) -> Floats:

@@ -28,6 +28,7 @@ from mintest._inputs.fits.interface import (
     not_converged,
     with_clusters,
 )
+from mintest._inputs.fits.witnesses import as_numbers
 
 _WITH_ROWS = ("Feols", "Feiv", "Fepois", "Felogit", "Feprobit", "Fegaussian")
 _KINDS = {
@@ -226,6 +227,10 @@ def _rows(result: Any, spec: Any, unsplit: pd.DataFrame | None) -> Rows:
     positions = np.setdiff1d(result._Y_untransformed.index, result.na_index)
     n_given = len(positions) + _count_dropped(result)
     rows = Rows(positions, n_given, None, _witnesses(result, spec))
+    outcome = np.ravel(result._Y_untransformed.loc[positions])
+    rows = replace(rows, outcomes={str(result._depvar): outcome})
+    if len(getattr(result, "_data", ())) == len(positions):
+        rows = replace(rows, source=(result._data, np.arange(len(positions))))
     if result._sample_split_var is None:
         return rows
     if unsplit is not None:
@@ -256,10 +261,4 @@ def _witnesses(result: Any, spec: Any) -> dict[str, Floats]:
         ]
         return dict(zip(names, np.array(_fixed_effects(result), float), strict=False))
     variables = {str(variable) for variable in spec.variables}
-    return {str(name): _as_numbers(v) for name, v in data.items() if name in variables}
-
-
-def _as_numbers(values: pd.Series) -> Floats:
-    if pd.api.types.is_numeric_dtype(np.asarray(values[:1])):
-        return values.to_numpy(float, na_value=np.nan)
-    return pd.util.hash_array(values.to_numpy(object)).astype(float)
+    return {str(name): as_numbers(v) for name, v in data.items() if name in variables}

@@ -58,6 +58,7 @@ def read_statsmodels(result: Any) -> Fit:
         nobs=by_row.count_rows(result),
         covariance=with_clusters(_in_words(result), n_clusters, len(clusters)),
         observations=observations,
+        sound=observations is not checks.ROUNDED,
         n_clusters=n_clusters,
         n_dropped=len(by_row.missing_rows(model)),
         span=_span(result, predictors),

@@ -1,5 +1,7 @@
 """The rows, clusters and influence behind a statsmodels result."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -73,7 +75,7 @@ def observations_of(result: Any) -> Observations | str:
     rows, columns = rows_of(model), regressor_of(result)
     variable = None
     if columns is not None and not isinstance(model, IV2SLS):
-        variable = partial(variable_of, model, rows.positions, columns)
+        variable = partial(variable_of, model, rows, columns)
     return Observations(
         model=fitted,
         rows=rows,
@@ -95,7 +97,7 @@ def scored_rows(
         rows=rows,
         kind=kind,
         clusters=clusters,
-        variable=partial(variable_of, model, rows.positions, np.arange(len(influence))),
+        variable=partial(variable_of, model, rows, np.arange(len(influence))),
         why_not_refit=what,
     )
 
@@ -125,16 +127,37 @@ def missing_rows(model: Any) -> list[int]:
 
 def rows_of(model: Any) -> Rows:
     missing, n_rows = missing_rows(model), len(model.endog)
-    labels = getattr(model.data, "row_labels", None)
+    given, frame = model.data.orig_exog, getattr(model.data, "frame", None)
     # The names go on past the regressors, and a zero-inflated model's start before.
     names = model.exog_names[getattr(model, "k_inflate", 0) :]
-    return Rows(
+    rows = Rows(
         positions=np.delete(np.arange(n_rows + len(missing)), missing),
         n_given=n_rows + len(missing),
-        labels=labels,
+        labels=getattr(model.data, "row_labels", None),
         regressors=dict(zip(map(str, names), model.exog.T, strict=False)),
-        named=isinstance(model.data.orig_exog, pd.DataFrame | pd.Series),
+        named=isinstance(given, pd.DataFrame | pd.Series)
+        and all(isinstance(name, str) for name in pd.DataFrame(given).columns),
+        outcomes={outcome_of(model): model.endog} if model.endog.ndim == 1 else {},
     )
+    if isinstance(frame, pd.DataFrame):
+        return _in_frame(rows, frame)
+    parts = frame.values() if isinstance(frame, Mapping) else ()
+    if frame is None or any(isinstance(part, pd.Series) for part in parts):
+        return rows
+    return rows.unlabelled()  # the formula has numbered them
+
+
+def _in_frame(rows: Rows, frame: pd.DataFrame) -> Rows:
+    """A GEE forgets the rows that its formula dropped, but their labels tell."""
+    if len(frame) == rows.n_given:
+        return replace(rows, source=(frame, rows.positions))
+    if len(frame) < rows.n_given or not frame.index.is_unique:
+        return rows
+    positions = frame.index.get_indexer(rows.labels)
+    if (np.diff(positions, prepend=-1) <= 0).any():  # the frame has changed since
+        return rows
+    rows = replace(rows, source=(frame, positions))
+    return replace(rows, positions=positions, n_given=len(frame), otherwise=rows)
 
 
 def is_least_squares(model: Any) -> bool:

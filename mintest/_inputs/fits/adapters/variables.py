@@ -5,23 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.regression.linear_model import RegressionModel
 
-from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.arrays import Floats, Ints
 from mintest._core.messages import suggest
 from mintest._core.tolerances import EXACT
+from mintest._inputs.fits.adapters.formula_data import Formula, given_frame
 from mintest._inputs.fits.adapters.terms import specification
-from mintest._inputs.fits.interface import Variable
+from mintest._inputs.fits.interface import Rows, Variable
 
 
-def variable_of(model: Any, positions: Ints, regressor_of: Ints, name: str) -> Variable:
+def variable_of(model: Any, rows: Rows, regressor_of: Ints, name: str) -> Variable:
     """A column of the model's data, and the regressors as a function of it."""
-    spec = specification(model)
-    if spec is None:
+    if specification(model) is None:
         variable = _regressor(model, regressor_of, name)
     else:
-        variable = _formula_variable(model, spec, positions, regressor_of, name)
+        variable = _formula_variable(model, rows, regressor_of, name)
     inflation = pd.DataFrame(getattr(model, "exog_infl", None))
     if len(inflation):
         by_arm = inflation.groupby(pd.factorize(variable.used)[0]).nunique()
@@ -53,29 +52,16 @@ def _regressor(model: Any, regressor_of: Ints, name: str) -> Variable:
 
 
 def _formula_variable(
-    model: Any, spec: Any, positions: Ints, regressor_of: Ints, name: str
+    model: Any, rows: Rows, regressor_of: Ints, name: str
 ) -> Variable:
-    given = model.data.frame
-    given = given.to_pandas() if hasattr(given, "to_pandas") else given
-    frame = pd.DataFrame(given).reset_index(drop=True)
+    frame = given_frame(model, rows.n_given)
     if name not in frame.columns:
         raise ValueError(
             f"permute={name!r} is no column of the data. {suggest(name, frame.columns)}"
         )
-    try:
-        rows = frame.iloc[positions].reset_index(drop=True)
-        # drop_cols leaves the formula with more columns than the model has.
-        kept = np.isin(list(spec.column_names), list(model.data.orig_exog.columns))
-        rebuild = partial(_rebuilt, spec, rows, kept, name)
-        if np.allclose(rebuild(rows[name]), model.exog.T, rtol=EXACT, atol=0):
-            return Variable(frame[name], rows[name], rebuild, regressor_of)
-        reason = "which has changed since"
-    except Exception as error:  # a formula can run any code
-        reason = f"where the formula now fails ({str(error).splitlines()[0]})"
-    raise ValueError(
-        f"The regressors cannot be rebuilt from the fit's data frame, {reason}. Fit "
-        "the model again, from columns of the frame."
-    )
+    formula = Formula.of(model, frame, rows.positions)
+    rebuild = partial(_rebuilt, formula, name)
+    return Variable(frame[name], formula.rows[name], rebuild, regressor_of)
 
 
 def _with_column(regressors: Floats, column: int, values: pd.Series) -> Floats:
@@ -84,13 +70,5 @@ def _with_column(regressors: Floats, column: int, values: pd.Series) -> Floats:
     return regressors
 
 
-def _rebuilt(
-    spec: Any, rows: pd.DataFrame, kept: Bools, name: str, values: pd.Series
-) -> Floats:
-    frame = rows.copy(deep=False)
-    frame[name] = values.array
-    if isinstance(spec, patsy.DesignInfo):
-        (matrix,) = patsy.build_design_matrices([spec], frame, NA_action="raise")
-    else:
-        matrix = spec.get_model_matrix(frame, na_action="raise")
-    return np.asarray(matrix, dtype=float).T[kept]
+def _rebuilt(formula: Formula, name: str, values: pd.Series) -> Floats:
+    return formula.regressors({name: values})
