@@ -95,7 +95,7 @@ def _axes(ax: Axes | None, outline: Outline, n_lines: float) -> Axes:
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib, which is not installed. Install it with "
-            "`pip install matplotlib`, or as the extra mintest[plot]."
+            '`pip install matplotlib` or, in a clone, `pip install ".[plot]"`.'
         ) from error
     if isinstance(ax, Axes):
         return ax

@@ -211,6 +211,6 @@ def test_what_cannot_be_written(result, method, name, tmp_path, monkeypatch):
         write(tmp_path / name, environment="longtable")
     for module in ("docx", "openpyxl"):
         monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r'pip install "mintest\[office\]"'):
+    with pytest.raises(ImportError, match=r'pip install "\.\[office\]"'):
         write(tmp_path / name)
     assert not os.listdir(tmp_path)

@@ -18,7 +18,7 @@ def library(module: str, package: str, method: str) -> Any:
     except ImportError as error:
         raise ImportError(
             f"{method} needs {package}, which is not installed. Install it with "
-            f'`pip install "mintest[office]"`, or `pip install {package}`.'
+            f'`pip install {package}` or, in a clone, `pip install ".[office]"`.'
         ) from error
 
 
