@@ -18,23 +18,46 @@ from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mintest._core.algebra import correlation, diagonal, divide, spectrum, sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.moments import Hotelling
 from mintest._core.sample import LinearBlock, Sample
 from mintest._covariance.leverage import signed_designs, unbiased_weights, unwhitened
+from mintest._covariance.projections import (
+    Deferred,
+    block_inner_products,
+    chunks,
+    cross_products,
+    mirrored_inner_product,
+    projections,
+    squared_gram_norm,
+    unit_products,
+)
 
 
 @dataclass(frozen=True)
 class _Kernel:
-    """The matrices P of one design."""
+    """The matrices P of one design, with m contrasts and G units."""
 
-    size: int  # the number m of contrasts
-    parts: list[tuple[int, Any]]  # signs, and vectors b from `Design.projections`
-    low_rank: Floats  # m * m by units: b_sg' b_tg
-    own: Floats  # m * m by units: P_gg
+    size: int  # m
+    direct: Deferred  # (G, m * m): a_sg' a_tg
+    parts: list[tuple[int, Any]]  # signs, and the vectors b
+
+    @property
+    def width(self) -> int:
+        """About how many numbers `diagonal_blocks` holds for each unit."""
+        deferred = [b.shape[1] for _, b in self.parts if isinstance(b, Deferred)]
+        return max([self.size**2, *deferred])
+
+    def diagonal_blocks(self, units: slice) -> tuple[Floats, Floats]:
+        """P_gg and b_sg' b_tg for some units, each of shape (m * m, units)."""
+        whole = units.start == 0 and units.stop >= self.direct.n_units
+        low_rank = np.zeros(1)
+        for sign, b in self.parts:
+            held = b if whole and not isinstance(b, Deferred) else b[units]
+            low_rank = low_rank + sign * unit_products(held, self.size)
+        return self.direct[units].T - low_rank, low_rank
 
 
 def satterthwaite(block: LinearBlock) -> tuple[Floats, Floats]:
@@ -44,8 +67,9 @@ def satterthwaite(block: LinearBlock) -> tuple[Floats, Floats]:
     df, means = [], []
     for weights in _weights(block):
         kernel = _kernel(block, weights[None], units, int(units.max()) + 1)
-        means.append(kernel.own.sum())
-        df.append(divide(means[-1] ** 2, _moments([kernel])[0, 0]))
+        mean, moments = _moments([kernel])
+        means.append(mean[0])
+        df.append(divide(mean[0] ** 2, moments[0, 0]))
     return np.array(df), np.array(means)
 
 
@@ -57,21 +81,28 @@ def match_moments(sample: Sample) -> Hotelling | None:
     kernels = [
         _kernel(block, _weights(block), block.units, sample.n_units) for block in blocks
     ]
+    means, moments = _moments(kernels)
+    by_block = np.split(means, np.cumsum([kernel.size**2 for kernel in kernels]))
     return Hotelling(
         tuple(block.positions for block in blocks),
-        tuple(k.own.sum(axis=1).reshape(k.size, k.size) for k in kernels),
-        _moments(kernels),
+        tuple(v.reshape(k.size, -1) for k, v in zip(kernels, by_block, strict=False)),
+        moments,
     )
 
 
 def bounding_moments(sample: Sample) -> Hotelling:
     """Moments without the terms in b: they give every subset a lower bound on eta."""
     blocks = sample.linear_blocks
-    direct = np.vstack([_direct(_weights(b), b.units, sample.n_units) for b in blocks])
+    direct = [_direct(_weights(b), b.units, sample.n_units) for b in blocks]
+    width = sum(part.shape[1] for part in direct)
+    moments = np.zeros((width, width))
+    for units in chunks(sample.n_units, width):
+        products = np.vstack([part[units].T for part in direct])
+        moments += products @ products.T
     return Hotelling(
         tuple(block.positions for block in blocks),
         tuple(map(true_covariance, blocks)),
-        direct @ direct.T,
+        moments,
     )
 
 
@@ -82,33 +113,25 @@ def degrees_of_freedom(sample: Sample, shares: Floats) -> float:
     if not _affordable(sample, [len(root) for root in roots]):
         return lower_bound(sample, shares)
     variance, parts = 0.0, []
-    own, low_rank = np.zeros((2, sample.n_units))
+    traces = np.zeros((2, sample.n_units))  # of P_gg, and of its low-rank term
     for block, root in zip(blocks, roots, strict=True):
         m = len(root)
         weight = shares[block.positions].sum() / m
-        whitened = root @ _weights(block)
+        whitened = np.sqrt(weight) * root @ _weights(block)
         kernel = _kernel(block, whitened, block.units, sample.n_units)
-        variance += weight * np.einsum("stts", _moments([kernel]).reshape(m, m, m, m))
-        own += weight * kernel.own[:: m + 1].sum(axis=0)
-        low_rank += weight * kernel.low_rank[:: m + 1].sum(axis=0)
-        parts += [(sign, part * np.sqrt(weight)) for sign, part in kernel.parts]
+        total = 0.0  # of P_gh[s, t] P_gh[t, s]
+        for units in chunks(sample.n_units, kernel.width):
+            whole, low_rank = kernel.diagonal_blocks(units)
+            total += np.einsum("pg,pg->", whole - low_rank, whole + low_rank)
+            traces[:, units] += [x[:: m + 1].sum(axis=0) for x in (whole, low_rank)]
+        for (sign, left), (other, right) in product(kernel.parts, repeat=2):
+            for piece in cross_products(left, right, m, m):
+                total += sign * other * mirrored_inner_product(piece, m)
+        variance += total / weight
+        parts += kernel.parts
     # The sum of the traces of all the P is itself a kernel, with one contrast.
-    parts = [
-        (sign, merged)
-        for sign in {sign for sign, _ in parts}
-        for merged in _merged([part for own, part in parts if own == sign])
-    ]
-    variance += _moments([_Kernel(1, parts, low_rank[None], own[None])])[0, 0]
+    variance += traces[0] @ traces[0] - traces[1] @ traces[1] + squared_gram_norm(parts)
     return float(shares.sum() * (shares.sum() + 1) / variance)
-
-
-def _merged(parts: list[Any]) -> list[Any]:
-    """The vectors b of one contrast, in one dense matrix and at most one sparse."""
-    dense = np.hstack([part for part in parts if not sparse.issparse(part)])
-    if dense.shape[1] > len(dense):
-        dense = _square_root(dense @ dense.T)
-    wide = [part for part in parts if sparse.issparse(part)]
-    return [dense, _thinned(sparse.hstack(wide, "csr"), 1)] if wide else [dense]
 
 
 def _weights(block: LinearBlock) -> Floats:
@@ -162,74 +185,36 @@ def lower_bound(sample: Sample, shares: Floats) -> float:
 
 
 def _kernel(block: LinearBlock, weights: Floats, units: Ints, n_units: int) -> _Kernel:
-    m = len(weights)
     parts = [
-        (sign, _thinned(part, m))
+        (sign, part)
         for sign, design in signed_designs(block.design)
-        for part in design.projections(weights, units, n_units)
+        for part in projections(design, weights, units, n_units)
     ]
-    low_rank = np.sum([sign * _unit_products(part, m) for sign, part in parts], axis=0)
-    return _Kernel(m, parts, low_rank, _direct(weights, units, n_units) - low_rank)
+    return _Kernel(len(weights), _direct(weights, units, n_units), parts)
 
 
-def _direct(weights: Floats, units: Ints, n_units: int) -> Floats:
-    return np.vstack([sum_by(weights * row, units, n_units) for row in weights])
+def _direct(weights: Floats, units: Ints, n_units: int) -> Deferred:
+    return Deferred(weights, weights, units, n_units)
 
 
-def _thinned(part: Any, m: int) -> Any:
-    """Vectors b with the same inner products, shorter if few units span many strata."""
-    if not sparse.issparse(part):
-        return part
-    n_units, width = part.shape[0], part.shape[1] // m
-    products = (np.diff(part.indptr).astype(float) ** 2).sum()
-    if width <= m * n_units or products <= 10 * (m * m * n_units) ** 2:
-        return part
-    stacked = sparse.vstack([part[:, s * width : (s + 1) * width] for s in range(m)])
-    return np.hstack(np.split(_square_root((stacked @ stacked.T).toarray()), m))
-
-
-def _square_root(gram: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(gram)
-    return vectors * np.sqrt(np.maximum(values, 0))
-
-
-def _unit_products(part: Any, m: int) -> Floats:
-    width = part.shape[1] // m
-    if not sparse.issparse(part):
-        blocks = part.T.reshape(m, width, -1)
-        return np.einsum("spg,tpg->stg", blocks, blocks).reshape(m * m, -1)
-    blocks = [part[:, s * width : (s + 1) * width] for s in range(m)]
-    return np.array([np.ravel(s.multiply(t).sum(1)) for s in blocks for t in blocks])
-
-
-def _moments(kernels: Sequence[_Kernel]) -> Floats:
-    own = np.vstack([kernel.own for kernel in kernels])
-    low_rank = np.vstack([kernel.low_rank for kernel in kernels])
-    moments = own @ own.T - low_rank @ low_rank.T
+def _moments(kernels: Sequence[_Kernel]) -> tuple[Floats, Floats]:
+    """The sums of P_gg and of products, with all designs' pairs (s, t) in a row."""
     ends = np.cumsum([kernel.size**2 for kernel in kernels])
+    means, moments = np.zeros(ends[-1]), np.zeros((ends[-1], ends[-1]))
+    for units in chunks(kernels[0].direct.n_units, sum(k.width for k in kernels)):
+        by_kernel = [kernel.diagonal_blocks(units) for kernel in kernels]
+        whole, low_rank = map(np.vstack, zip(*by_kernel, strict=True))
+        means += whole.sum(axis=1)
+        moments += whole @ whole.T - low_rank @ low_rank.T
     for i, j in combinations_with_replacement(range(len(kernels)), 2):
         m, n = kernels[i].size, kernels[j].size
         total = np.zeros((m * n, m * n))
         for (sign, left), (other, right) in product(kernels[i].parts, kernels[j].parts):
-            total += sign * other * _block_inner_products(left.T @ right, m, n)
+            for piece in cross_products(left, right, m, n):
+                total += sign * other * block_inner_products(piece, m, n)
         total = total.reshape(m, n, m, n).transpose(0, 2, 1, 3).reshape(m * m, n * n)
         rows, columns = slice(ends[i] - m * m, ends[i]), slice(ends[j] - n * n, ends[j])
         moments[rows, columns] += total
         if i != j:
             moments[columns, rows] += total.T
-    return moments
-
-
-def _block_inner_products(matrix: Any, m: int, n: int) -> Floats:
-    """Cut a matrix into m by n blocks and take the inner product of every two."""
-    height, width = matrix.shape[0] // m, matrix.shape[1] // n
-    if not sparse.issparse(matrix):
-        blocks = matrix.reshape(m, height, n, width).transpose(0, 2, 1, 3)
-        flat = blocks.reshape(m * n, -1)
-        return flat @ flat.T
-    entries = matrix.tocoo()
-    block = entries.row // height * n + entries.col // width
-    place = (entries.row % height).astype(np.int64) * width + entries.col % width
-    places, place = np.unique(place, return_inverse=True)
-    flat = sparse.csr_matrix((entries.data, (block, place)), shape=(m * n, len(places)))
-    return (flat @ flat.T).toarray()
+    return means, moments

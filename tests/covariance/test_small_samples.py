@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import mintest
-from mintest._covariance import hotelling, leverage
+from mintest._covariance import hotelling, leverage, projections
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
 
@@ -190,6 +190,35 @@ def test_families_too_large_to_close(n_outcomes, n_arms, strata):
     plain_pvalue = plain.pvalue(range(len(plain.estimates)))
     result = run(data, models, strata=strata)
     assert result.global_pvalue == pytest.approx(plain_pvalue, rel=1e-7)
+
+
+@pytest.mark.parametrize("most_to_close", [0, 18])
+@pytest.mark.parametrize("design", DESIGNS, ids=str)
+@pytest.mark.parametrize("n_controls", [2, 12])  # fewer columns than villages, or more
+def test_moments_formed_in_pieces(design, most_to_close, n_controls, monkeypatch):
+    data = experiment(200)
+    extra = np.random.default_rng(0).normal(size=(200, n_controls))
+    extra = pd.DataFrame(extra).add_prefix("c")
+    data, models = data.join(extra), {"y0": ["x"], "y1": list(extra)}
+    monkeypatch.setattr(projections, "_PIECE_NUMBERS", 200)
+    monkeypatch.setattr(projections, "_HELD_COPIES", 0)
+    monkeypatch.setattr(projections, "_widest", lambda *_: 0)
+    monkeypatch.setattr("mintest._covariance.references.MOST_TO_CLOSE", most_to_close)
+    Plain(data, models, **design).check(run(data, models, **design))
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "n_groups", "strata"),
+    [(800, 40, None), (12_000, 18, None), (12_000, 21, None), (1600, 25, "block")],
+)
+def test_subgroup_differences_take_little_memory(n_rows, n_groups, strata):
+    data = experiment(n_rows, 1).fillna(0).assign(arm=np.arange(n_rows) % 2)
+    data["group"], data["block"] = data.index * n_groups // n_rows, data.index // 8
+    tracemalloc.start()
+    run(data, {"y0": ["x"]}, by="group", subgroups="differences", strata=strata)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * 2**20
 
 
 @pytest.mark.parametrize("n_clusters", [4, 6])
