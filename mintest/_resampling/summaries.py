@@ -16,7 +16,7 @@ from mintest._core.tolerances import VANISHED
 from mintest._null import hall
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms
-from mintest._resampling.engines.batch import Joint
+from mintest._resampling.engines.batch import DrawBatch
 from mintest._resampling.turning import Turning
 
 # The largest family whose draws are kept whole, and that a slow closure will take.
@@ -68,7 +68,7 @@ class Summariser:
         turning = self.turning and self.turning.only(members)
         return Summariser(plan, None, 0, smallest, False, self.skew_corrected, turning)
 
-    def __call__(self, joint: Joint, own_null: Joint | None = None) -> Arrays:
+    def __call__(self, joint: DrawBatch, own_null: DrawBatch | None = None) -> Arrays:
         """`own_null` has each hypothesis under its own null, if that differs."""
         effects = self._effects(joint)
         own = effects if own_null is None else self._effects(own_null)
@@ -81,7 +81,7 @@ class Summariser:
         kept["statistics"] = np.where(np.isnan(values), np.inf, values)
         if self.plan.global_test is not None:
             plan, first = self._first_tier
-            tier = Joint(effects, joint.variances, joint.cov).reordered(first)
+            tier = DrawBatch(effects, joint.variances, joint.cov).reordered(first)
             values = global_statistics(
                 plan, tier.effects, tier.variances, tier.cov, self.rank, self.function
             )
@@ -91,7 +91,7 @@ class Summariser:
             kept |= {"effects": effects, "variances": joint.variances, "cov": joint.cov}
         return kept
 
-    def _effects(self, joint: Joint) -> Floats:
+    def _effects(self, joint: DrawBatch) -> Floats:
         exists = joint.variances > self.smallest_variances
         effects = np.where(exists, joint.effects, np.nan)
         if joint.cubes is None:

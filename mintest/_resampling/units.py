@@ -32,6 +32,18 @@ class Units:
         return np.add.reduceat(self.copies, self.stratum_starts)
 
 
+@dataclass(frozen=True)
+class UnitIndex:
+    """Where a block's rows sit among the units of its part of the sample."""
+
+    entries: Ints  # each row's unit
+    copies: Ints  # how many equal rows each unit stands for
+    strata: Ints  # of the units, ascending
+
+    def __len__(self) -> int:
+        return len(self.copies)
+
+
 def units_of(sample: Sample, within_strata: bool, collapse: bool = False) -> Units:
     used = sample.used_units
     strata = np.zeros(len(used), dtype=np.intp)

@@ -235,11 +235,11 @@ def test_the_quick_route_in_spans_is_the_general_one(case, kind, monkeypatch):
     if kind == "none":
         monkeypatch.setattr("mintest._resampling.summaries.MOST_TO_KEEP", 0)
         options["global_test"] = None
-    monkeypatch.setattr(engine, "LONGEST_SPAN", 100)
+    monkeypatch.setattr(engine, "LONGEST_CHUNK", 100)
     monkeypatch.setattr(by_arm, "_MOST_KEPT_PRODUCTS", 0)
     options["alpha"] = 0.1
     quick = mintest.treatment_effects("y1 + y2 ~ x + v", data, "arm", **options)
-    monkeypatch.setattr(by_arm.ByArm, "can_take", lambda _: False)
+    monkeypatch.setattr(by_arm.PermutedLin, "can_take", lambda _: False)
     general = mintest.treatment_effects("y1 + y2 ~ x + v", data, "arm", **options)
     assert quick.method == "permutation"
     assert (kind in (quick.reason or "")) == (kind == "skew-corrected")

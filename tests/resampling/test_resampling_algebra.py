@@ -247,9 +247,9 @@ def test_wild(case, monkeypatch):
 
 
 ROUTES = {
-    "spans": {"engine.LONGEST_SPAN": 17},
+    "spans": {"engine.LONGEST_CHUNK": 17},
     "a span for each stratum": {"engine.LARGE_STRATA": 0},
-    "absorbed strata": {"engine.LONGEST_SPAN": 17, "multipliers.FEW_STRATA": 0},
+    "absorbed strata": {"engine.LONGEST_CHUNK": 17, "multipliers.FEW_STRATA": 0},
     "no cells": {"cells._HANDFUL": 0, "cells._FEWEST_ROWS_A_CELL": 999},
     "short runs": {"cells._LONGEST_RUN": 7},
     "sums that cancel": {"cells.FEW_DIGITS_LOST": 2, "indicators.FEW_DIGITS_LOST": 2},

@@ -1,6 +1,6 @@
 """Lin's estimates in a batch of draws: each arm's predictions, averaged over all rows.
 
-Columns come as sides by draws by columns by rows, as in `linear_blocks.Regression`.
+Columns come as weightings by draws by columns by rows, as in `Regression`.
 """
 
 from __future__ import annotations

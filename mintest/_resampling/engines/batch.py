@@ -18,7 +18,7 @@ _FEW_SERIES, _FEW_UNITS = 6, 128
 
 @dataclass(frozen=True)
 class Estimates:
-    """One block's results in a batch of draws, as far as a span of units gives them."""
+    """One block's results in a batch of draws, as far as some units give them."""
 
     effects: Floats  # draws by hypotheses, less their values under the null
     scores: Floats | None  # draws by hypotheses by units; None if the rest will do
@@ -37,50 +37,50 @@ class Request:
     cov: bool  # the covariances, beyond the variances
     counted: bool = False  # the draws say how often they hold each unit
     cubes: bool = False  # the sums of the scores' cubes too
-    spans: Sequence[slice] = (slice(None),)  # the units, in pieces that fit the cache
+    chunks: Sequence[slice] = (slice(None),)  # the units, in pieces that fit the cache
     alone: bool = True  # no other block shares its units, and so needs its scores
 
 
-class Part:
+class BlockKernel:
     """A block under one kind of draw. Draws have a column for each unit."""
 
     positions: Ints  # regressions by contrasts: where they stand in the family
     width: int  # about how many numbers it holds at once for each draw and unit
-    # Where the units may be cut into spans; None for anywhere.
+    # Where the units may be cut into chunks; None for anywhere.
     cuts: Ints | None = np.zeros(1, dtype=np.intp)
 
     def __call__(self, draws: Any, request: Request) -> Iterator[Estimates]:
-        """The estimates, once for each span. The spans' covariances add up."""
+        """The estimates, once for each chunk. The chunks' covariances add up."""
         raise NotImplementedError
 
     def width_for(self, request: Request) -> int:
         return self.width
 
-    def own_null(self, contrast: int) -> Part | None:
+    def own_null(self, contrast: int) -> BlockKernel | None:
         """For wild weights: one contrast under its own null, if that differs."""
         return None
 
-    def under(self, arms: Ints) -> Part:
+    def under(self, arms: Ints) -> BlockKernel:
         """For prepivoting: one assignment's regression, under counts of the units."""
         raise NotImplementedError
 
 
-class Shortcut(Part):
+class FastKernel(BlockKernel):
     """A quick route for permutations, which leaves prepivoting to the general one."""
 
     cuts = None
-    make_general: Callable[[], Part]
+    make_general: Callable[[], BlockKernel]
 
-    def under(self, arms: Ints) -> Part:
+    def under(self, arms: Ints) -> BlockKernel:
         return self._general.under(arms)
 
     @cached_property
-    def _general(self) -> Part:
+    def _general(self) -> BlockKernel:
         return self.make_general()
 
 
 @dataclass(frozen=True)
-class Joint:
+class DrawBatch:
     """The whole family's results in a batch of draws."""
 
     effects: Floats
@@ -89,7 +89,7 @@ class Joint:
     cubes: Floats | None = None  # each estimate's third cumulant; likewise
 
     @classmethod
-    def of_batches(cls, batches: Sequence[Joint]) -> Joint:
+    def of_batches(cls, batches: Sequence[DrawBatch]) -> DrawBatch:
         if len(batches) == 1:
             return batches[0]
         return cls(
@@ -99,15 +99,15 @@ class Joint:
             _gathered(np.concatenate, [batch.cubes for batch in batches]),
         )
 
-    def __add__(self, other: Joint) -> Joint:
-        """With a further span of units, in which an estimate may turn out lost."""
+    def __add__(self, other: DrawBatch) -> DrawBatch:
+        """With a further chunk of units, in which an estimate may turn out lost."""
         cov = _gathered(sum, [self.cov, other.cov])
         cubes = _gathered(sum, [self.cubes, other.cubes])
         effects = np.where(np.isnan(other.effects), np.nan, self.effects)
-        return Joint(effects, self.variances + other.variances, cov, cubes)
+        return DrawBatch(effects, self.variances + other.variances, cov, cubes)
 
     @classmethod
-    def of_independent(cls, joints: Sequence[Joint], with_cov: bool) -> Joint:
+    def of_independent(cls, joints: Sequence[DrawBatch], with_cov: bool) -> DrawBatch:
         """Side by side, for sets of hypotheses that share no unit."""
         if len(joints) == 1:
             return joints[0]
@@ -122,12 +122,12 @@ class Joint:
             effects, np.hstack([joint.variances for joint in joints]), cov, cubes
         )
 
-    def reordered(self, order: Ints) -> Joint:
+    def reordered(self, order: Ints) -> DrawBatch:
         if np.array_equal(order, np.arange(self.effects.shape[1])):
             return self
         cov = None if self.cov is None else self.cov[:, order[:, None], order]
         cubes = None if self.cubes is None else self.cubes[:, order]
-        return Joint(self.effects[:, order], self.variances[:, order], cov, cubes)
+        return DrawBatch(self.effects[:, order], self.variances[:, order], cov, cubes)
 
 
 def _gathered(
@@ -138,7 +138,7 @@ def _gathered(
 
 def stack_blocks(
     parts: Iterable[Estimates], k: int, counts: Floats | None, request: Request
-) -> Joint:
+) -> DrawBatch:
     """Of k hypotheses in all; `counts` says how often each draw holds each unit."""
     done, scores, end = [], None, 0
     for part in parts:
@@ -173,16 +173,18 @@ def _second_moments(
     scores: Floats | None,
     counts: Floats | None,
     with_cov: bool,
-) -> Joint:
+) -> DrawBatch:
     effects = np.concatenate([part.effects for part in parts], axis=1)
     classical = [part.homoskedastic for part in parts if part.homoskedastic]
     if len(classical) == len(parts):
         cov = classical_cov(classical, counts)
-        return Joint(effects, diagonal(cov), cov)
+        return DrawBatch(effects, diagonal(cov), cov)
     if len(parts) == 1 and parts[0].own_cov is not None:
-        return Joint(effects, diagonal(parts[0].own_cov), parts[0].own_cov)
+        return DrawBatch(effects, diagonal(parts[0].own_cov), parts[0].own_cov)
     if not with_cov:
-        return Joint(effects, np.hstack([variances_of(p, counts) for p in parts]), None)
+        return DrawBatch(
+            effects, np.hstack([variances_of(p, counts) for p in parts]), None
+        )
 
     assert scores is not None
     cov = outer_products(scores, counts)
@@ -191,7 +193,7 @@ def _second_moments(
     for end, part in zip(ends, parts, strict=True):
         if part.homoskedastic or part.own_cov is not None:
             variances[:, end - part.effects.shape[1] : end] = variances_of(part, counts)
-    return Joint(effects, variances, cov)
+    return DrawBatch(effects, variances, cov)
 
 
 def outer_products(scores: Floats, counts: Floats | None) -> Floats:

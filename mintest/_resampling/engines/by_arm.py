@@ -18,16 +18,17 @@ from mintest._core.sample import Interacted, LinearBlock
 from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, REDUNDANT
 from mintest._covariance.sandwich import block_factor
 from mintest._resampling.engines.batch import (
+    BlockKernel,
     Estimates,
-    Part,
+    FastKernel,
     Request,
-    Shortcut,
     pair_numbers,
 )
 from mintest._resampling.engines.least_squares import invert
-from mintest._resampling.engines.packing import Packing, Seating
-from mintest._resampling.engines.spans import Span
+from mintest._resampling.engines.packing import Packing
 from mintest._resampling.engines.treatment import sharp_null
+from mintest._resampling.engines.unit_chunks import UnitChunk
+from mintest._resampling.units import UnitIndex
 
 # Past this many numbers, the products of the series are formed again in each batch.
 _MOST_KEPT_PRODUCTS = 2**24
@@ -55,7 +56,7 @@ class ArmFit:
         return both.reshape(n_draws * k, len(strata), p + 1)
 
 
-class ByArm(Shortcut):
+class PermutedLin(FastKernel):
     """A block of one subgroup, under a robust covariance."""
 
     @staticmethod
@@ -71,41 +72,41 @@ class ByArm(Shortcut):
     def __init__(
         self,
         block: LinearBlock,
-        seating: Seating,
+        index: UnitIndex,
         arms: Ints,
         n_arms: int,
-        general: Callable[[], Part],
+        general: Callable[[], BlockKernel],
     ) -> None:
         treated = block.treated
         assert isinstance(treated, Interacted)
         self.make_general, self.positions = general, block.positions
         self.width, self._p = 4 + 2 * block.positions.size, len(treated.basis)
-        n_rows, outcomes = len(block.rows), sharp_null(block, arms[seating.entries])[0]
+        n_rows, outcomes = len(block.rows), sharp_null(block, arms[index.entries])[0]
         root = np.ones(n_rows) if treated.root_weights is None else treated.root_weights
         regressors = np.vstack([treated.basis, root])
-        pack = Packing(seating, None if block.clusters is None else regressors)
+        pack = Packing(index, None if block.clusters is None else regressors)
         series = pack(np.vstack([regressors, outcomes]))
         self._series = series.reshape(len(series), pack.n_slots, -1)
-        self._strata = pd.factorize(seating.strata)[0]
+        self._strata = pd.factorize(index.strata)[0]
         self._sizes = np.bincount(
             self._strata, (self._series[self._p] ** 2).sum(axis=0)
         )
         self._shares = self._sizes / self._sizes.sum()
         self._power = {"HC2": 1, "CR2": 1, "HC3": 2}.get(block.kind, 0)
-        self._factor = np.sqrt(block_factor(block, seating.entries))
+        self._factor = np.sqrt(block_factor(block, index.entries))
         compared = np.flatnonzero(treated.restrictions.any(axis=0)).tolist()
         self._restrictions = treated.restrictions[:, compared]
         # Among two arms of several, a draw's label is not the arm, nor meant for all.
         members: dict[int, tuple[int, Bools]] = {}
         for label in range(n_arms):
             by_row = treated.columns(np.full(n_rows, label))[-treated.n_arms :]
-            levels = sum_by(by_row, seating.entries, len(seating)) > 0
+            levels = sum_by(by_row, index.entries, len(index)) > 0
             members |= {a: (label, levels[a]) for a in compared if levels[a].any()}
         self._members = [members[arm] for arm in compared]
         self._closed = len(compared) == n_arms
         self._everyone = np.all([rows for _, rows in self._members], axis=0)
         self._totals: _Sums | None = None
-        self._spans: dict[int | None, Span] = {}
+        self._chunks: dict[int | None, UnitChunk] = {}
 
     def width_for(self, request: Request) -> int:
         expands = self._expands(request)
@@ -113,61 +114,67 @@ class ByArm(Shortcut):
         return (4 if expands else self.width) + per_stratum
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
-        spans = [self._span(units) for units in request.spans]
-        by_span = [self._marks(arms, span) for span in spans]
-        fits = [self._fit(*sums) for sums in self._sums(by_span, spans)]
+        chunks = [self._chunk(units) for units in request.chunks]
+        by_chunk = [self._arm_masks(arms, chunk) for chunk in chunks]
+        fits = [self._fit(*sums) for sums in self._sums(by_chunk, chunks)]
         averages = np.stack([fit.average for fit in fits], axis=-1)
-        for span, marks in zip(spans, by_span, strict=True):
-            part, unseen = self._on_span(fits, marks, span, request)
+        for chunk, arm_masks in zip(chunks, by_chunk, strict=True):
+            part, unseen = self._on_chunk(fits, arm_masks, chunk, request)
             # An arm that is lost takes with it only the comparisons that it is in.
             lost = (np.isnan(averages) | unseen[:, None]) @ (self._restrictions.T != 0)
             effects = np.nan_to_num(averages) @ self._restrictions.T
             effects[lost] = np.nan
             yield replace(part, effects=effects.reshape(len(arms), -1))
 
-    def _on_span(
-        self, fits: list[ArmFit], marks: list[Bools], span: Span, request: Request
+    def _on_chunk(
+        self,
+        fits: list[ArmFit],
+        arm_masks: list[Bools],
+        chunk: UnitChunk,
+        request: Request,
     ) -> tuple[Estimates, Bools]:
         """All but the effects; and by draws, the arms that rest on an exact fit."""
         weights, lost = zip(
-            *(self._weights(*arm, span) for arm in zip(fits, marks, strict=True)),
+            *(self._weights(*arm, chunk) for arm in zip(fits, arm_masks, strict=True)),
             strict=True,
         )
-        effects = np.empty((len(marks[0]), self.positions.size))
-        return self._scores(effects, fits, weights, span, request), np.stack(lost, -1)
+        effects = np.empty((len(arm_masks[0]), self.positions.size))
+        return self._scores(effects, fits, weights, chunk, request), np.stack(lost, -1)
 
-    def _span(self, units: slice) -> Span:
-        if units.start not in self._spans:
+    def _chunk(self, units: slice) -> UnitChunk:
+        if units.start not in self._chunks:
             keep = self._series.size * len(self._series) / 2 <= _MOST_KEPT_PRODUCTS
-            self._spans[units.start] = Span(
+            self._chunks[units.start] = UnitChunk(
                 self._series, self._p, self._strata, units, keep
             )
-        return self._spans[units.start]
+        return self._chunks[units.start]
 
-    def _marks(self, arms: Ints, span: Span) -> list[Bools]:
-        """Each arm's units, in the span's order."""
-        drawn = span.select(arms)
-        return [(drawn == label) & span.select(rows) for label, rows in self._members]
+    def _arm_masks(self, arms: Ints, chunk: UnitChunk) -> list[Bools]:
+        """Each arm's units, in the chunk's order."""
+        drawn = chunk.select(arms)
+        return [(drawn == label) & chunk.select(rows) for label, rows in self._members]
 
-    def _sums(self, marks: list[list[Bools]], spans: Sequence[Span]) -> list[_Sums]:
+    def _sums(
+        self, arm_masks: list[list[Bools]], chunks: Sequence[UnitChunk]
+    ) -> list[_Sums]:
         """Each arm's. If no unit can leave them, the last has what the others leave."""
 
-        def of(by_span: Sequence[Bools]) -> _Sums:
+        def of(by_chunk: Sequence[Bools]) -> _Sums:
             xx = xy = np.zeros(1)
-            sums = np.zeros((len(by_span[0]), len(self._shares), len(self._series)))
-            for span, own in zip(spans, by_span, strict=True):
+            sums = np.zeros((len(by_chunk[0]), len(self._shares), len(self._series)))
+            for chunk, own in zip(chunks, by_chunk, strict=True):
                 held = own.astype(float)
-                xx = xx + held @ span.products("xx").T
-                xy = xy + held @ span.products("xy").T
-                sums[:, span.strata] += span.by_stratum(held)
+                xx = xx + held @ chunk.products("xx").T
+                xy = xy + held @ chunk.products("xy").T
+                sums[:, chunk.strata] += chunk.by_stratum(held)
             return xx, xy, sums
 
-        *others, last = zip(*marks, strict=True)
+        *others, last = zip(*arm_masks, strict=True)
         found = [of(arm) for arm in others]
         if not self._closed:
             return [*found, of(last)]
         if self._totals is None:
-            self._totals = of([span.select(self._everyone[None]) for span in spans])
+            self._totals = of([chunk.select(self._everyone[None]) for chunk in chunks])
         xx, xy, sums = (
             t - sum(parts) for t, *parts in zip(self._totals, *found, strict=True)
         )
@@ -199,20 +206,22 @@ class ByArm(Shortcut):
         intercepts = means[..., p + 1 :] - x @ slopes
         return ArmFit(average, slopes, intercepts, weights, inverse, leverages)
 
-    def _weights(self, fit: ArmFit, marks: Bools, span: Span) -> tuple[Floats, Bools]:
+    def _weights(
+        self, fit: ArmFit, arm_masks: Bools, chunk: UnitChunk
+    ) -> tuple[Floats, Bools]:
         """The weights that turn the arm's residuals into scores, and the draws lost."""
-        p, lost = self._p, np.zeros(len(marks), dtype=bool)
-        weights = span.spread(fit.weights[:, span.strata], span.slots[0, : p + 1])
-        weights *= marks
+        p, lost = self._p, np.zeros(len(arm_masks), dtype=bool)
+        weights = chunk.spread(fit.weights[:, chunk.strata], chunk.slots[0, : p + 1])
+        weights *= arm_masks
         if not self._power:
             return weights, lost
-        left = span.spread(
-            -fit.leverages[:, span.strata], span.products("level")[: p + 1]
+        left = chunk.spread(
+            -fit.leverages[:, chunk.strata], chunk.products("level")[: p + 1]
         )
         if p:
             first, second = np.triu_indices(p)
             quadratic = fit.inverse[:, first, second] * (1 + (first < second))
-            left -= quadratic @ span.products("xx")
+            left -= quadratic @ chunk.products("xx")
         left += 1
         if not left.min() > EXACT:  # an average that rests on an exact fit is lost
             exact, squares = ~(left > EXACT), weights**2
@@ -229,13 +238,13 @@ class ByArm(Shortcut):
         effects: Floats,
         fits: list[ArmFit],
         weights: Sequence[Floats],
-        span: Span,
+        chunk: UnitChunk,
         request: Request,
     ) -> Estimates:
         signs, n_draws = self._restrictions * self._factor, len(effects)
         if self._expands(request):
             parts = [
-                _scatter(fit, own**2, span, request.cov)
+                _scatter(fit, own**2, chunk, request.cov)
                 for fit, own in zip(fits, weights, strict=True)
             ]
             if all(part is not None for part in parts):
@@ -248,10 +257,10 @@ class ByArm(Shortcut):
                 pairs = np.einsum("ma,na->amn", signs, signs)
                 cov = np.tensordot(by_arm, pairs, (0, 0)).swapaxes(2, 3)
                 return Estimates(effects, None, own_cov=cov.reshape(*effects.shape, -1))
-        regressors, y = np.split(span.slots[0], [self._p + 1])
+        regressors, y = np.split(chunk.slots[0], [self._p + 1])
         by_contrast: list[list[Floats]] = [[] for _ in signs]
         for fit, own, column in zip(fits, weights, signs.T, strict=True):
-            fitted = span.spread(fit.coefficients(span.strata), regressors)
+            fitted = chunk.spread(fit.coefficients(chunk.strata), regressors)
             fitted = fitted.reshape(n_draws, *y.shape)
             fitted -= y
             contrasts = np.flatnonzero(column)
@@ -262,19 +271,21 @@ class ByArm(Shortcut):
         summed = [reduce(iadd, terms) for terms in by_contrast]
         scores = summed[0] if len(summed) == 1 else np.stack(summed, axis=2)
         scores = scores.reshape(*effects.shape, -1)
-        return Estimates(effects, span.in_given_order(scores))
+        return Estimates(effects, chunk.in_given_order(scores))
 
 
-def _scatter(fit: ArmFit, squares: Floats, span: Span, crossed: bool) -> Floats | None:
+def _scatter(
+    fit: ArmFit, squares: Floats, chunk: UnitChunk, crossed: bool
+) -> Floats | None:
     """The sum of `squares` times e e', or its diagonal, without forming any residual e.
 
     None where that would lose digits.
     """
-    (p, k), intercepts = fit.slopes.shape[1:], fit.intercepts[:, span.strata]
-    yy = squares @ span.products("yy" if crossed else "squares").T
-    xx = (squares @ span.products("xx").T)[:, pair_numbers(p)]
-    xy = (squares @ span.products("xy").T).reshape(fit.slopes.shape)
-    sums = span.by_stratum(squares)
+    (p, k), intercepts = fit.slopes.shape[1:], fit.intercepts[:, chunk.strata]
+    yy = squares @ chunk.products("yy" if crossed else "squares").T
+    xx = (squares @ chunk.products("xx").T)[:, pair_numbers(p)]
+    xy = (squares @ chunk.products("xy").T).reshape(fit.slopes.shape)
+    sums = chunk.by_stratum(squares)
     # With fitted values f, the sum falls by f (y - f / 2)' and its transpose.
     on_x = xy - xx @ fit.slopes / 2
     on_level = sums[..., p + 1 :] - sums[..., :p] @ fit.slopes

@@ -22,7 +22,7 @@ from mintest._core.sample import Interacted, LinearBlock
 from mintest._core.tolerances import FEW_DIGITS_LOST, RANK
 from mintest._resampling.engines.averages import Averages
 from mintest._resampling.engines.batch import (
-    Joint,
+    DrawBatch,
     Request,
     pair_numbers,
     pair_products,
@@ -30,9 +30,9 @@ from mintest._resampling.engines.batch import (
 from mintest._resampling.engines.least_squares import Solver, residuals_of
 from mintest._resampling.engines.linear_blocks import Regression
 from mintest._resampling.engines.multipliers import own_contrast, restricted
-from mintest._resampling.engines.packing import Seating, SortedStrata
+from mintest._resampling.engines.packing import SortedStrata
 from mintest._resampling.engines.treatment import contrasts_of, sharp_null
-from mintest._resampling.units import distinct
+from mintest._resampling.units import UnitIndex, distinct
 
 # Where the cells' sizes change from draw to draw, each draw has its own maps.
 _MOST_CELLS, _MOST_COUNTED_CELLS = 256, 48
@@ -75,12 +75,12 @@ class Cells:
 
     @staticmethod
     def of(
-        block: LinearBlock, seating: Seating, most_cells: int = _MOST_COUNTED_CELLS
+        block: LinearBlock, index: UnitIndex, most_cells: int = _MOST_COUNTED_CELLS
     ) -> Cells | None:
         design = block.design
         if isinstance(block.treated, Interacted):
             return None
-        found = _classes(block, seating, design.basis, _most(seating, most_cells))
+        found = _classes(block, index, design.basis, _most(index, most_cells))
         if found is None:
             return None
         classes, rows, examples = found
@@ -91,7 +91,7 @@ class Cells:
         """About how many numbers it holds at once for each draw."""
         n, run = (
             len(self.outcomes),
-            max(span.stop - span.start for _, span in self._runs),
+            max(chunk.stop - chunk.start for _, chunk in self._runs),
         )
         sums = self._n_cells * (5 * n + (n * (n + 1) // 2 if request.cov else n))
         designs = 3 * self._n_cells**2 * request.counted
@@ -101,7 +101,7 @@ class Cells:
         n_powers = len(self.outcomes) / 2 if request.cov else 2
         return self.outcomes.size * n_powers <= _MOST_POWERS
 
-    def __call__(self, draws: Any, request: Request) -> Joint | None:
+    def __call__(self, draws: Any, request: Request) -> DrawBatch | None:
         """`draws` has the units in `order`. None if the sums would lose digits."""
         key = request.cov, request.cubes
         if key not in self._powers:
@@ -169,7 +169,7 @@ class Cells:
             loadings, weights, None if saturated else misfits, solution.df_resid
         )
 
-    def _from_sums(self, sums: Floats, request: Request) -> Joint | None:
+    def _from_sums(self, sums: Floats, request: Request) -> DrawBatch | None:
         (n, m), solver = self.positions.shape, self.regression.solver
         totals, thirds, products = np.split(sums[:, 1:], [n, n + n * request.cubes], 1)
         sizes = sums[:, 0]
@@ -210,7 +210,7 @@ class Cells:
         if request.cov:
             entries = pair_numbers(m)[None, :, None], pair_numbers(n)[:, None, :, None]
             cov = np.moveaxis(scatter[entries].reshape(n * m, n * m, -1), -1, 0)
-        return Joint(effects, variances.T.reshape(effects.shape), cov, cubes)
+        return DrawBatch(effects, variances.T.reshape(effects.shape), cov, cubes)
 
 
 @dataclass(frozen=True)
@@ -221,10 +221,10 @@ class SignedCells(Cells):
     rows: Ints  # the block's row of each unit
 
     @staticmethod
-    def of_signs(block: LinearBlock, seating: Seating) -> Cells | None:
-        if (cells := Cells.of(block, seating, _MOST_CELLS)) is None:
+    def of_signs(block: LinearBlock, index: UnitIndex) -> Cells | None:
+        if (cells := Cells.of(block, index, _MOST_CELLS)) is None:
             return None
-        rows = np.argsort(seating.entries)
+        rows = np.argsort(index.entries)
         outcomes = restricted(block)[:, rows]
         return SignedCells(
             cells.regression, cells.classes, outcomes, block.positions, block, rows
@@ -258,7 +258,7 @@ class AssignedCells(Cells):
 
     @classmethod
     def of_arms(
-        cls, block: LinearBlock, seating: Seating, arms: Ints, n_arms: int
+        cls, block: LinearBlock, index: UnitIndex, arms: Ints, n_arms: int
     ) -> AssignedCells | None:
         treated, n_rows = block.treated, len(block.rows)
         if treated is None or not treated.rowwise:
@@ -266,14 +266,14 @@ class AssignedCells(Cells):
         tables = (treated.columns(np.full(n_rows, arm)) for arm in range(n_arms))
         found = _classes(
             block,
-            seating,
+            index,
             chain(treated.controls, chain.from_iterable(tables)),
-            _most(seating, _MOST_CELLS) // n_arms,
+            _most(index, _MOST_CELLS) // n_arms,
         )
         if found is None:
             return None
         classes, rows, examples = found
-        outcomes, mixing = sharp_null(block, arms[seating.entries])
+        outcomes, mixing = sharp_null(block, arms[index.entries])
         by_arm = [
             treated.columns(np.full(n_rows, arm))[:, examples] for arm in range(n_arms)
         ]
@@ -300,12 +300,12 @@ class AssignedCells(Cells):
         return sums.reshape(-1, *sums.shape[2:])
 
 
-def _most(seating: Seating, limit: int) -> int:
-    return min(max(len(seating) // _FEWEST_ROWS_A_CELL, _HANDFUL), limit)
+def _most(index: UnitIndex, limit: int) -> int:
+    return min(max(len(index) // _FEWEST_ROWS_A_CELL, _HANDFUL), limit)
 
 
 def _classes(
-    block: LinearBlock, seating: Seating, columns: Iterable[Floats], most: int
+    block: LinearBlock, index: UnitIndex, columns: Iterable[Floats], most: int
 ) -> tuple[Ints, Ints, Ints] | None:
     """The units' classes, by stratum; one row of each unit, and one of each class."""
     strata = _staying_strata(block)
@@ -315,11 +315,11 @@ def _classes(
     kinds = distinct(chain(columns, [strata.level] if strata else []), codes, most)
     if kinds is None:
         return None
-    examples, rows = np.empty(kinds.max() + 1, np.intp), np.empty(len(seating), np.intp)
-    examples[kinds] = rows[seating.entries] = np.arange(len(kinds))
+    examples, rows = np.empty(kinds.max() + 1, np.intp), np.empty(len(index), np.intp)
+    examples[kinds] = rows[index.entries] = np.arange(len(kinds))
     # Strata go as the units do, which spares sorting each batch of draws.
     order = np.argsort(
-        pd.factorize(codes[rows])[0][seating.entries[examples]], kind="stable"
+        pd.factorize(codes[rows])[0][index.entries[examples]], kind="stable"
     )
     return np.argsort(order)[kinds[rows]], rows, examples[order]
 

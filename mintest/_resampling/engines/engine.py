@@ -13,27 +13,32 @@ import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.sample import Block, LinearBlock, Sample, ScoreBlock
-from mintest._resampling.engines.batch import Joint, Part, Request, stack_blocks
-from mintest._resampling.engines.by_arm import ByArm
-from mintest._resampling.engines.by_arm_clustered import ByArmClustered
+from mintest._resampling.engines.batch import (
+    BlockKernel,
+    DrawBatch,
+    Request,
+    stack_blocks,
+)
+from mintest._resampling.engines.by_arm import PermutedLin
+from mintest._resampling.engines.by_arm_clustered import PermutedLinClustered
 from mintest._resampling.engines.cells import AssignedCells, Cells, SignedCells
-from mintest._resampling.engines.indicators import Indicators
-from mintest._resampling.engines.linear_blocks import Assigned, Counted
+from mintest._resampling.engines.indicators import PermutedFWL
+from mintest._resampling.engines.linear_blocks import BootstrapOLS, PermutedOLS
 from mintest._resampling.engines.multipliers import multiplied
-from mintest._resampling.engines.packing import Seating, SortedStrata
+from mintest._resampling.engines.packing import SortedStrata
 from mintest._resampling.engines.refits import Refitted
-from mintest._resampling.units import Units
+from mintest._resampling.units import UnitIndex, Units
 
 # A batch holds about this many numbers, few enough for the outer cache, and
 # enough that the time goes to NumPy and not to Python.
 BATCH_NUMBERS = 2**21
-# More units than this are worked through in spans, so that a batch has several draws.
-LONGEST_SPAN = 8192
-# Strata of this many units on average get spans of their own, which spares their sums.
+# More units than this are worked through in chunks, so that a batch has several draws.
+LONGEST_CHUNK = 8192
+# Strata of this many units on average get chunks of their own, which spares their sums.
 LARGE_STRATA = 256
 
 
-_Routes = tuple[Cells | None, Callable[[], list[Part]]]
+_Routes = tuple[Cells | None, Callable[[], list[BlockKernel]]]
 
 
 @dataclass(frozen=True)
@@ -43,18 +48,20 @@ class _Component:
     picks: Ints | None  # its units among all; None if it has them all, in order
     strata: Ints  # of those units
     cells: Cells | None  # if sums by cell will do; the parts then stand by
-    make_parts: Callable[[], list[Part]]
+    make_parts: Callable[[], list[BlockKernel]]
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[BlockKernel]:
         return self.make_parts()
 
     @property
     def positions(self) -> Ints:
-        holders: Sequence[Cells | Part] = [self.cells] if self.cells else self.parts
+        holders: Sequence[Cells | BlockKernel] = (
+            [self.cells] if self.cells else self.parts
+        )
         return np.concatenate([holder.positions.ravel() for holder in holders])
 
-    def __call__(self, draws: Any, request: Request) -> Joint:
+    def __call__(self, draws: Any, request: Request) -> DrawBatch:
         if not (self.cells and self.cells.affords(request)):
             return self._by_parts(draws, request)
         columns, joints = self._by_class, []
@@ -63,7 +70,7 @@ class _Component:
             joints.append(
                 self.cells(ordered, request) or self._by_parts(batch, request)
             )
-        return Joint.of_batches(joints)
+        return DrawBatch.of_batches(joints)
 
     @cached_property
     def _by_class(self) -> Ints | None:
@@ -75,10 +82,10 @@ class _Component:
         in_order = np.array_equal(columns, np.arange(len(columns)))
         return None if in_order else columns
 
-    def _by_parts(self, draws: Any, request: Request) -> Joint:
+    def _by_parts(self, draws: Any, request: Request) -> DrawBatch:
         if self.picks is not None:
             draws = draws.take(self.picks, axis=1)
-        request = replace(request, spans=self._spans, alone=len(self.parts) == 1)
+        request = replace(request, chunks=self._chunks, alone=len(self.parts) == 1)
         k = sum(part.positions.size for part in self.parts)
         # Beside its own work, a part holds only the other parts' scores.
         width = max(
@@ -86,31 +93,31 @@ class _Component:
         )
         joints = []
         for batch in _batches(
-            draws, width * max(len(self.strata[s]) for s in self._spans)
+            draws, width * max(len(self.strata[s]) for s in self._chunks)
         ):
             streams = [part(batch, request) for part in self.parts]
             counts = (
                 batch[:, s].astype(float) if request.counted else None
-                for s in self._spans
+                for s in self._chunks
             )
             pieces = (
                 stack_blocks(map(next, streams), k, held, request) for held in counts
             )
             joints.append(reduce(add, pieces))
-        return Joint.of_batches(joints)
+        return DrawBatch.of_batches(joints)
 
     @cached_property
-    def _spans(self) -> list[slice]:
+    def _chunks(self) -> list[slice]:
         n_units = len(self.strata)
         allowed = [part.cuts for part in self.parts if part.cuts is not None]
         if allowed:
             cuts = reduce(np.intersect1d, allowed)
-            starts = cuts[np.unique(cuts // LONGEST_SPAN, return_index=True)[1]]
+            starts = cuts[np.unique(cuts // LONGEST_CHUNK, return_index=True)[1]]
         else:
             starts = SortedStrata.of(self.strata).starts
             starts = starts if LARGE_STRATA * len(starts) <= n_units else starts[:1]
             pieces = (
-                np.arange(*ends, LONGEST_SPAN) for ends in pairwise([*starts, n_units])
+                np.arange(*ends, LONGEST_CHUNK) for ends in pairwise([*starts, n_units])
             )
             starts = np.concatenate(list(pieces))
         if len(starts) == 1:
@@ -135,13 +142,15 @@ class Engine:
     def positions(self) -> Ints:
         return np.concatenate([component.positions for component in self.components])
 
-    def __call__(self, draws: Any, with_cov: bool, with_cubes: bool = False) -> Joint:
+    def __call__(
+        self, draws: Any, with_cov: bool, with_cubes: bool = False
+    ) -> DrawBatch:
         request = Request(with_cov, self.counted, with_cubes)
         joints = [component(draws, request) for component in self.components]
         order = np.argsort(self.positions)
         if self.members is not None:
             order = order[self.members[self.positions[order]]]
-        return Joint.of_independent(joints, with_cov).reordered(order)
+        return DrawBatch.of_independent(joints, with_cov).reordered(order)
 
     def under(self, arms: Ints) -> Engine:
         """One assignment, ready for counts of the units sorted by arm."""
@@ -167,14 +176,16 @@ def assigned_engine(
 ) -> Engine:
     """`arms` are the units' own; `ratios` has each block's `weight_ratios`."""
 
-    def component(numbers: list[int], seats: Sequence[Seating], picks: Ints) -> _Routes:
+    def component(
+        numbers: list[int], indexes: Sequence[UnitIndex], picks: Ints
+    ) -> _Routes:
         blocks, own = [sample.blocks[n] for n in numbers], arms[picks]
         theirs = [None if (r := ratios[n]) is None else r[:, picks] for n in numbers]
         block, cells = _alone(blocks), None
         if block and theirs[0] is None:
-            cells = AssignedCells.of_arms(block, seats[0], own, n_arms)
+            cells = AssignedCells.of_arms(block, indexes[0], own, n_arms)
         return cells, partial(
-            _parts, partial(_assigned, own, n_arms), blocks, seats, theirs
+            _parts, partial(_assigned, own, n_arms), blocks, indexes, theirs
         )
 
     return Engine(_components(sample, units, component))
@@ -197,16 +208,16 @@ def multiplied_engines(sample: Sample, units: Units, signs_only: bool) -> list[E
 
 def _fixed_design(
     sample: Sample,
-    make_part: Callable[..., Part],
-    make_cells: Callable[[LinearBlock, Seating], Cells | None] | None,
+    make_part: Callable[..., BlockKernel],
+    make_cells: Callable[[LinearBlock, UnitIndex], Cells | None] | None,
     numbers: list[int],
-    seats: Sequence[Seating],
+    indexes: Sequence[UnitIndex],
     picks: Ints,
 ) -> _Routes:
     blocks = [sample.blocks[n] for n in numbers]
     block = _alone(blocks)
-    cells = make_cells(block, seats[0]) if block and make_cells else None
-    return cells, partial(_parts, make_part, blocks, seats)
+    cells = make_cells(block, indexes[0]) if block and make_cells else None
+    return cells, partial(_parts, make_part, blocks, indexes)
 
 
 def _components(
@@ -233,15 +244,15 @@ def _components(
         numbers = np.flatnonzero(labels == label).tolist()
         picks = np.flatnonzero((labels[owner] == label) & (owner >= 0))
         whole = len(picks) == len(units)
-        seats = [
-            Seating(
+        indexes = [
+            UnitIndex(
                 entries[n] if whole else np.searchsorted(picks, entries[n]),
                 units.copies[picks],
                 units.strata[picks],
             )
             for n in numbers
         ]
-        cells, make_parts = build(numbers, seats, picks)
+        cells, make_parts = build(numbers, indexes, picks)
         components.append(
             _Component(None if whole else picks, units.strata[picks], cells, make_parts)
         )
@@ -259,35 +270,37 @@ def _alone(blocks: Sequence[Block]) -> LinearBlock | None:
     return only if len(blocks) == 1 and isinstance(only, LinearBlock) else None
 
 
-def _parts(make: Callable[..., Part], *arguments: Sequence[Any]) -> list[Part]:
+def _parts(
+    make: Callable[..., BlockKernel], *arguments: Sequence[Any]
+) -> list[BlockKernel]:
     return list(map(make, *arguments))
 
 
-def _counted(block: LinearBlock | ScoreBlock, seating: Seating) -> Part:
+def _counted(block: LinearBlock | ScoreBlock, index: UnitIndex) -> BlockKernel:
     if isinstance(block, LinearBlock):
-        return Counted.of(block, seating)
-    return Refitted(block, seating)
+        return BootstrapOLS.of(block, index)
+    return Refitted(block, index)
 
 
 def _assigned(
     arms: Ints,
     n_arms: int,
     block: LinearBlock | ScoreBlock,
-    seating: Seating,
+    index: UnitIndex,
     ratios: Floats | None,
-) -> Part:
+) -> BlockKernel:
     if isinstance(block, ScoreBlock):
-        return Refitted(block, seating)
-    general = partial(Assigned, block, seating, arms, n_arms, ratios)
-    if ratios is None and ByArm.can_take(block):
-        route = ByArm if block.clusters is None else ByArmClustered
-        return route(block, seating, arms, n_arms, general)
-    if ratios is None and Indicators.can_take(block, arms[seating.entries]):
-        return Indicators(block, seating, arms, n_arms, general)
+        return Refitted(block, index)
+    general = partial(PermutedOLS, block, index, arms, n_arms, ratios)
+    if ratios is None and PermutedLin.can_take(block):
+        route = PermutedLin if block.clusters is None else PermutedLinClustered
+        return route(block, index, arms, n_arms, general)
+    if ratios is None and PermutedFWL.can_take(block, arms[index.entries]):
+        return PermutedFWL(block, index, arms, n_arms, general)
     return general()
 
 
 def _changed(
-    component: _Component, change: Callable[[Part], Part | None]
-) -> list[Part]:
+    component: _Component, change: Callable[[BlockKernel], BlockKernel | None]
+) -> list[BlockKernel]:
     return [part for part in map(change, component.parts) if part is not None]

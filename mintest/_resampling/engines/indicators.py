@@ -18,10 +18,10 @@ from mintest._core.sample import LinearBlock
 from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, RANK, REDUNDANT
 from mintest._covariance.leverage import scale_factor
 from mintest._resampling.engines.batch import (
+    BlockKernel,
     Estimates,
-    Part,
+    FastKernel,
     Request,
-    Shortcut,
     dots,
     outer_products,
     pair_numbers,
@@ -32,10 +32,15 @@ from mintest._resampling.engines.least_squares import (
     robust_scores,
     times,
 )
-from mintest._resampling.engines.packing import Packing, Seating, SortedStrata
-from mintest._resampling.engines.treatment import Moving, partialled, sharp_null
+from mintest._resampling.engines.packing import Packing, SortedStrata
+from mintest._resampling.engines.treatment import (
+    TreatmentColumns,
+    partialled,
+    sharp_null,
+)
+from mintest._resampling.units import UnitIndex
 
-# Past this many numbers, the products of the outcomes are formed span by span.
+# Past this many numbers, the products of the outcomes are formed chunk by chunk.
 _MOST_KEPT_PRODUCTS = 2**21
 
 
@@ -51,7 +56,7 @@ class _Fits:
     effects: Floats
 
 
-class Indicators(Shortcut):
+class PermutedFWL(FastKernel):
     """An unclustered block whose rows' regressors depend on their own arms alone."""
 
     @staticmethod
@@ -75,16 +80,16 @@ class Indicators(Shortcut):
     def __init__(
         self,
         block: LinearBlock,
-        seating: Seating,
+        index: UnitIndex,
         arms: Ints,
         n_arms: int,
-        general: Callable[[], Part],
+        general: Callable[[], BlockKernel],
     ) -> None:
         self.make_general = general
         assert block.treated is not None
-        treated, strata, pack = block.treated, block.design.strata, Packing(seating)
-        outcomes, mixing = sharp_null(block, arms[seating.entries])
-        self._moving = Moving(block, mixing, seating.entries, arms, n_arms)
+        treated, strata, pack = block.treated, block.design.strata, Packing(index)
+        outcomes, mixing = sharp_null(block, arms[index.entries])
+        self._moving = TreatmentColumns(block, mixing, index.entries, arms, n_arms)
         self._plain = self._moving.as_indicators()
         self._moving.pack_with(partial(_one_side, pack))
         self._contrasts = treated.restrictions @ mixing.T
@@ -96,7 +101,7 @@ class Indicators(Shortcut):
         )
         self._columns, self._n_controls = columns, len(treated.controls)
         self._fixed, self._outcomes = np.split(columns[:-1], [self._n_controls + 1])
-        self._strata = pd.factorize(seating.strata)[0] if strata else None
+        self._strata = pd.factorize(index.strata)[0] if strata else None
         # What the controls leave of each row. Infinity gives absent rows no weight.
         self._power = {"HC2": 1, "HC3": 2}.get(block.kind, 0)
         left = 1 - np.einsum("pu,pu->u", self._fixed, self._fixed) * bool(self._power)
@@ -116,11 +121,11 @@ class Indicators(Shortcut):
         return 5 if self._expands(request) else self.width
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
-        fits = self._fit(arms, request.spans)
-        for span in request.spans:
-            yield self._scores(arms, fits, span, request)
+        fits = self._fit(arms, request.chunks)
+        for chunk in request.chunks:
+            yield self._scores(arms, fits, chunk, request)
 
-    def _fit(self, arms: Ints, spans: Sequence[slice]) -> _Fits:
+    def _fit(self, arms: Ints, chunks: Sequence[slice]) -> _Fits:
         d, p = self._contrasts.shape[1], self._n_controls
         sums, gram = (
             np.zeros((len(arms), d, len(self._columns))),
@@ -129,19 +134,19 @@ class Indicators(Shortcut):
         means = np.zeros(
             (len(arms), d, 0 if self._strata is None else self._strata[-1] + 1)
         )
-        for span in spans:
-            moving = self._treatment(arms, span)
-            part = inner_products(moving, self._columns[None, :, span])
+        for chunk in chunks:
+            moving = self._treatment(arms, chunk)
+            part = inner_products(moving, self._columns[None, :, chunk])
             sums += part
             if self._plain is None:
                 gram += outer_products(moving, None)
             if self._strata is None:
                 continue
-            strata = self._strata[span]
+            strata = self._strata[chunk]
             if strata[0] == strata[-1]:
                 means[..., strata[0]] += part[..., p]
             else:
-                moving *= self._fixed[p, span]
+                moving *= self._fixed[p, chunk]
                 starts = SortedStrata.of(strata).starts
                 means[..., strata[0] : strata[-1] + 1] += np.add.reduceat(
                     moving, starts, axis=-1
@@ -166,26 +171,26 @@ class Indicators(Shortcut):
             effects.reshape(len(arms), -1),
         )
 
-    def _treatment(self, arms: Ints, span: slice) -> Floats:
+    def _treatment(self, arms: Ints, chunk: slice) -> Floats:
         """Plain indicators are not yet scaled, nor zero in the rows that are absent."""
         if self._plain is None:
-            return self._moving(arms, span)[0]
+            return self._moving(arms, chunk)[0]
         own = self._plain[0].astype(arms.dtype)[:, None]
-        return (arms[:, None, span] == own).astype(float)
+        return (arms[:, None, chunk] == own).astype(float)
 
-    def _orthonormal(self, arms: Ints, fits: _Fits, span: slice) -> Floats:
-        moving, p = self._treatment(arms, span), self._n_controls
-        coordinates, fixed = fits.coordinates, self._fixed[None, :p, span]
+    def _orthonormal(self, arms: Ints, fits: _Fits, chunk: slice) -> Floats:
+        moving, p = self._treatment(arms, chunk), self._n_controls
+        coordinates, fixed = fits.coordinates, self._fixed[None, :p, chunk]
         if self._strata is not None:
-            strata = self._strata[span]
+            strata = self._strata[chunk]
             if strata[0] == strata[-1]:
                 own = fits.means[..., strata[0], None]
                 coordinates, fixed = (
                     np.concatenate([coordinates, own], axis=-1),
-                    self._fixed[None, :, span],
+                    self._fixed[None, :, chunk],
                 )
             else:
-                moving -= fits.means.take(strata, axis=-1) * self._fixed[p, span]
+                moving -= fits.means.take(strata, axis=-1) * self._fixed[p, chunk]
         if fixed.size:
             moving -= times(coordinates, fixed)
         if moving.shape[1] > 1:
@@ -193,12 +198,12 @@ class Indicators(Shortcut):
         return np.multiply(moving, fits.root, out=moving)
 
     def _scores(
-        self, arms: Ints, fits: _Fits, span: slice, request: Request
+        self, arms: Ints, fits: _Fits, chunk: slice, request: Request
     ) -> Estimates:
-        basis, effects = self._orthonormal(arms, fits, span), fits.effects
+        basis, effects = self._orthonormal(arms, fits, chunk), fits.effects
         single = fits.loadings.shape[1:] == (1, 1)
         weights = basis if single else times(fits.loadings, basis)
-        left = self._left[span]
+        left = self._left[chunk]
         if self._power:
             hat = (
                 np.square(basis)
@@ -218,13 +223,13 @@ class Indicators(Shortcut):
                 np.square(left, out=left)
         scale = fits.loadings if single else None
         if self._expands(request):
-            expanded = self._expanded(basis, basis**2 / left, fits, span, request)
+            expanded = self._expanded(basis, basis**2 / left, fits, chunk, request)
             if expanded is not None:
                 return replace(expanded, effects=effects)
         root = np.sqrt(left, out=left if self._power else None)
         weights = np.divide(weights, root, out=root if single and self._power else None)
         residuals = times(fits.slopes, basis)
-        np.subtract(self._outcomes[:, span], residuals, out=residuals)
+        np.subtract(self._outcomes[:, chunk], residuals, out=residuals)
         return replace(robust_scores(effects, weights, residuals, request), scale=scale)
 
     def _expands(self, request: Request) -> bool:
@@ -232,7 +237,12 @@ class Indicators(Shortcut):
         return single and len(self._outcomes) > 1 and (request.alone or not request.cov)
 
     def _expanded(
-        self, basis: Floats, squares: Floats, fits: _Fits, span: slice, request: Request
+        self,
+        basis: Floats,
+        squares: Floats,
+        fits: _Fits,
+        chunk: slice,
+        request: Request,
     ) -> Estimates | None:
         """The covariance without any residual; None where that would lose digits.
 
@@ -241,10 +251,10 @@ class Indicators(Shortcut):
         product for the whole batch, however many the outcomes.
         """
         squares, basis, slopes = squares[:, 0], basis[:, 0], fits.slopes[..., 0]
-        plain = squares @ self._squares(span, request.cov).T
+        plain = squares @ self._squares(chunk, request.cov).T
         squares *= basis
         half = (
-            squares @ self._outcomes[:, span].T
+            squares @ self._outcomes[:, chunk].T
             - dots(squares, basis)[:, None] * slopes / 2
         )
         numbers, scale = (
@@ -261,14 +271,14 @@ class Indicators(Shortcut):
         cov = plain[:, numbers] - shift - transposed(shift)
         return Estimates(fits.effects, None, own_cov=cov * scale[:, None])
 
-    def _squares(self, span: slice, crossed: bool) -> Floats:
+    def _squares(self, chunk: slice, crossed: bool) -> Floats:
         """The outcomes' squares, or the products of every two."""
         outcomes, multiply = self._outcomes, pair_products if crossed else np.square
         if outcomes.size * (len(outcomes) / 2 if crossed else 1) > _MOST_KEPT_PRODUCTS:
-            return multiply(outcomes[:, span])
+            return multiply(outcomes[:, chunk])
         if crossed not in self._products:
             self._products[crossed] = multiply(outcomes)
-        return self._products[crossed][:, span]
+        return self._products[crossed][:, chunk]
 
 
 def inverse_roots(gram: Floats, contrasts: Floats) -> tuple[Floats, Bools]:

@@ -29,7 +29,7 @@ class Averaged:
 
 @dataclass(frozen=True)
 class Columns:
-    """A block's regression in each draw, on one span of the units."""
+    """A block's regression in each draw, on one chunk of the units."""
 
     regressors: Floats
     outcomes: Floats
@@ -69,13 +69,13 @@ class Solver:
     def __call__(
         self, columns: Callable[[slice], Columns], request: Request
     ) -> Iterator[Estimates]:
-        spans = request.spans
-        kept = [columns(spans[0])] if len(spans) == 1 else []
-        solution = self.solve(kept or map(columns, spans), spans)
-        for span in spans:
-            part = kept[0] if kept else columns(span)
+        chunks = request.chunks
+        kept = [columns(chunks[0])] if len(chunks) == 1 else []
+        solution = self.solve(kept or map(columns, chunks), chunks)
+        for chunk in chunks:
+            part = kept[0] if kept else columns(chunk)
             effects, weights = self.weights(part, solution)
-            residuals, sizes = residuals_of(part, solution), self.sizes[span]
+            residuals, sizes = residuals_of(part, solution), self.sizes[chunk]
             yield from_residuals(
                 self.kind,
                 effects,
@@ -86,19 +86,19 @@ class Solver:
                 request,
             )
 
-    def solve(self, parts: Iterable[Columns], spans: Sequence[slice]) -> Solution:
+    def solve(self, parts: Iterable[Columns], chunks: Sequence[slice]) -> Solution:
         gram = cross = n_rows = n_units = other_rank = np.zeros(1)
-        for part, span in zip(parts, spans, strict=True):
+        for part, chunk in zip(parts, chunks, strict=True):
             weighted = part.regressors if part.weighted is None else part.weighted
-            held: Floats = np.ones((1, len(self.sizes[span])))
+            held: Floats = np.ones((1, len(self.sizes[chunk])))
             if part.counts is not None:
                 held = part.counts
                 weighted = weighted * for_slots(held, self.n_slots)[:, None]
             gram = gram + inner_products(weighted, part.regressors)
             cross = cross + inner_products(part.outcomes, weighted)
-            n_rows = n_rows + held @ self.sizes[span]
+            n_rows = n_rows + held @ self.sizes[chunk]
             if self.kind == "CR1":
-                n_units = n_units + held @ (self.sizes[span] > 0)
+                n_units = n_units + held @ (self.sizes[chunk] > 0)
             other_rank = other_rank + part.other_rank
         contrasts = part.averaged.contrasts if part.averaged else self.contrasts[None]
         squares = (contrasts**2).sum(axis=-1)

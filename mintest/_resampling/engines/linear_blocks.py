@@ -12,7 +12,7 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import Interacted, LinearBlock
 from mintest._resampling.engines.averages import Averages
-from mintest._resampling.engines.batch import Estimates, Part, Request
+from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
 from mintest._resampling.engines.least_squares import (
     Columns,
     Solver,
@@ -21,13 +21,13 @@ from mintest._resampling.engines.least_squares import (
     residuals_of,
     times,
 )
-from mintest._resampling.engines.packing import (
-    Packing,
-    Seating,
-    SortedStrata,
-    for_slots,
+from mintest._resampling.engines.packing import Packing, SortedStrata, for_slots
+from mintest._resampling.engines.treatment import (
+    TreatmentColumns,
+    contrasts_of,
+    sharp_null,
 )
-from mintest._resampling.engines.treatment import Moving, contrasts_of, sharp_null
+from mintest._resampling.units import UnitIndex
 
 
 @dataclass(frozen=True)
@@ -43,35 +43,35 @@ class Regression:
     strata: SortedStrata
     averages: Averages | None = None  # if the estimates take in the strata's effects
 
-    def columns(self, counts: Floats | None, span: slice) -> Columns:
+    def columns(self, counts: Floats | None, chunk: slice) -> Columns:
         """With the strata absorbed under each draw's counts."""
-        sides, outcomes = self.regressors[..., span], self.outcomes[..., span]
-        counts = None if counts is None else counts[:, span].astype(float)
+        weightings, outcomes = self.regressors[..., chunk], self.outcomes[..., chunk]
+        counts = None if counts is None else counts[:, chunk].astype(float)
         held = (
             1.0 if counts is None else for_slots(counts, self.solver.n_slots)[:, None]
         )
-        strata, levels, averaged = self.strata.within(span), None, None
+        strata, levels, averaged = self.strata.within(chunk), None, None
         other_hat: Floats | float = 0.0
         other_rank: Floats | float = 0.0
         if self.levels is not None:
-            levels = self.levels[..., span]
+            levels = self.levels[..., chunk]
             if self.averages:
-                averaged = self.averages(sides, outcomes, levels, held, strata)
+                averaged = self.averages(weightings, outcomes, levels, held, strata)
             lengths = np.sqrt(strata.totals(levels[0] * levels[-1] * held))
             levels = levels * divide(1.0, lengths)
             averaging = levels[-1] * held
-            sides = sides - strata.fitted(sides[0], levels, averaging)
+            weightings = weightings - strata.fitted(weightings[0], levels, averaging)
             outcomes = outcomes - strata.fitted(outcomes, levels[0], averaging)
             other_hat = hat_blocks(levels[0], levels[-1], self.solver.n_slots)
             other_rank = np.rint((levels[0] * averaging).sum(axis=(1, 2)))
-        columns = Columns(sides[0], outcomes, counts, other_hat, other_rank)
+        columns = Columns(weightings[0], outcomes, counts, other_hat, other_rank)
         columns = replace(columns, averaged=averaged)
-        if len(sides) == 1:
+        if len(weightings) == 1:
             return columns
         hat = partial(
-            _weighted_hat, sides[1], held, levels, strata, self.solver.n_slots
+            _weighted_hat, weightings[1], held, levels, strata, self.solver.n_slots
         )
-        return replace(columns, weighted=sides[1], whole_hat=hat)
+        return replace(columns, weighted=weightings[1], whole_hat=hat)
 
     def with_moving(self, moving: Floats) -> Regression:
         """With the treatment's columns, to which the solver's contrasts apply."""
@@ -122,9 +122,9 @@ class _Packer:
     """Packs a block's whitened columns into a `Regression`."""
 
     def __init__(
-        self, block: LinearBlock, seating: Seating, span: Sequence[Floats]
+        self, block: LinearBlock, index: UnitIndex, directions: Sequence[Floats]
     ) -> None:
-        """`span` holds every direction that a cluster's regressors can take."""
+        """`directions` span all that a cluster's regressors can take."""
         design, self._block = block.design, block
         self._factors: list[Floats | None] = [None]
         if block.kind == "CR2" and design.sampling is not None:
@@ -132,17 +132,19 @@ class _Packer:
         self._level = None if design.strata is None else design.strata.levels
         stacked = None
         if block.clusters is not None:
-            whole = np.vstack([*span, *([] if self._level is None else [self._level])])
-            stacked = np.vstack(self._sides(whole))
+            whole = np.vstack(
+                [*directions, *([] if self._level is None else [self._level])]
+            )
+            stacked = np.vstack(self._weightings(whole))
         self._pack, self._strata = (
-            Packing(seating, stacked),
-            SortedStrata.of(seating.strata),
+            Packing(index, stacked),
+            SortedStrata.of(index.strata),
         )
 
     def __call__(self, values: Floats) -> Floats:
         """Sides by 1 by columns by rows."""
-        sides = [self._pack(side)[None] for side in self._sides(values)]
-        return sides[0][None] if len(sides) == 1 else np.array(sides)
+        weightings = [self._pack(side)[None] for side in self._weightings(values)]
+        return weightings[0][None] if len(weightings) == 1 else np.array(weightings)
 
     def regression(
         self, regressors: Floats, outcomes: Floats, contrasts: Floats
@@ -153,17 +155,17 @@ class _Packer:
                 contrasts, block.kind, pack.n_slots, pack.sizes, block.design.n_columns
             ),
             self(regressors),
-            pack(self._sides(outcomes)[0])[None],
+            pack(self._weightings(outcomes)[0])[None],
             None if self._level is None else self(self._level),
             self._strata,
             Averages.of(block),
         )
 
-    def _sides(self, values: Floats) -> list[Floats]:
+    def _weightings(self, values: Floats) -> list[Floats]:
         return [values if f is None else values * f for f in self._factors]
 
 
-class Counted(Part):
+class BootstrapOLS(BlockKernel):
     """Fixed regressors; each draw holds each unit some number of times."""
 
     def __init__(
@@ -178,16 +180,16 @@ class Counted(Part):
             self.cuts = None if regression.levels is None else regression.strata.starts
 
     @classmethod
-    def of(cls, block: LinearBlock, seating: Seating) -> Counted:
+    def of(cls, block: LinearBlock, index: UnitIndex) -> BootstrapOLS:
         design, treated = block.design, block.treated
         if isinstance(treated, Interacted):
             columns = treated.columns(treated.arms)
-            pack = _Packer(block, seating, [columns])
+            pack = _Packer(block, index, [columns])
             outcomes = block.residuals + treated.variation
             regression = pack.regression(columns[:0], outcomes, treated.restrictions)
             return cls(regression.with_moving(pack(columns)), block.positions)
         # Regressing the residuals centres every draw at the estimates.
-        pack = _Packer(block, seating, [design.basis])
+        pack = _Packer(block, index, [design.basis])
         regression = pack.regression(design.basis, block.residuals, design.contrasts)
         return cls(
             regression,
@@ -200,13 +202,13 @@ class Counted(Part):
         return regression.solver(partial(regression.columns, counts), request)
 
 
-class Assigned(Part):
+class PermutedOLS(BlockKernel):
     """Any block under permutations: each draw rebuilds the treatment's columns."""
 
     def __init__(
         self,
         block: LinearBlock,
-        seating: Seating,
+        index: UnitIndex,
         arms: Ints,
         n_arms: int,
         ratios: Floats | None,
@@ -215,9 +217,9 @@ class Assigned(Part):
         weights would change under another arm, if they follow it."""
         assert block.treated is not None
         treated, strata = block.treated, block.design.strata
-        outcomes, mixing = sharp_null(block, arms[seating.entries])
-        self._moving = Moving(block, mixing, seating.entries, arms, n_arms)
-        pack = _Packer(block, seating, [*self._moving.directions, treated.controls])
+        outcomes, mixing = sharp_null(block, arms[index.entries])
+        self._moving = TreatmentColumns(block, mixing, index.entries, arms, n_arms)
+        pack = _Packer(block, index, [*self._moving.directions, treated.controls])
         self._moving.pack_with(pack)
         self._rest = pack.regression(
             treated.controls, outcomes, contrasts_of(treated, mixing)
@@ -253,11 +255,11 @@ class Assigned(Part):
         )
         return hat_blocks(fixed, fixed, rest.solver.n_slots)
 
-    def under(self, arms: Ints) -> Counted:
+    def under(self, arms: Ints) -> BootstrapOLS:
         whole = self._whole(arms[None])
         columns = whole.columns(None, slice(None))
         residuals = residuals_of(columns, whole.solver.solve([columns], [slice(None)]))
-        return Counted(replace(whole, outcomes=residuals), self.positions)
+        return BootstrapOLS(replace(whole, outcomes=residuals), self.positions)
 
     def _whole(self, arms: Ints) -> Regression:
         """The regression on all the columns, under each assignment."""

@@ -15,13 +15,14 @@ from mintest._core.sample import LinearBlock, ScoreBlock
 from mintest._core.tolerances import RANK
 from mintest._covariance.leverage import score_weights
 from mintest._covariance.sandwich import block_factor
-from mintest._resampling.engines.batch import Estimates, Part, Request
+from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
 from mintest._resampling.engines.least_squares import (
     from_residuals,
     inner_products,
     times,
 )
-from mintest._resampling.engines.packing import Packing, Seating
+from mintest._resampling.engines.packing import Packing
+from mintest._resampling.units import UnitIndex
 
 
 def restricted(block: LinearBlock, contrasts: slice = slice(None)) -> Floats:
@@ -47,18 +48,18 @@ def own_contrast(block: LinearBlock | ScoreBlock, contrast: int) -> slice | None
     return slice(contrast, contrast + 1) if differs else None
 
 
-def multiplied(block: LinearBlock | ScoreBlock, seating: Seating) -> Part:
+def multiplied(block: LinearBlock | ScoreBlock, index: UnitIndex) -> BlockKernel:
     if isinstance(block, LinearBlock) and block.clusters is None:
-        return _Residuals(block, seating)
-    return _Totals(block, seating)
+        return _Residuals(block, index)
+    return _Totals(block, index)
 
 
-class _Linear(Part):
+class _Linear(BlockKernel):
     """What a least-squares block shares under any null that is imposed on it."""
 
     block: Any
 
-    def own_null(self, contrast: int) -> Part | None:
+    def own_null(self, contrast: int) -> BlockKernel | None:
         if (chosen := own_contrast(self.block, contrast)) is None:
             return None
         part = copy(self)
@@ -72,9 +73,9 @@ class _Linear(Part):
 class _Residuals(_Linear):
     """Least squares with one weight for each row."""
 
-    def __init__(self, block: LinearBlock, seating: Seating) -> None:
-        design, self.block, self._pack = block.design, block, Packing(seating)
-        root = np.sqrt(block_factor(block, seating.entries))
+    def __init__(self, block: LinearBlock, index: UnitIndex) -> None:
+        design, self.block, self._pack = block.design, block, Packing(index)
+        root = np.sqrt(block_factor(block, index.entries))
         self._corrected = self._pack(score_weights(block) * root)
         self._basis, self._strata = self._pack(design.basis), design.strata
         if design.strata and design.strata.count <= FEW_STRATA:
@@ -99,30 +100,30 @@ class _Residuals(_Linear):
 
     def __call__(self, weights: Floats, request: Request) -> Iterator[Estimates]:
         design, basis, coordinates = self.block.design, self._basis[None], np.zeros(1)
-        for span in request.spans:
-            outcomes = weights[:, None, span].astype(float) * self._residuals[:, span]
-            coordinates = coordinates + inner_products(outcomes, basis[..., span])
+        for chunk in request.chunks:
+            outcomes = weights[:, None, chunk].astype(float) * self._residuals[:, chunk]
+            coordinates = coordinates + inner_products(outcomes, basis[..., chunk])
         contrasts = design.contrasts[self._chosen]
         if self._weights is None:
             effects = times(coordinates[..., : contrasts.shape[1]], contrasts.T[None])
         else:
             effects = inner_products(outcomes, self._weights[None, self._chosen])
         effects = effects.reshape(len(weights), -1)
-        for span in request.spans:
-            if len(request.spans) > 1:
+        for chunk in request.chunks:
+            if len(request.chunks) > 1:
                 outcomes = (
-                    weights[:, None, span].astype(float) * self._residuals[:, span]
+                    weights[:, None, chunk].astype(float) * self._residuals[:, chunk]
                 )
             residuals = self._strata.absorb(outcomes) if self._strata else outcomes
-            residuals -= times(coordinates, basis[..., span])
-            corrected = self._corrected[None, self._chosen, span]
+            residuals -= times(coordinates, basis[..., chunk])
+            corrected = self._corrected[None, self._chosen, chunk]
             df_resid = np.array([float(design.n_rows - design.rank)])
             yield from_residuals(
                 self.block.kind,
                 effects,
                 corrected,
                 residuals,
-                self._pack.sizes[span],
+                self._pack.sizes[chunk],
                 df_resid,
                 request,
             )
@@ -138,9 +139,9 @@ class _Totals(_Linear):
     draw takes its own mean off that.
     """
 
-    def __init__(self, block: LinearBlock | ScoreBlock, seating: Seating) -> None:
-        self.block, self._units = block, (seating.entries, len(seating))
-        self._root = np.sqrt(block_factor(block, seating.entries))
+    def __init__(self, block: LinearBlock | ScoreBlock, index: UnitIndex) -> None:
+        self.block, self._units = block, (index.entries, len(index))
+        self._root = np.sqrt(block_factor(block, index.entries))
         self._impose(slice(None))
 
     def _impose(self, contrasts: slice) -> None:

@@ -12,18 +12,7 @@ import numpy as np
 from mintest._core.algebra import divide, groups_by_size, transposed
 from mintest._core.arrays import Floats, Ints
 from mintest._core.tolerances import RANK
-
-
-@dataclass(frozen=True)
-class Seating:
-    """Where a block's rows sit among the units of its part of the sample."""
-
-    entries: Ints  # each row's unit
-    copies: Ints  # how many equal rows each unit stands for
-    strata: Ints  # of the units, ascending
-
-    def __len__(self) -> int:
-        return len(self.copies)
+from mintest._resampling.units import UnitIndex
 
 
 class Packing:
@@ -34,10 +23,10 @@ class Packing:
     r times the number of units along their last axis, slot after slot.
     """
 
-    def __init__(self, seating: Seating, regressors: Floats | None = None) -> None:
+    def __init__(self, index: UnitIndex, regressors: Floats | None = None) -> None:
         """`regressors` are those of a clustered block."""
-        entries, self.n_units = seating.entries, len(seating)
-        self.sizes = np.bincount(entries, minlength=self.n_units) / seating.copies
+        entries, self.n_units = index.entries, len(index)
+        self.sizes = np.bincount(entries, minlength=self.n_units) / index.copies
         self._entries, self._rotations, self.n_slots = entries, [], 1
         self._in_place = np.array_equal(entries, np.arange(self.n_units))
         if regressors is None:
@@ -72,9 +61,9 @@ class SortedStrata:
     def of(cls, strata: Ints) -> SortedStrata:
         return cls(np.flatnonzero(np.append(True, np.diff(strata) != 0)), len(strata))
 
-    def within(self, span: slice) -> SortedStrata:
-        """The same for a span that begins and ends with a stratum."""
-        start, stop, _ = span.indices(self.n_units)
+    def within(self, chunk: slice) -> SortedStrata:
+        """The same for a chunk that begins and ends with a stratum."""
+        start, stop, _ = chunk.indices(self.n_units)
         first, last = np.searchsorted(self.starts, [start, stop])
         return SortedStrata(self.starts[first:last] - start, stop - start)
 

@@ -11,17 +11,17 @@ from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import ScoreBlock
 from mintest._covariance.leverage import scale_factor
-from mintest._resampling.engines.batch import Estimates, Part, Request
-from mintest._resampling.engines.packing import Seating
+from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
+from mintest._resampling.units import UnitIndex
 
 
-class Refitted(Part):
+class Refitted(BlockKernel):
     """One block; with `arms`, under that assignment and centred at its estimates."""
 
     def __init__(
-        self, block: ScoreBlock, seating: Seating, arms: Ints | None = None
+        self, block: ScoreBlock, index: UnitIndex, arms: Ints | None = None
     ) -> None:
-        self._block, self._seating, self._arms = block, seating, arms
+        self._block, self._seating, self._arms = block, index, arms
         self.positions, self.width = block.positions, block.positions.size
         self._centre = block.estimates[0]
         if arms is not None:

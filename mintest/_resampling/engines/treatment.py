@@ -79,7 +79,7 @@ def weight_ratios(
     return None if np.allclose(ratios, 1, ITERATED, 0) else ratios
 
 
-class Moving:
+class TreatmentColumns:
     """The treatment's columns, mixed and packed, under any assignment of the units.
 
     Where a row's columns depend on its own arm alone, each column is a sum of terms:
@@ -127,13 +127,13 @@ class Moving:
         )
         self.directions = []
 
-    def __call__(self, arms: Ints, span: slice) -> Floats:
+    def __call__(self, arms: Ints, chunk: slice) -> Floats:
         """Sides by draws by columns by rows."""
         if not self.by_terms:
             draws = [self._pack(self._mixed(draw[self._entries])) for draw in arms]
             return np.concatenate(draws, axis=1)
-        series = self._series[..., span]
-        arms = for_slots(arms[:, span], self._series.shape[-1] // arms.shape[1])
+        series = self._series[..., chunk]
+        arms = for_slots(arms[:, chunk], self._series.shape[-1] // arms.shape[1])
         moving = np.empty((len(series), len(arms), len(self._mixing), arms.shape[1]))
         empty = set(range(len(self._mixing)))
         for number, (column, arm) in enumerate(self._terms):

@@ -11,7 +11,7 @@ from mintest._core.family import Family
 from mintest._core.messages import check_count
 from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._resampling.engines.batch import Joint
+from mintest._resampling.engines.batch import DrawBatch
 from mintest._resampling.engines.engine import Engine, counted_engine
 from mintest._resampling.runner import Job, ready
 from mintest._resampling.schemes import draws
@@ -108,7 +108,9 @@ def _scheme(
     summarise: Summariser,
     random: bool,
 ) -> Scheme:
-    own = Joint(family.effects[None], family.std_err[None] ** 2, family.wald_cov[None])
+    own = DrawBatch(
+        family.effects[None], family.std_err[None] ** 2, family.wald_cov[None]
+    )
     within = " within strata" if sample.strata is not None and random else ""
     return Scheme(name + within, [job], summarise(own), own, random)
 

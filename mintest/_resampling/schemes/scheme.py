@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mintest._core.sample import Sample
-from mintest._resampling.engines.batch import Joint
+from mintest._resampling.engines.batch import DrawBatch
 from mintest._resampling.runner import Job
 from mintest._resampling.summaries import Arrays, Summariser
 
@@ -22,7 +22,7 @@ class Scheme:
     jobs: list[Job]
     # The sample's own statistics, computed as the draws' are, so that ties are ties.
     observed: Arrays
-    own: Joint  # the estimates behind those statistics
+    own: DrawBatch  # the estimates behind those statistics
     random: bool  # a seed matters
     enumerated: bool = False  # the jobs hold every draw but the sample itself
     merge: Callable[[list[Arrays]], Arrays] = _first

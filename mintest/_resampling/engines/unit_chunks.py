@@ -13,7 +13,7 @@ from mintest._core.arrays import Floats, Ints
 from mintest._resampling.engines.batch import pair_products
 
 
-class Span:
+class UnitChunk:
     """Some units' controls x, level l and outcomes y; equal strata stand together."""
 
     def __init__(
@@ -49,7 +49,7 @@ class Span:
         return y**2 if name == "squares" else pair_products({"xx": x, "yy": y}[name])
 
     def select(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Of values for all the units, the span's own, in its order."""
+        """Of values for all the units, the chunk's own, in its order."""
         own = values[..., self._units]
         return own if self.in_order else own.take(self.order, axis=-1)
 
