@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -115,6 +115,23 @@ class Sandwich:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Instrumented:
+    """A regression with instruments, whitened, and the errors that its fit allows."""
+
+    positions: Ints  # of its parameters
+    regressors: Floats  # p by n
+    instruments: Floats  # with the exogenous regressors
+    residuals: Floats
+    robust: bool = True
+    clusters: tuple[Any, ...] = ()
+    lag_weights: Floats | None = None
+    repeats: Floats | None = None  # as in `Scores`
+    # The fit's own covariance, beside that sandwich and but for a constant factor.
+    own_cov: Literal["same", "similar", "wrong"] = "same"
+    liml: bool = False  # or another k-class estimator, which many instruments spare
+
+
+@dataclass(frozen=True, kw_only=True)
 class Fit:
     """Estimates and covariance, as the model's own tests would use them."""
 
@@ -137,6 +154,7 @@ class Fit:
     # Where `params` are functions of the model's own, which `span` and `sandwich`
     # describe: their derivatives.
     gradient: Floats | None = None
+    instrumented: tuple[Instrumented, ...] = ()
     warnings: tuple[str, ...] = ()
     caveats: Mapping[int, str] = field(default_factory=dict)  # if a parameter is tested
 

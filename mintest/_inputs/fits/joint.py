@@ -26,6 +26,7 @@ from mintest._inputs.fits.adapters.dispatch import read_fits
 from mintest._inputs.fits.blocks import CANNOT_ALL_HOLD, Tested, sample_of_fits
 from mintest._inputs.fits.estimability import outside_span, unsettled
 from mintest._inputs.fits.hypotheses import read_hypotheses
+from mintest._inputs.fits.instruments import weak_instruments
 from mintest._inputs.fits.interface import (
     CannotJoin,
     Fit,
@@ -101,6 +102,8 @@ def _family(
         family = without_wald(family, CANNOT_ALL_HOLD)
     if len(items) == 1 and not options.small_sample:
         family = _judged_by_restrictions(family, items[0], sample)
+    weak = [warning for item in items for warning in weak_instruments(item)]
+    family = replace(family, warnings=(*family.warnings, *weak))
     if not options.small_sample:  # which refuses a variance that it cannot see
         doubts = _unseen_variances(items, sample, options)
         family = replace(family, warnings=(*family.warnings, *doubts))

@@ -1,18 +1,20 @@
 """The adapter for DoubleML's fitted models."""
 
 import re
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import divide, sum_by
+from mintest._core.algebra import divide, orthonormalise, sum_by
 from mintest._core.arrays import Floats
 from mintest._inputs.fits.adapters.terms import terms_in_names
 from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.interface import (
     Equation,
     Fit,
+    Instrumented,
     Observations,
     Rows,
     Sandwich,
@@ -20,6 +22,8 @@ from mintest._inputs.fits.interface import (
     count_clusters,
     with_clusters,
 )
+
+_WITH_INSTRUMENTS = ("DoubleMLPLIV", "DoubleMLIIVM")
 
 
 def read_doubleml(model: Any) -> Fit:
@@ -72,20 +76,76 @@ def read_doubleml(model: Any) -> Fit:
         observations=observations,
         n_clusters=n_clusters,
         sandwich=sandwich,
+        instrumented=tuple(_instrumented(model, clusters)),
     )
 
 
 def _influence(framework: Any, one_way: bool) -> Floats:
     """Up to a factor for each estimate, and averaged over the sample splits."""
-    scores = -np.array(framework.scaled_psi, dtype=float)  # rows, estimates, splits
-    if one_way:  # each fold counts equally, however many clusters it has
+    scores = -framework.scaled_psi * _fold_weights(framework, one_way)[:, None]
+    # The score of a quantile jumps, so it does not quite sum to zero.
+    return (scores - scores.mean(axis=0)).mean(axis=2).T
+
+
+def _fold_weights(framework: Any, one_way: bool) -> Floats:
+    """Rows by splits. Each fold counts equally, however many clusters it has."""
+    weights = np.ones(framework.scaled_psi.shape[::2])
+    if one_way:
         folds = framework.cluster_dict
         for split, by_row in enumerate(folds["smpls"]):
             by_cluster = folds["smpls_cluster"][split]
             for (_, rows), (_, held_out) in zip(by_row, by_cluster, strict=True):
-                scores[rows, :, split] /= len(held_out[0])
-    # The score of a quantile jumps, so it does not quite sum to zero.
-    return (scores - scores.mean(axis=0)).mean(axis=2).T
+                weights[rows, split] /= len(held_out[0])
+    return weights
+
+
+def _instrumented(model: Any, clusters: tuple[Any, ...]) -> Iterator[Instrumented]:
+    kind, data = type(model).__name__, model._dml_data
+    if data.z_cols is None or (kind not in _WITH_INSTRUMENTS and model.score != "LPQ"):
+        return
+    weights = _fold_weights(model.framework, len(clusters) == 1)
+    several = kind == "DoubleMLPLIV" and data.n_instr > 1 and not model.partialZ
+    exact = model.n_rep == 1 and len(clusters) < 2
+    own_cov: Literal["same", "similar", "wrong"]
+    for i in range(len(model.coef)):
+        if several or model.score == "LPQ":
+            treatment, instruments, residuals = _partialled(model, i)
+            own_cov = "wrong"
+        else:
+            # A score a * coef + b is that of a regression of b on -a, with a constant
+            # as the instrument.
+            treatment, residuals = (
+                (part[:, :, i] * weights).mean(axis=1)
+                for part in (-model.psi_deriv, model.psi)
+            )
+            instruments = np.ones((1, len(weights)))
+            own_cov = "same" if exact else "similar"
+        yield Instrumented(
+            positions=np.array([i]),
+            regressors=treatment[None],
+            instruments=instruments,
+            residuals=residuals,
+            clusters=clusters,
+            own_cov=own_cov,
+        )
+
+
+def _partialled(model: Any, i: int) -> tuple[Floats, Floats, Floats]:
+    """A treatment, the instruments and the errors, less what the controls predict:
+    by the model's learners if it kept their predictions, or else linearly."""
+    data, learnt = model._dml_data, getattr(model, "predictions", None) or {}
+    name = data.d_cols[min(i, len(data.d_cols) - 1)]
+    series = data.data[[data.y_col, name, *data.z_cols]].to_numpy(float).T
+    learners = ["ml_l", "ml_r", *(f"ml_m_{z}" for z in data.z_cols)]
+    if all(learner in learnt for learner in learners):
+        series = series - [learnt[learner][:, 0, i] for learner in learners]
+        controls = np.empty((0, series.shape[1]))
+    else:
+        controls = data.data[data.x_cols].dropna(axis=1).to_numpy(float).T
+        controls = controls[: series.shape[1] // 10]
+    basis = orthonormalise(np.vstack([np.ones(series.shape[1]), controls]))[0]
+    series = series - series @ basis.T @ basis
+    return series[1], series[2:], series[0] - model.coef[i] * series[1]
 
 
 def _columns(data: Any) -> pd.DataFrame:

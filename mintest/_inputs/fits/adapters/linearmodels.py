@@ -17,6 +17,7 @@ from mintest._inputs.fits.interface import (
     INTERCEPTS,
     Equation,
     Fit,
+    Instrumented,
     LeastSquares,
     Observations,
     Rows,
@@ -61,7 +62,7 @@ def read_iv(result: Any) -> Fit:
         if instrumented
         else None,
     )
-    return _fit(
+    fit = _fit(
         result,
         outcome=model.dependent.cols[0],
         regressors=regressors.T / equation.root_weights[:, None],
@@ -72,6 +73,28 @@ def read_iv(result: Any) -> Fit:
         observations=observations,
         n_given=len(model.notnull),
     )
+    if not instrumented:
+        return fit
+    stage = Instrumented(
+        positions=equation.positions,
+        regressors=regressors,
+        instruments=np.asarray(model._wz, dtype=float).T,
+        residuals=result.wresids.to_numpy(float),
+        robust=_KINDS.get(result.cov_type) != "classical",
+        clusters=clusters,
+        lag_weights=_lag_weights(result),
+        liml=getattr(result, "kappa", 1) not in (None, 1),
+    )
+    return replace(fit, instrumented=(stage,))
+
+
+def _lag_weights(result: Any) -> Floats | None:
+    if result.cov_type != "kernel":
+        return None
+    from linearmodels.iv.covariance import KERNEL_LOOKUP
+
+    config, most = result.cov_config, result.nobs - 1
+    return np.asarray(KERNEL_LOOKUP[config["kernel"]](config["bandwidth"], most))[1:]
 
 
 def read_absorbing(result: Any) -> Fit:

@@ -17,6 +17,7 @@ from mintest._inputs.fits.interface import (
     INTERCEPTS,
     Equation,
     Fit,
+    Instrumented,
     LeastSquares,
     Observations,
     Rows,
@@ -85,6 +86,7 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
         n_clusters=n_clusters,
         n_dropped=_count_dropped(result),
         sandwich=_sandwich(result, clusters) if names else None,
+        instrumented=(_instrumented(result, clusters),) if result._is_iv else (),
         warnings=tuple(_pitfalls(result)) if likelihood else (),
         caveats=_caveats(result, spec),
     )
@@ -197,10 +199,27 @@ def _observations(
     )
 
 
-def _model(result: Any, clustered: bool) -> LeastSquares | Scores:
-    repeats = None
+def _repeats(result: Any, clustered: bool) -> Floats | None:
     if result._has_weights and result._weights_type == "fweights" and not clustered:
-        repeats = np.ravel(result._weights_df).astype(float)
+        return np.ravel(result._weights_df).astype(float)
+    return None
+
+
+def _instrumented(result: Any, clusters: tuple[Any, ...]) -> Instrumented:
+    return Instrumented(
+        positions=np.arange(len(result._coefnames)),
+        regressors=np.asarray(result._X, dtype=float).T,
+        instruments=np.asarray(result._Z, dtype=float).T,
+        residuals=np.ravel(result._u_hat),
+        robust=result._vcov_type_detail != "iid",
+        clusters=clusters or _unrecorded_units(result),
+        repeats=_repeats(result, bool(clusters)),
+        own_cov="same" if result._vcov_type_detail in _KINDS else "similar",
+    )
+
+
+def _model(result: Any, clustered: bool) -> LeastSquares | Scores:
+    repeats = _repeats(result, clustered)
     if result._method == "feols":
         root_weights = np.sqrt(np.ravel(result._weights).astype(float))
         values = np.ravel(result._Y_untransformed) * root_weights

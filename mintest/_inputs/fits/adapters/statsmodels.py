@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.discrete.conditional_models import ConditionalMNLogit
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.sandbox.regression.gmm import IV2SLS, IVGMM, NonlinearIVGMM
 
 from mintest._core.arrays import Floats
 from mintest._covariance.leverage import scale_factor
@@ -21,6 +22,7 @@ from mintest._inputs.fits.estimability import projected, span_of
 from mintest._inputs.fits.interface import (
     Equation,
     Fit,
+    Instrumented,
     Sandwich,
     count_clusters,
     with_clusters,
@@ -64,6 +66,7 @@ def read_statsmodels(result: Any) -> Fit:
         span=_span(result, predictors),
         sandwich=sandwich,
         bread=None if sandwich else _bread(result, cov),
+        instrumented=_instrumented(result, clusters),
         warnings=(*doubts, *checks.pitfalls(result, outcome)),
     )
 
@@ -192,6 +195,30 @@ def _equation(model: Any, predictor: Predictor) -> Equation:
     if hasattr(model, "k_levels") or hasattr(model, "surv"):
         regressors = np.vstack([regressors, ones])
     return Equation(predictor.positions, regressors, ones)
+
+
+def _instrumented(result: Any, clusters: tuple[Any, ...]) -> tuple[Instrumented, ...]:
+    model = result.model
+    linear = isinstance(model, IV2SLS | IVGMM) and not isinstance(model, NonlinearIVGMM)
+    if not linear or np.shape(model.exog)[1:] != np.shape(result.params):
+        return ()
+    exog = np.asarray(model.exog, dtype=float)
+    robust = by_row.cov_type_of(result) not in _MODEL_BASED
+    stage = Instrumented(
+        positions=np.arange(exog.shape[1]),
+        regressors=exog.T,
+        instruments=np.asarray(model.instrument, dtype=float).reshape(len(exog), -1).T,
+        residuals=model.endog - exog @ result.params,
+        robust=robust,
+        clusters=clusters,
+        lag_weights=by_row.lag_weights_of(result),
+        own_cov="similar"
+        if isinstance(model, IVGMM)
+        else "wrong"
+        if robust
+        else "same",
+    )
+    return (stage,)
 
 
 def _bread(result: Any, cov: Floats) -> Floats | None:
