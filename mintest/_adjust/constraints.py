@@ -1,11 +1,12 @@
 """The logical constraints of a family, found from its hypotheses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mintest._adjust.truths import TooManySets, linked, true_sets
+from mintest._adjust.truths import linked, true_sets
 from mintest._core.algebra import spectrum
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
@@ -24,18 +25,21 @@ class Group:
     rows: Ints
     truths: Ints  # the sets that can be the true ones, as bits in the order of the rows
 
-    def largest(self, false: Bools, true: int) -> Bools:
-        """The largest sets, one a row, without the false hypotheses and with `true`."""
-        bits = 1 << np.arange(len(self.rows), dtype=np.int64)
-        ruled_out, needed = bits @ false[self.rows], bits @ (self.rows == true)
-        sets = self.truths[(self.truths & (ruled_out | needed)) == needed]
-        kept = []
+    def bits(self, members: Bools) -> Any:
+        """A set of the tier's hypotheses, or one in each column, as a number."""
+        return (1 << np.arange(len(self.rows), dtype=np.int64)) @ members[self.rows]
+
+    def members(self, bits: int) -> Bools:
+        """Which of the rows a set holds."""
+        return bits >> np.arange(len(self.rows), dtype=np.int64) & 1 == 1
+
+    def largest(self, false: int, true: int) -> Ints:
+        """The largest sets that hold none of `false` and all of `true`."""
+        sets, kept = self.truths[(self.truths & (false | true)) == true], []
         while len(sets):  # a set's number is above those of its subsets
             kept.append(sets.max())
             sets = sets[sets & ~kept[-1] != 0]
-        members = np.zeros((len(kept), len(false)), dtype=bool)
-        members[:, self.rows] = np.array(kept, dtype=np.int64)[:, None] & bits
-        return members
+        return np.array(kept, dtype=np.int64)
 
 
 Constraints = Sequence[Group]
@@ -46,38 +50,65 @@ def find_constraints(
 ) -> tuple[list[Constraints], list[str]]:
     """Each tier's, and any warning."""
     parts = list(_of_covariance(family) if sample is None else _of_rows(family, sample))
-    found = [
-        (members, positions[members[positions]][rows], own)
-        for members in plan.by_tier
-        for positions, vectors in parts
-        for rows, own in linked(
-            (vectors.T * plan.signs[positions]).T[members[positions]]
-        )
-    ]
-    if found and len(family) > _MOST_HYPOTHESES:
-        raise ValueError(
-            f"logical=True takes up to {_MOST_HYPOTHESES} hypotheses, and the family "
-            f"has {len(family):,}. Leave it out, or test fewer."
-        )
-    tiers: dict[bytes, list[Group]] = {own.tobytes(): [] for own in plan.by_tier}
-    known: dict[bytes, Ints] = {}
-    for members, rows, vectors in found:
-        sides = plan.two_sided[rows]
-        key = ((vectors @ vectors.T).round(6) + 0.0).tobytes() + sides.tobytes()
-        try:
-            known[key] = known[key] if key in known else true_sets(vectors, sides)
-        except TooManySets:
+    tiers: list[Constraints] = []
+    known: dict[bytes, Ints | None] = {}
+    for members in plan.by_tier:
+        found = [
+            (positions[members[positions]][rows], own)
+            for positions, vectors in parts
+            for rows, own in linked(
+                (vectors.T * plan.signs[positions]).T[members[positions]]
+            )
+        ]
+        if found and len(family) > _MOST_HYPOTHESES:
             raise ValueError(
-                "logical=True would have to list too many sets of the hypotheses "
-                f"{listing((family.keys[row] for row in rows), 3)}. The limit is all "
-                "pairs of 9 arms, or of 7 if one-sided. Leave it out, or test fewer."
-            ) from None
-        tiers[members.tobytes()].append(Group(np.cumsum(members)[rows] - 1, known[key]))
+                f"logical=True takes up to {_MOST_HYPOTHESES} hypotheses, and the "
+                f"family has {len(family):,}. Leave it out, or test fewer."
+            )
+        tiers.append(
+            [
+                Group(np.cumsum(members)[rows] - 1, truths)
+                for group in found
+                for rows, truths in _listed(*group, family, plan, known)
+            ]
+        )
     warning = (
         "logical=True found no constraints: the covariance is singular, but the "
         "estimates do not obey the same relations. Pass them unrounded."
     )
-    return list(tiers.values()), [warning] * (not parts)
+    return tiers, [warning] * (not parts)
+
+
+def _listed(
+    rows: Ints,
+    vectors: Floats,
+    family: Family,
+    plan: Plan,
+    known: dict[bytes, Ints | None],
+) -> Iterator[tuple[Ints, Ints]]:
+    """Linked hypotheses with their possible sets; if too many, each subgroup's apart.
+
+    Leaving out the relations between subgroups only allows more sets, which is safe.
+    """
+    sides = plan.two_sided[rows]
+    key = ((vectors @ vectors.T).round(6) + 0.0).tobytes() + sides.tobytes()
+    if key not in known:
+        known[key] = true_sets(vectors, sides)
+    if (truths := known[key]) is not None:
+        yield rows, truths
+        return
+    subgroups: dict[Hashable, list[int]] = {}
+    for place, row in enumerate(rows):
+        subgroups.setdefault(family.labels[row].subgroup, []).append(place)
+    if len(subgroups) == 1:
+        raise ValueError(
+            "logical=True would have to list too many sets of the hypotheses "
+            f"{listing((family.keys[row] for row in rows), 3)}. The limit is all "
+            "pairs of 9 arms, or of 7 if one-sided. Leave it out, or test fewer."
+        )
+    for places in subgroups.values():
+        for part, own in linked(vectors[places]):
+            yield from _listed(rows[places][part], own, family, plan, known)
 
 
 def _of_rows(family: Family, sample: Sample) -> Iterator[tuple[Ints, Floats]]:

@@ -5,36 +5,60 @@ other, and among those choices the one that rejects most often.
 """
 
 from collections.abc import Iterator
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cache, reduce
 from math import prod
 
 import numpy as np
 
-from mintest._adjust.constraints import Constraints
+from mintest._adjust.constraints import Constraints, Group
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.tolerances import SUMMED
 from mintest._null.law import Events, NullLaw, tie_starts
 
-# Choices times points that one search takes on; past it, groups are searched apart.
-_MOST_WORK = 2e9
+# The choices, and the choices times points, that one search takes on. Past either,
+# groups are searched apart.
+_MOST_CHOICES, _MOST_WORK = 2e6, 2e9
+_CHUNK = 2**18  # choices times points that are held at once
 # Choices that come this many errors short of the best are also put to the law.
 _RIVALS, _ERRORS = 3, 2
+
+
+@dataclass(frozen=True)
+class _Choices:
+    """A group's sets, and its hypotheses that hit each point, both as bits."""
+
+    group: Group
+    sets: Ints
+    hits: Ints
+
+    def reach(self, points: Ints) -> Bools:
+        """Sets by points."""
+        return self.sets[:, None] & self.hits[points] != 0
 
 
 def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> Floats:
     """Each step's value, in the law's order. `free` has those without constraints."""
     order, steps = law.order, free.copy()
-    starts, events = tie_starts(law.levels[order]), {}
+    starts, places, events = tie_starts(law.levels[order]), np.argsort(order), {}
+
+    @cache  # most groups are the same from one step to the next
+    def largest(number: int, false: int, true: int) -> Ints:
+        return constraints[number].largest(false, true)
+
     for place in np.flatnonzero((starts > 0) & (free > law.pvalues[order])):
         start, own = starts[place], order[place]
-        false = np.isin(np.arange(len(order)), order[:start])
-        choices = [group.largest(false, own) for group in constraints]
-        fixed = ~false
-        for group, sets in zip(constraints, choices, strict=True):
-            fixed[group.rows] = sets[:, group.rows].all(axis=0)
-        if not all(map(len, choices)):  # the earlier ones imply that it is false too
-            steps[place] = 0
+        choices = [
+            (group, largest(n, group.bits(places < start), group.bits(places == place)))
+            for n, group in enumerate(constraints)
+        ]
+        fixed = places >= start
+        for group, sets in choices:
+            fixed[group.rows] = group.members(np.bitwise_and.reduce(sets))
+        if not all(len(sets) for _, sets in choices):
+            steps[place] = 0  # the earlier ones imply that it is false too
         elif fixed.sum() < len(order) - start:
-            choices = [sets for sets in choices if len(sets) > 1]
+            choices = [(group, sets) for group, sets in choices if len(sets) > 1]
             best = [(fixed, 1.0)]
             if choices:
                 if start not in events:
@@ -56,7 +80,7 @@ def _single_step(law: NullLaw, members: Bools) -> float:
 
 
 def _best(
-    events: Events, rows: Ints, fixed: Bools, choices: list[Bools]
+    events: Events, rows: Ints, fixed: Bools, sets: list[tuple[Group, Ints]]
 ) -> list[tuple[Bools, float]]:
     """The sets that hit the most mass, each with a factor that makes it a bound.
 
@@ -64,63 +88,96 @@ def _best(
     """
     covered = events.hits[fixed[rows]].any(axis=0)
     open_ = events.hits.any(axis=0) & ~covered
-    hits, masses = events.hits[:, open_] * np.float32(1), events.masses[open_]
-    base = events.masses[covered].sum()
-    reach = [sets[:, rows] @ hits > 0 for sets in choices]
-    for number, kept in enumerate(
-        _contenders(reach, masses, events.error * _ERRORS * base)
-    ):
-        choices[number], reach[number] = choices[number][kept], reach[number][kept]
-
-    chosen, bound, rivals = fixed.copy(), base, []
-    batches = list(_batches([len(sets) for sets in choices], len(masses)))
-    for batch in batches:
-        gains = _gains([reach[number] for number in batch], masses)
-        ranked = np.argsort(-gains, axis=None, kind="stable")[:_RIVALS]
-        least = gains.max() - _ERRORS * events.error * (base + gains.max())
-        rivals = [
-            np.any([choices[n][i] for n, i in zip(batch, picks, strict=True)], axis=0)
-            for place in (ranked if events.error else ranked[:1])
-            if gains[picks := np.unravel_index(place, gains.shape)] >= least
+    hits = np.zeros((len(fixed), open_.sum()), dtype=bool)
+    hits[rows] = events.hits[:, open_]
+    masses, base = events.masses[open_], events.masses[covered].sum()
+    every = [
+        _Choices(group, own, group.bits(hits) & np.bitwise_or.reduce(own))
+        for group, own in sets
+    ]
+    shared = np.count_nonzero([own.hits for own in every], axis=0) > 1
+    leads = [_leads(own, masses, shared) for own in every]
+    # Rivals within the noise are of use only in a search of all the groups at once.
+    for noise in (events.error * _ERRORS * base, 0):
+        contenders = [
+            replace(own, sets=own.sets[lead < noise - SUMMED * base])
+            for own, lead in zip(every, leads, strict=True)
         ]
-        chosen, bound = chosen | rivals[0], bound + gains.max()
+        if len(batches := list(_batches(contenders, len(masses)))) == 1:
+            break
+
+    chosen, bound, rivals = fixed, base, []
+    for batch in batches:
+        gains = _gains(batch, masses)
+        bound += (most := gains.max())
+        near = np.flatnonzero(gains >= most - _ERRORS * events.error * (base + most))
+        ranked = near[np.argsort(-gains.flat[near], kind="stable")]
+        rivals = [
+            _with_choice(chosen, batch, place)
+            for place in ranked[: _RIVALS if events.error else 1]
+        ]
+        chosen = rivals[0]
     if len(batches) == 1:
-        return [(fixed | rival, 1.0) for rival in rivals]
+        return [(rival, 1.0) for rival in rivals]
     return [
         (chosen, bound / events.masses[events.hits[chosen[rows]].any(axis=0)].sum())
     ]
 
 
-def _contenders(reach: list[Bools], masses: Floats, noise: float) -> Iterator[Bools]:
-    """In each group, the sets that could beat its strongest, given some others."""
-    unions = np.array([own.any(axis=0) for own in reach])
-    shared = unions.sum(axis=0) > 1
-    for own in reach:
-        strongest = own[(own @ masses).argmax()]
-        lead = (strongest & ~own & ~shared) @ masses - (own & ~strongest) @ masses
-        yield lead <= noise
+def _leads(choices: _Choices, masses: Floats, shared: Bools) -> Floats:
+    """The least by which a group's strongest set beats each, whatever the others do."""
+    strongest = _gains([choices], masses).argmax()
+    hit = choices.sets[strongest] & choices.hits != 0
+    # Where other groups may hit a point too, hitting it is not sure to gain anything.
+    sure = _gains([choices], np.where(hit & shared, 0, masses))
+    leads = sure[strongest] - sure
+    leads[strongest] = -np.inf
+    return leads
 
 
-def _batches(sizes: list[int], n_points: int) -> Iterator[list[int]]:
-    batch: list[int] = []
-    for number, size in enumerate(sizes):
-        if batch and prod(sizes[n] for n in batch) * size * n_points > _MOST_WORK:
+def _batches(groups: list[_Choices], n_points: int) -> Iterator[list[_Choices]]:
+    batch: list[_Choices] = []
+    for choices in groups:
+        size = prod(len(own.sets) for own in [*batch, choices])
+        if batch and (size > _MOST_CHOICES or size * n_points > _MOST_WORK):
             yield batch
             batch = []
-        batch.append(number)
+        batch.append(choices)
     yield batch
 
 
-def _gains(reach: list[Bools], masses: Floats) -> Floats:
-    """The mass that each choice of one set from every group hits, an axis a group."""
-    sizes = [len(own) for own in reach]
-    half = int(np.abs(np.cumprod([1, *sizes]) - np.sqrt(prod(sizes))).argmin())
+def _gains(batch: list[_Choices], masses: Floats) -> Floats:
+    """The mass that each choice of one set from every group hits, in C order."""
+    sizes = np.cumprod([1, *(len(own.sets) for own in batch)])
+    half = int(np.abs(sizes - np.sqrt(sizes[-1])).argmin())
+    points, masses = _distinct([own.hits for own in batch], masses)
 
-    def missed(groups: list[Bools]) -> Floats:
-        def with_next(left: Bools, own: Bools) -> Bools:
-            return (left[:, None] & ~own).reshape(len(left) * len(own), -1)
+    def missed(groups: list[_Choices], chunk: Ints) -> Floats:
+        def with_next(left: Bools, own: _Choices) -> Bools:
+            return (left[:, None] & ~own.reach(chunk)).reshape(-1, len(chunk))
 
-        return reduce(with_next, groups, np.ones((1, len(masses)), dtype=bool)) * 1.0
+        return reduce(with_next, groups, np.ones((1, len(chunk)), dtype=bool)) * 1.0
 
-    lost = missed(reach[:half]) * masses @ missed(reach[half:]).T
-    return (masses.sum() - lost).reshape(sizes)
+    gains = np.full((sizes[half], sizes[-1] // sizes[half]), masses.sum())
+    step = max(_CHUNK // max(gains.shape), 1)
+    for start in range(0, len(points), step):
+        chunk, own = points[start : start + step], masses[start : start + step]
+        gains -= missed(batch[:half], chunk) * own @ missed(batch[half:], chunk).T
+    return gains.ravel()
+
+
+def _distinct(hits: list[Ints], masses: Floats) -> tuple[Ints, Floats]:
+    """One point for each pattern of hits, with the mass of all that have it."""
+    points = np.flatnonzero(np.any(hits, axis=0) & (masses > 0))
+    patterns = np.array(hits)[:, points]
+    order = np.lexsort(patterns)
+    firsts = np.flatnonzero(np.diff(patterns[:, order], prepend=-1).any(axis=0))
+    return points[order[firsts]], np.add.reduceat(masses[points[order]], firsts)
+
+
+def _with_choice(members: Bools, batch: list[_Choices], place: int) -> Bools:
+    members = members.copy()
+    for own in reversed(batch):
+        place, pick = divmod(place, len(own.sets))
+        members[own.group.rows] = own.group.members(own.sets[pick])
+    return members

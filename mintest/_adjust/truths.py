@@ -5,6 +5,7 @@ A set of hypotheses is held as the bits of a number.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -15,10 +16,7 @@ from mintest._core.tolerances import ITERATED
 _MOST_LINKED = 62
 # All pairs of 9 arms give 21,147 sets; of 7 arms, one-sided, 47,293 on the way.
 _MOST_SETS = 50_000
-
-
-class TooManySets(Exception):
-    """Listing them would take too long."""
+_CHUNK = 2**19  # numbers in one array of work
 
 
 def linked(vectors: Floats) -> Iterator[tuple[Ints, Floats]]:
@@ -40,12 +38,15 @@ def _span(vectors: Floats) -> Floats:
     return left[:, singular > ITERATED / 10 * singular[0]]
 
 
-def true_sets(vectors: Floats, two_sided: Bools) -> Ints:
-    """Every set that is exactly the true ones for some x."""
-    if len(vectors) > _MOST_LINKED:
-        raise TooManySets
+def true_sets(vectors: Floats, two_sided: Bools) -> Ints | None:
+    """Every set that is exactly the true ones for some x; None if they are too many."""
+    # Each subset of a basis gives a set of its own.
+    if len(vectors) > _MOST_LINKED or 2 ** vectors.shape[1] > _MOST_SETS:
+        return None
     bits = 1 << np.arange(len(vectors), dtype=np.int64)
-    flats, lines = _flats(vectors, bits)
+    if (found := _flats(vectors, bits)) is None:
+        return None
+    flats, lines = found
     if two_sided.all():
         return flats
     # Any x has the signs of a step along one line, a far smaller one along the next,
@@ -55,38 +56,48 @@ def true_sets(vectors: Floats, two_sided: Bools) -> Ints:
         (np.abs(values) <= ITERATED) @ bits,
         (values > ITERATED) @ (bits * ~two_sided),
     )
+
+    @lru_cache(1024)
+    def steps(level: int) -> set[tuple[int, int]]:
+        return set(zip((level & zero).tolist(), (level & above).tolist(), strict=True))
+
     seen = {(int(bits.sum()), 0)}
     waiting = list(seen)
     while waiting:
         level, false = waiting.pop()
-        further = zip(
-            (level & zero).tolist(), (false | level & above).tolist(), strict=True
-        )
-        waiting += (new := set(further) - seen)
+        new = {(still, false | risen) for still, risen in steps(level)} - seen
+        waiting += new
         seen |= new
         if len(seen) > _MOST_SETS:
-            raise TooManySets
+            return None
     zero, above = np.array(list(seen)).T
     return np.unique(zero | (bits @ ~two_sided) & ~above)
 
 
-def _flats(vectors: Floats, bits: Ints) -> tuple[Ints, Floats]:
+def _flats(vectors: Floats, bits: Ints) -> tuple[Ints, Floats] | None:
     """The sets that hold all that they imply, and the lines that the largest leave."""
     found, (m, rank) = [np.zeros(1, dtype=np.int64)], vectors.shape
     spaces = np.eye(rank)[None]  # of the x that each set of the last round allows
+    step = _CHUNK // m**2
     for _ in range(rank - 1):
-        left = vectors @ spaces
-        lengths = np.linalg.norm(left, axis=-1, keepdims=True)
-        left = left / np.where(lengths > ITERATED, lengths, np.inf)
-        # With one more hypothesis come all those that are now parallel to it.
-        parallel = np.abs(left @ left.swapaxes(1, 2)) > 1 - ITERATED**2
-        parents, added = np.nonzero(lengths[..., 0] > ITERATED)
-        larger = found[-1][parents] | parallel[parents, added] @ bits
-        larger, first = np.unique(larger, return_index=True)
-        found.append(larger)
-        if sum(map(len, found)) > min(_MOST_SETS, 1e8 / m**2):
-            raise TooManySets
-        parents, added = parents[first], added[first]
-        rest = np.linalg.svd(left[parents, added][:, None])[2][:, 1:]
-        spaces = spaces[parents] @ rest.swapaxes(1, 2)
+        sets, smaller = np.zeros(0, dtype=np.int64), []
+        for start in range(0, len(spaces), step):
+            own = spaces[start : start + step]
+            left = vectors @ own
+            lengths = np.linalg.norm(left, axis=-1, keepdims=True)
+            left = left / np.where(lengths > ITERATED, lengths, np.inf)
+            # With one more hypothesis come all those that are now parallel to it.
+            parallel = np.abs(left @ left.swapaxes(1, 2)) > 1 - ITERATED**2
+            parents, added = np.nonzero(lengths[..., 0] > ITERATED)
+            larger = found[-1][start + parents] | parallel[parents, added] @ bits
+            first = np.unique(larger, return_index=True)[1]
+            first = first[~np.isin(larger[first], sets, assume_unique=True)]
+            sets = np.append(sets, larger[first])
+            if sum(map(len, found)) + len(sets) > _MOST_SETS:
+                return None
+            parents, added = parents[first], added[first]
+            rest = np.linalg.svd(left[parents, added][:, None])[2][:, 1:]
+            smaller.append(own[parents] @ rest.swapaxes(1, 2))
+        found.append(sets)
+        spaces = np.concatenate(smaller)
     return np.concatenate([*found, [bits.sum()]]), spaces[..., 0]

@@ -1,5 +1,7 @@
 """Logical constraints, against multcomp and against listing the arms' means."""
 
+import tracemalloc
+from contextlib import contextmanager
 from itertools import combinations, product
 
 import numpy as np
@@ -188,7 +190,66 @@ def test_a_covariance_that_is_singular_for_want_of_clusters_constrains_nothing()
         mintest.from_estimates(fit.params, fit.cov_params(), logical=True, **options)
 
 
-@pytest.mark.parametrize(("arms", "side"), [(10, "two-sided"), (12, "two-sided")])
-def test_past_the_limit_it_refuses(arms, side):
-    with pytest.raises(ValueError, match="limit is all pairs of 9 arms"):
+@contextmanager
+def within_100_mb():
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < 100 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def thirty_outcomes(**options):
+    arm = np.arange(120) % 4
+    y = np.random.default_rng(0).normal(size=(120, 30)) + 0.5 * arm[:, None]
+    data = pd.DataFrame(y).add_prefix("y")
+    formula = " + ".join(data) + " ~ 1"
+    result = pairs(data.assign(arm=arm), formula, global_test=None, **options)
+    return result.summary_frame(False)
+
+
+def test_shaffer_on_many_outcomes_adds_up_their_largest_sets():
+    frame = thirty_outcomes(method="bonferroni")
+    pvalues, sets = frame.pvalue.to_numpy(), possible_truths(4, ["two-sided"] * 6)
+    expected = []
+    for own, p in enumerate(pvalues):
+        sizes = []
+        for rows in np.arange(180).reshape(30, 6):
+            possible = ~sets[:, pvalues[rows] < p].any(axis=1)
+            possible &= sets[:, rows == own].all(axis=1)
+            sizes.append(sets[possible].sum(axis=1).max(initial=-180))
+        expected.append(p * sum(sizes))
+    assert_allclose(frame.minp, np.clip(expected, pvalues, 1))
+
+
+def test_many_outcomes_are_permuted_in_little_memory():
+    options = {"method": "permutation", "n_resamples": 199, "rng": 0}
+    with within_100_mb():
+        bound = thirty_outcomes(**options).minp
+    free = thirty_outcomes(logical=False, **options).minp
+    assert (bound <= free).all() and (bound < free).any()
+
+
+def test_subgroups_taken_apart_give_bounds(monkeypatch):
+    data = study(1, 3).assign(g=np.arange(96) // 48)
+    options = {"by": "g", "subgroups": "both", "method": "bonferroni"}
+
+    def minp(logical=True):
+        return (
+            pairs(data, "a ~ 1", logical=logical, **options).summary_frame(False).minp
+        )
+
+    exact, free = minp(), minp(logical=False)
+    monkeypatch.setattr("mintest._adjust.truths._MOST_SETS", 10)
+    apart = minp()
+    assert (exact <= apart).all() and (apart <= free).all()
+    assert (exact < apart).any() and (apart < free).any()
+
+
+@pytest.mark.parametrize(
+    ("arms", "side"), [(10, "two-sided"), (12, "two-sided"), (8, "greater")]
+)
+def test_past_the_limit_it_refuses_before_it_allocates(arms, side):
+    with within_100_mb(), pytest.raises(ValueError, match="all pairs of 9 arms"):
         pairs(study(0, arms), alternative=side)
