@@ -108,6 +108,23 @@ def test_nothing_is_relative_to_zero():
     assert "25 vs 0 -1.500 50 vs 0 0.250 12.5%" in words(shown)
 
 
+def test_scales_that_are_negative_or_zero_but_for_rounding(data):
+    visits, pays = data["doctor_visits"], data["pays"] == 1
+    centred = visits - visits[~pays].mean()
+    data = data.assign(
+        loss=centred - 10,
+        centred=centred,
+        printed=centred.round(4),
+        once=pays & (visits > 3) | (data.index == data.index[~pays][0]),
+        flat=visits.where(pays, 0.1),
+    )
+    result = effects("loss + centred + printed + once + flat ~ 1", data)
+    rows = excel_rows(table(result, columns=["estimate", "relative", "effect_size"]))
+    assert rows["loss"][1] == approx(centred[pays].mean() / 10)
+    assert rows["centred"][1] is rows["printed"][1] is rows["flat"][2] is None
+    assert rows["once"][1] == approx(rows["once"][0] * (~pays).sum())
+
+
 def test_effects_of_takeup_say_so(data):
     result = effects("doctor_visits + spending ~ 1", data, takeup="used")
     shown = table(result, columns=["first_stage"], labels={"used": "enrolment"})

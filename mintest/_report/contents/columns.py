@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mintest._core.arrays import Floats
+from mintest._core.tolerances import SUMMED
 from mintest._report.phrases import Latex, Phrase, phrase, prose
 from mintest._report.view import ResultView
 
@@ -83,8 +84,22 @@ def _scaled(
     return replace(column, needs=f"{column.needs}, in which {unit} is not zero")
 
 
+def _control_size(result: ResultView) -> Floats | None:
+    """The control mean without its sign, so that a rise is positive."""
+    if result.control_mean is None:
+        return None
+    size, sd = np.abs(result.control_mean), _control_sd(result)
+    if sd is None or result.arm_sizes is None:
+        return size
+    # Centring leaves a mean far inside its standard error; counts and amounts never do.
+    return np.where(size < 0.1 * sd / np.sqrt(result.arm_sizes[:, 1]), 0, size)
+
+
 def _control_sd(result: ResultView) -> Floats | None:
-    return None if result.arm_sds is None else result.arm_sds[:, 1]
+    if result.arm_sds is None or result.control_mean is None:
+        return None
+    sd = result.arm_sds[:, 1]
+    return np.where(sd < SUMMED * np.abs(result.control_mean), 0, sd)
 
 
 def _pooled_sd(result: ResultView) -> Floats | None:
@@ -137,7 +152,7 @@ COLUMNS = {
     ),
     "control_sd": Column(phrase("Control SD"), "effect", _control_sd),
     "relative": _scaled(
-        "Relative effect", "percent", lambda f: f.control_mean, "the control mean"
+        "Relative effect", "percent", _control_size, "the absolute control mean"
     ),
     "effect_size": _scaled(
         "Effect size", "ratio", _control_sd, "the control standard deviation"
