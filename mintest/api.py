@@ -371,8 +371,9 @@ def from_estimates(
 def summary_index(
     items: Any,
     weights: Literal["equal", "gls"] = "equal",
-    flip: str | Iterable[str] = (),
+    flip: str | Iterable[str] | Mapping[str, bool] = (),
     reference: Any = None,
+    min_items: int = 1,
 ) -> pd.Series:
     """One standardised index of many items, to use as an outcome.
 
@@ -386,17 +387,25 @@ def summary_index(
     weights : {"equal", "gls"}
         "gls" is Anderson's (2008) index, which gives less weight to items that repeat
         others: the row sums of their inverse covariance, on the complete rows.
-    flip : str or list of str
-        The items on which less is better.
+    flip : str, list of str or dict
+        The items on which less is better, or True or False for each by name.
     reference : array_like of bool, optional
         The rows that give the means and standard deviations, usually the control arm.
         By default all rows, which keeps a permutation test exact. The control arm's
         make the test a little too liberal: see "Experiments" in the manual.
+    min_items : int, default 1
+        The fewest items that a row must have.
 
     Returns
     -------
     pandas.Series
-        Missing where a row has no item.
+        Missing where a row has too few items, or its "gls" weights nearly cancel.
+
+    Warns
+    -----
+    MintestWarning
+        If an item that is not in `flip` runs against the rest, or "gls" gives an item
+        a negative weight.
 
     Examples
     --------
@@ -405,7 +414,7 @@ def summary_index(
     >>> mintest.summary_index(items, flip="stress").tolist()
     [-1.0, 0.0, 1.0]
     """
-    return summarise_items(items, weights, flip, reference)
+    return summarise_items(items, weights, flip, reference, min_items)
 
 
 @suggesting

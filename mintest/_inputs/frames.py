@@ -18,6 +18,8 @@ _NUMBER_LIKE = re.compile(
     r"[-+\u2212(<>]?\s*[$\u20ac\u00a3]?-?[\d.,'\u2019\s]*\d[.,]?(e[-+]?\d+)?"
     r"\s*[-%)$\u20ac\u00a3]?"
 )
+# What pandas, polars and Arrow call a column that the header does not name.
+_UNNAMED = re.compile(r"(Unnamed: |_duplicated_|__UNNAMED__|column_)?\d*")
 # Squares and cubes of numbers beyond this, or below its inverse, leave the doubles.
 _LARGEST = 1e60
 # Stata's missing values, "." to ".z", as a float and a long hold them. The codes of
@@ -98,10 +100,49 @@ class Frame(Mapping[str, pd.Series]):
         """What to do about a name that is not a column."""
         if name in self.index.names:
             return "It is in the index: use data.reset_index()."
-        first = next(iter(self), "")
-        if len(self) == 1 and (separator := re.search(r"[;\t|,]", first)):
-            return f"It has only {first!r}: read the file with sep={separator[0]!r}."
-        return suggest(name, self)
+        return self._misreading() or suggest(name, self)
+
+    def check_read(self) -> None:
+        """For callers that take every column, and so miss none by name."""
+        if hint := self._misreading():
+            raise ValueError(f"The data seem to have been misread. {hint}")
+
+    def _misreading(self) -> str:
+        """The remedy, if a file was read with the wrong separator or header row."""
+        names = list(self)
+        if len(names) == 1:
+            # pandas moves the fields that outnumber the header's into the index.
+            top = self[names[0]].iloc[:5]
+            keys = top.index.to_frame().to_numpy(dtype=object)
+            cells = np.column_stack([keys, top.to_numpy(dtype=object)])
+            lines = [" ".join(map(str, row)) for row in cells]
+            for separator in ";\t|,":
+                if all(separator in line for line in [names[0], *lines]):
+                    return (
+                        f"Its only column is {names[0]!r}: read the file with "
+                        f"sep={separator!r}."
+                    )
+            titled = keys.shape[1] > 1 and _starts_with_header(top)
+        else:
+            unnamed = [name for name in names if _UNNAMED.fullmatch(name)]
+            # Arrow gives them all the same empty name.
+            titled = len(self._names.get("", ())) > 1 or (
+                2 * len(unnamed) >= len(names)
+                and any(_starts_with_header(self[name]) for name in unnamed)
+            )
+        return titled * (
+            f"Its columns are called {listing(names, 3)}, and their names seem to "
+            "stand in a later row: read the file with skiprows= or header=."
+        )
+
+
+def _starts_with_header(column: pd.Series) -> bool:
+    """Whether a column of numbers was read as text, for a word at its top."""
+    if holds_numbers(column):
+        return False
+    texts = column.dropna().iloc[:20].astype(str)
+    numeric = [bool(_NUMBER_LIKE.fullmatch(text.strip())) for text in texts]
+    return not numeric[0] and 2 * sum(numeric) >= len(numeric)
 
 
 def _frame_of_arrays(data: Mapping[Any, Any]) -> pd.DataFrame:

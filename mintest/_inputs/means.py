@@ -52,6 +52,7 @@ def _read(data: Any) -> Frame:
     frame = Frame(data)
     if not len(frame):
         raise ValueError("data has no columns: the family is empty.")
+    frame.check_read()
     check_size(len(frame))
     return frame
 

@@ -30,6 +30,7 @@ CONTROLS = np.arange(10) < 5
         ("gls", CONTROLS, 2.0009933, 2.0935221),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*a negative weight")
 def test_the_worked_table(weights, reference, complete, with_gaps):
     gappy = ITEMS.copy()
     gappy.loc["b", "y2"] = gappy.loc["h", "y3"] = np.nan
@@ -56,8 +57,65 @@ def test_a_row_whose_items_have_negative_weight_is_missing():
     a, b, noise = rng.normal(size=(3, 200))
     items = pd.DataFrame({"a": a, "b": b, "both": a + b + 0.5 * noise})
     items.loc[0, ["a", "b"]] = np.nan
-    with pytest.warns(MintestWarning, match="no positive weight"):
+    with pytest.warns(MintestWarning) as caught:
         assert np.isnan(summary_index(items, "gls")[0])
+    assert "gives 'both' a negative weight" in str(caught[0].message)
+    assert "in 1 rows, at positions 0, have little or no" in str(caught[1].message)
+
+
+def correlated(corr, n=1000, seed=2):
+    scores = np.random.default_rng(seed).normal(size=(n, len(corr)))
+    return pd.DataFrame(scores @ np.linalg.cholesky(corr).T).add_prefix("q")
+
+
+def test_rows_whose_weights_nearly_cancel_do_not_set_the_scale():
+    items = correlated([[1, 0.3, 0.76], [0.3, 1, 0.76], [0.76, 0.76, 1]])
+    items.loc[::25, "q1"] = np.nan
+    with pytest.warns(MintestWarning, match="weight"):
+        index = summary_index(items, "gls")
+    assert index.isna().equals(items.q1.isna())
+    assert index.std() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "kind", [dict, pd.Series, lambda d: pd.Series(d, dtype="boolean")]
+)
+def test_flip_by_true_and_false(kind):
+    items = ITEMS.assign(y2=-ITEMS.y2)
+    index = summary_index(items, flip=kind({"y3": False, "y2": True}))
+    assert_allclose(index, summary_index(ITEMS))
+
+
+@given(st.integers(0, 999), st.integers(1, 4))
+def test_min_items(seed, least):
+    items = correlated(0.5 + 0.5 * np.eye(4), 40, seed)
+    items = items.mask(np.random.default_rng(seed).random(items.shape) < 0.25)
+    mean = ((items - items.mean()) / items.std()).mean(axis=1)
+    mean = mean.where(items.count(axis=1) >= least)
+    expected = (mean - mean.mean()) / mean.std()
+    assert_allclose(summary_index(items, min_items=least), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.integers(0, 999), st.sets(st.integers(0, 6), min_size=1, max_size=3))
+def test_the_reversed_items_and_no_others_are_named(seed, reversed_):
+    items = correlated(0.4 + 0.6 * np.eye(7), 600, seed)
+    items = items.mask(np.random.default_rng(seed).random(items.shape) < 0.1)
+    names = [f"q{number}" for number in sorted(reversed_)]
+    summary_index(items, flip=names)  # the user's own choice stands
+    items[names] *= -1
+    summary_index(items, flip=names)
+    with pytest.warns(MintestWarning, match=f"index, {str(names)[1:-1]} and 'q"):
+        summary_index(items)
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.integers(0, 999), st.sampled_from([30, 300]), st.sampled_from([2, 5, 40]))
+def test_unrelated_items_do_not_run_against_each_other(seed, n, k):
+    rng = np.random.default_rng(seed)
+    rare = rng.permuted(np.tile(np.arange(n) < n // 15, (k, 1)), axis=1).T
+    for values in (rng.normal(size=(n, k)), rng.standard_cauchy((n, k)), rare):
+        summary_index(pd.DataFrame(values))
 
 
 @pytest.mark.parametrize(
@@ -70,6 +128,10 @@ def test_a_row_whose_items_have_negative_weight_is_missing():
         (ITEMS[["y1"]].assign(z=-3 * ITEMS.y1), {}, "index is constant"),
         (ITEMS.assign(z=ITEMS.y1 + ITEMS.y2), {"weights": "gls"}, "singular"),
         (ITEMS, {"flip": ["y4"]}, "flip: items has no column 'y4'"),
+        (ITEMS, {"flip": {"y4": False}}, "flip: items has no column 'y4'"),
+        (ITEMS, {"flip": {"y1": 1, "y2": -1}}, "flip gives 'y1' the value 1"),
+        (ITEMS, {"min_items": 4}, "no row has more than 3"),
+        (ITEMS, {"min_items": 0.5}, "min_items must be a whole number"),
         (ITEMS, {"weights": "GLS"}, "weights='GLS' is not known"),
         (ITEMS, {"reference": CONTROLS * 1}, "reference must be True"),
         (ITEMS, {"reference": CONTROLS[1:]}, "one entry for each"),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mintest._core.arrays import Bools
 from mintest._core.messages import listing
 from mintest._inputs.formula.comparisons import Refusal
 from mintest._inputs.formula.gaps import Gaps, Traced, as_condition
@@ -61,6 +62,8 @@ class Call:
 
 
 def trace_call(call: Call, gaps: Gaps) -> Traced:
+    if getattr(call.function, "__module__", None) == "mintest.api":
+        return _index(call, gaps)
     if not call.args:
         return gaps.computed(call.run, call.inputs)
     if call.name in ("where", "mask", "select") and len(call.inputs) > 1:
@@ -80,7 +83,12 @@ def trace_call(call: Call, gaps: Gaps) -> Traced:
     if _recodes_missing(call):
         hidden = gaps.union(map(gaps.hidden, call.inputs))
         return replace(result, unknown=hidden | gaps.missing(result.value))
-    return gaps.settled(_unless_filled(call, result, gaps), call.args, call.name)
+    name = call.name
+    if name == "reduce":  # np.logical_and.reduce
+        name = getattr(getattr(call.function, "__self__", None), "__name__", name)
+    # With a list, as in np.all([a, b], axis=0), the operands are its items.
+    operands = first.items or call.args
+    return gaps.settled(_unless_filled(call, result, gaps), operands, name)
 
 
 def minds_missing(node: ast.AST) -> bool:
@@ -104,10 +112,28 @@ def _on_known_values(call: Call, gaps: Gaps) -> Traced:
         )
     result = gaps.made(value)
     if gaps.has_rows(value) and gaps.has_rows(first.value) and first.value.ndim == 2:
-        # A matrix of conditions has no NaN to show, so its rows stay unknown.
-        hidden = first.unknown & ~np.asarray(pd.isna(first.value)).any(axis=1)
-        return replace(result, unknown=result.unknown | hidden)
+        return replace(result, unknown=result.unknown | _hidden_in_matrix(first))
     return result
+
+
+def _index(call: Call, gaps: Gaps) -> Traced:
+    """`summary_index` keeps the rows that lack some items, if it is shown which."""
+    items = call.options.get("items") or call.args[0]
+    shown = replace(items, value=gaps.with_nan(items))
+    if gaps.has_rows(items.value) and _hidden_in_matrix(items).any():
+        raise Refusal(
+            "hides the missing values of a comparison in a frame. Pass the items as a "
+            "dict, as in summary_index({'high': x > 0, 'y': y})."
+        )
+    if call.args:
+        return gaps.made(call.with_argument(0, shown).run())
+    return gaps.made(replace(call, options=call.options | {"items": shown}).run())
+
+
+def _hidden_in_matrix(matrix: Traced) -> Bools:
+    """A matrix of conditions has no NaN to show in its unknown rows."""
+    missing = np.asarray(pd.isna(matrix.value)).reshape(len(matrix.unknown), -1)
+    return matrix.unknown & ~missing.any(axis=1)
 
 
 def _with_labels_checked(call: Call, gaps: Gaps) -> Traced:
@@ -171,7 +197,7 @@ def _unless_filled(call: Call, result: Traced, gaps: Gaps) -> Traced:
         return result
     if not call.columns:
         return gaps.made(result.value)  # the user's own arrays, as they gave them
-    absent = (i.unknown if call.is_own else gaps.missing(i.value) for i in call.inputs)
+    absent = (i.absent if call.is_own else gaps.missing(i.value) for i in call.inputs)
     present = ~np.asarray(pd.isna(result.value)).reshape(len(gaps.no_rows), -1)
     if (filled := gaps.union(absent) & present.all(axis=1)).any():
         raise Refusal(

@@ -15,7 +15,7 @@ from mintest._core.arrays import Bools
 from mintest._core.keys import tidy_name
 from mintest._core.messages import listing
 from mintest._inputs.formula.comparisons import Comparisons, Refusal
-from mintest._inputs.formula.gaps import Gaps, as_condition
+from mintest._inputs.formula.gaps import Gaps, Traced, as_condition
 from mintest._inputs.formula.tracer import Tracer
 from mintest._inputs.frames import (
     Frame,
@@ -29,7 +29,9 @@ _NAME = re.compile(
     rf"\bQ\(\s*(?P<q>{STRING})\s*\)|(?P<ticks>`[^`]*`)|{STRING}|(?P<bare>[\w.]+)"
 )
 # Names by which an expression makes missing values on purpose.
-_MAKES_MISSING = re.compile(r"\b(nan|NA|where|mask|select|replace|map|shift|diff)\b")
+_MAKES_MISSING = re.compile(
+    r"\b((?i:nan)|NA|None|(?<!np\.)(where|select)|mask|replace|map|shift|diff)\b"
+)
 
 
 def _on_present_rows(transform: Callable[..., Any]) -> Callable[..., Any]:
@@ -176,15 +178,17 @@ class Expression:
         comparisons = Comparisons(self.tree, self.name)
         gaps = Gaps(self.frame.index, comparisons)
         names = self.others | _RESERVED | data
-        result, unknown = self._run(Tracer(names, set(data), own_functions, gaps))
+        traced = self._run(Tracer(names, set(data), own_functions, gaps))
+        unknown = traced.unknown
         # A comparison with a missing value is False, but the answer is unknown.
         columns = [
             c.astype(float).mask(unknown) if c.dtype == bool else c.mask(unknown)
-            for c in self._as_columns(result)
+            for c in self._as_columns(traced.value)
         ]
-        if not _MAKES_MISSING.search(ast.unparse(self.tree)):
+        names_nan = any(isinstance(v, float) and np.isnan(v) for v in names.values())
+        if not (names_nan or _MAKES_MISSING.search(ast.unparse(self.tree))):
             for column in columns:
-                self._check_defined(gaps.undefined & column.isna().to_numpy())
+                self._check_defined(traced.undefined & column.isna().to_numpy())
         doubts = comparisons.doubts
         if comparisons.never_true and all(c.nunique() < 2 for c in columns):
             if must_vary:
@@ -206,11 +210,10 @@ class Expression:
         # With NaN for pd.NA, comparisons give plain True and False.
         return column.astype(object).where(column.notna(), np.nan)
 
-    def _run(self, tracer: Tracer) -> tuple[Any, Bools]:
-        """The value, and the rows in which it is unknown."""
+    def _run(self, tracer: Tracer) -> Traced:
         try:
             with np.errstate(all="ignore"):
-                traced = tracer.trace(_Booleans().visit(self.tree).body)
+                return tracer.trace(_Booleans().visit(self.tree).body)
         except NameError as error:
             raise self.variables.unknown(error.name or self.name) from None
         except Refusal as error:
@@ -225,7 +228,6 @@ class Expression:
                 f"{self.name!r} in the formula cannot be evaluated: "
                 f"{self.variables.spell(str(error)).rstrip('.')}.{advice}"
             ) from None
-        return traced.value, traced.unknown
 
     def _as_columns(self, result: Any) -> list[pd.Series]:
         shape = getattr(result, "shape", None) or np.asarray(result, dtype=object).shape
@@ -251,8 +253,8 @@ class Expression:
             raise ValueError(
                 f"{self.name!r} in the formula is undefined in the rows at positions "
                 f"{listing(np.flatnonzero(undefined), 4)}, as the log of a negative "
-                "number or 0 / 0 is. Transform it otherwise or, to drop those rows, "
-                "set them to NaN, as in np.log(x.where(x > 0))."
+                "number or 0 / 0 is. Say what those rows get, as in np.where(k > 0, "
+                "v / k, 0), or drop them, as in np.log(x.where(x > 0))."
             )
 
 

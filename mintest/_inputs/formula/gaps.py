@@ -16,17 +16,23 @@ from mintest._core.arrays import Bools
 from mintest._inputs.formula.comparisons import Comparisons
 
 # The truth value with which one operand settles an operation alone.
-_SETTLED_BY = {
-    **dict.fromkeys([ast.BitAnd, ast.Mult, "logical_and"], False),
-    **dict.fromkeys([ast.BitOr, ast.Add, "logical_or"], True),
+_SETTLED_BY: dict[Any, bool] = {
+    **dict.fromkeys([ast.BitAnd, "logical_and", "bitwise_and", "all"], False),
+    **dict.fromkeys([ast.BitOr, "logical_or", "bitwise_or", "any"], True),
+    **dict.fromkeys([ast.Mult, "multiply", "mul", "prod"], False),
+    ast.Add: True,
 }
 
 
 def as_condition(value: Any) -> Any:
     """Columns of True and False were read as 1 and 0."""
-    if isinstance(value, pd.Series) and value.dropna().isin([0, 1]).all():
+    if isinstance(value, pd.Series) and _is_condition(value):
         return value == 1
     return value
+
+
+def _is_condition(column: Any) -> bool:
+    return bool(pd.Series(column).dropna().isin([0, 1]).all())
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,15 @@ class Traced:
     value: Any
     unknown: Bools  # rows where it is missing, or was made from a missing value
     tested: Bools  # rows where it answers the user's own test for a missing value
-    items: tuple["Traced", ...] = ()  # of a list written in the expression
+    # Two causes of unknown rows. The rest are gaps that the expression makes itself.
+    in_data: Bools  # a column is missing
+    undefined: Bools  # nothing is missing, but arithmetic such as 0 / 0 fails
+    items: tuple["Traced", ...] = ()  # of a list or dict written in the expression
+
+    @property
+    def absent(self) -> Bools:
+        """Rows that are unknown for want of a value, whoever left it out."""
+        return self.unknown & ~self.undefined
 
 
 class Gaps:
@@ -45,7 +59,7 @@ class Gaps:
     def __init__(self, index: pd.Index, comparisons: Comparisons) -> None:
         self._index, self.comparisons = index, comparisons
         self.no_rows = np.zeros(len(index), dtype=bool)
-        self.undefined = self.no_rows  # rows where arithmetic failed, as 0 / 0 does
+        self._blank = self.no_rows  # rows with a label that stands for a missing value
 
     def has_rows(self, value: Any) -> bool:
         """Whether a value has an entry for each row of the data."""
@@ -76,7 +90,8 @@ class Gaps:
     def made(self, value: Any, inputs: Sequence[Traced] = ()) -> Traced:
         """A value that is computed row by row from these inputs."""
         unknown = self.union([self.missing(value), *(i.unknown for i in inputs)])
-        return Traced(value, unknown, self.union(i.tested for i in inputs))
+        tested = self.union(i.tested for i in inputs)
+        return Traced(value, unknown, tested, self.no_rows, self.no_rows)
 
     def computed(
         self, compute: Callable[[], Any], inputs: Sequence[Traced], risky: bool = False
@@ -85,16 +100,25 @@ class Gaps:
         faults = [risky]
         with np.errstate(invalid="call", call=lambda *_: faults.append(True)):
             value = compute()
-        if any(faults):
-            given = self.union(i.unknown for i in inputs)
-            self.undefined = self.undefined | (self.missing(value) & ~given)
-        return self.made(value, inputs)
+        result = self.made(value, inputs)
+        return replace(result, undefined=self.missing(value)) if any(faults) else result
+
+    def with_causes(self, result: Traced, parts: Sequence[Traced]) -> Traced:
+        """The causes in a value's parts count only in the rows that stay unknown."""
+        in_data = self.union(p.in_data for p in parts) if parts else result.unknown
+        failed = self.union(traced.undefined for traced in [result, *parts])
+        failed &= ~self.union(part.absent for part in parts)
+        if self.has_rows(result.value):
+            in_data, failed = in_data & result.unknown, failed & result.unknown
+        return replace(result, in_data=in_data, undefined=failed)
 
     def with_nan(self, traced: Traced) -> Any:
         """The value with NaN wherever it is unknown."""
         value = traced.value
         if traced.items:
-            return type(value)(map(self.with_nan, traced.items))
+            items = map(self.with_nan, traced.items)
+            keyed = isinstance(value, dict)
+            return dict(zip(value, items, strict=True)) if keyed else type(value)(items)
         if not (self.is_column(value) and self.hidden(traced).any()):
             return value
         column = pd.Series(value)
@@ -111,18 +135,36 @@ class Gaps:
         name, column = ast.unparse(node), pd.Series(side.value)
         sought = () if self.has_rows(other) else other
         blank = self.comparisons.check(name, column, sought, equality)
+        self._blank = self._blank | blank
         return replace(side, unknown=side.unknown | blank)
 
     def settled(self, result: Traced, sides: Sequence[Traced], operator: Any) -> Traced:
-        """In x.notna() & (x > 0), the user has said what a missing x gives."""
-        if operator not in _SETTLED_BY or not result.tested.any():
+        """In x.notna() & (x > 0) and (k > 0) & (v / k > 1), a guard gives the answer.
+
+        Only a test for missing values can answer for a value missing in the data.
+        """
+        if str(getattr(result.value, "dtype", "")) == "bool":
+            operator = {"minimum": "all", "maximum": "any"}.get(operator, operator)
+        applies = operator in _SETTLED_BY and self.is_column(result.value)
+        if not (applies and self.hidden(result).any()):
             return result
+        sides = [side for side in sides if self.is_column(side.value)]
+        truths = [pd.Series(s.value).to_numpy(bool, na_value=False) for s in sides]
+        decides = [
+            ~side.unknown & (truth == _SETTLED_BY[operator])
+            for side, truth in zip(sides, truths, strict=True)
+        ]
+        in_data = self.union([self._blank, *(side.in_data for side in sides)])
+        guarded = result.unknown & ~in_data
+        # A gap made on purpose, as by k.replace(0, np.nan), may stand for missing data,
+        # unless the guard answers for every one.
+        if (guarded & ~self.union(decides)).any():
+            guarded &= ~self.union(side.absent for side in sides)
+        if operator is ast.Add:  # it means "or" for conditions that never both hold
+            guarded &= all(_is_condition(t.value) for t in [result, *sides])
         settled = self.union(
-            side.tested
-            & ~side.unknown
-            & (np.asarray(side.value, dtype=bool) == _SETTLED_BY[operator])
-            for side in sides
-            if self.is_column(side.value)
+            rows & (side.tested | guarded)
+            for side, rows in zip(sides, decides, strict=True)
         )
         unknown = (result.unknown & ~settled) | self.missing(result.value)
         return replace(result, unknown=unknown)

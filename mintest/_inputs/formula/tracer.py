@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -16,14 +16,21 @@ _READS_LABELS = ("contains", "startswith", "endswith", "match", "fullmatch")
 _A, _B = ast.Name("a", ast.Load()), ast.Name("b", ast.Load())
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tracer:
     names: dict[str, Any]
     columns: Collection[str]  # those of the names that are columns of the data
     own_functions: Collection[str]
     gaps: Gaps
+    _parts: list[Traced] = field(default_factory=list)  # of the node being traced
 
     def trace(self, node: ast.expr) -> Traced:
+        siblings, self._parts = self._parts, []
+        traced = self.gaps.with_causes(self._trace(node), self._parts)
+        self._parts = [*siblings, traced]
+        return traced
+
+    def _trace(self, node: ast.expr) -> Traced:
         gaps = self.gaps
         match node:
             case ast.Attribute():
@@ -47,6 +54,16 @@ class Tracer:
                 return replace(
                     gaps.made(kind(i.value for i in items), items), items=items
                 )
+            case ast.Dict() if None not in node.keys:
+                entries = {
+                    self.trace(key).value: self.trace(entry)
+                    for key, entry in zip(
+                        filter(None, node.keys), node.values, strict=True
+                    )
+                }
+                items = tuple(entries.values())
+                value = {key: entry.value for key, entry in entries.items()}
+                return replace(gaps.made(value, items), items=items)
             case ast.UnaryOp():
                 sides = [self.trace(node.operand)]
                 return self._operation(ast.UnaryOp(node.op, _A), sides, node.op)

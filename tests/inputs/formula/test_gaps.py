@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mintest
-from mintest import MintestWarning
+from mintest import MintestWarning, summary_index  # noqa: F401  (formulas call it)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be too small")
 
@@ -249,3 +249,105 @@ def test_an_absent_value_that_may_be_harmless_draws_a_warning():
 def test_guarding_against_a_code_is_quiet():
     data = sample()
     assert_allclose(effect("y.mask(y == -99)", data), by_hand(data.y, data))
+
+
+def with_ratio():
+    """v of k, where k is often 0; and each of them is missing in a few rows."""
+    rng = np.random.default_rng(1)
+    k = rng.poisson(1.2, N)
+    counts = pd.DataFrame({"k": k, "v": rng.binomial(k, 0.5)})
+    return sample().join(counts.mask(rng.random((N, 2)) < 0.1))
+
+
+def most(data):
+    """Whether v is over half of k, without a division."""
+    return above(2 * data.v - data.k)
+
+
+def high(share):
+    return share > 0.5
+
+
+GUARDED = {
+    "I((k > 0) & (v / k > 0.5))": most,
+    "I((v / k > 0.5) & k.gt(0))": most,
+    "I((k > 0) * (v / k > 0.5))": most,
+    "I((k > 0) & ~(v / k <= 0.5))": most,
+    "I(~((k == 0) | (v / k <= 0.5)))": most,
+    "I(1 - ((k == 0) + (v / k <= 0.5)))": most,
+    "I((k > 0) & v.div(k).between(0.51, 1))": most,
+    "((k > 0) & (v / k > 0.5)).astype(int)": most,
+    "np.logical_and(k > 0, v / k > 0.5)": most,
+    "np.logical_and.reduce([k > 0, v / k > 0.5])": most,
+    "np.all([k > 0, v / k > 0.5], axis=0)": most,
+    "np.minimum(k > 0, v / k > 0.5)": most,
+    "np.where((k > 0) & (v / k > 0.5), 1, 0)": most,
+    "np.select([(k > 0) & (v / k > 0.5)], [1], 0)": most,
+    "y.where((k > 0) & (v / k > 0.5), 0)": lambda d: d.y * most(d),
+    "I((k > 0) & (v / k > 0.5) & (w > 0))": lambda d: most(d) * above(d.w),
+    "I((k > 0) & ((v / k > 0.5) & (w > 0)))": lambda d: most(d) * above(d.w),
+    "I(((v / k > 0.5) | flag) & (k > 0))": lambda d: (
+        above(most(d) + d.flag) * above(d.k)
+    ),
+    "I((x > 0) & (np.log(x) > -1))": lambda d: above(d.x, np.exp(-1)),
+    "I(w + (v / k).fillna(0))": lambda d: d.w + (d.v / d.k).fillna(0),
+    "I(w + np.where(k > 0, v / k, 0))": lambda d: d.w + (d.v / d.k).mask(d.k == 0, 0),
+    "np.where(k > 0, v / k, w)": lambda d: (d.v / d.k).mask(d.k == 0, d.w),
+    "I((k > 0) & (v / k.replace(0, np.nan) > 0.5))": most,
+    "I(~((k == 0) | (v / k.where(k > 0) <= 0.5)))": most,
+    "I((k > 0) & (v % k == 0))": lambda d: above(d.k) * (1 - above(d.v * (d.k - d.v))),
+    "I(flag & (y.mask(y > 1) > 0))": lambda d: d.flag * above(d.y.mask(d.y > 1)),
+    "v.div(k)": lambda d: d.v / d.k,
+    "(v / k).where(k > 0)": lambda d: d.v / d.k,
+    "np.where(k > 0, v / k, np.nan)": lambda d: d.v / d.k,
+}
+
+
+@pytest.mark.parametrize("expression", GUARDED)
+def test_a_guard_answers_for_failed_arithmetic_but_not_for_missing_data(expression):
+    data = with_ratio()
+    assert_allclose(effect(expression, data), by_hand(GUARDED[expression](data), data))
+
+
+def test_a_guard_around_ones_own_function():
+    data = with_ratio().dropna()
+    assert_allclose(effect("I((k > 0) & high(v / k))", data), by_hand(most(data), data))
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "I(v / k > 0.5)",
+        "np.where(v / k > 0.5, 1, 0)",
+        "I((k > 0) | (v / k > 0.5))",
+        "I(flag & (v / k > 0.5))",
+        "I((k > 0) * (v / k))",
+        "I(often + (v / k > 0.5))",
+        "I((often > 0) + (v / k > 0.5))",
+        "I((v / k > 0.2) + ((k > 0) & (v / k > 0.5)))",
+        "(v / k).groupby(g).transform(lambda r: r - r.mean())",
+    ],
+)
+def test_what_does_not_guard_is_refused(expression):
+    with pytest.raises(ValueError, match="undefined in the rows"):
+        effect(expression, with_ratio())
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "mintest.summary_index({'x': x, 'high': w > 0})",
+        "summary_index(items={'x': x, 'high': w > 0})",
+        "summary_index(pd.DataFrame({'x': x, 'high': above(w)}))",
+    ],
+)
+def test_an_index_keeps_the_rows_that_lack_an_item(expression):
+    data = sample()
+    items = pd.concat([data.x, above(data.w)], axis=1)
+    mean = ((items - items.mean()) / items.std()).mean(axis=1)
+    assert_allclose(effect(expression, data), by_hand(mean / mean.std(), data))
+
+
+def test_an_index_of_a_frame_that_hides_gaps_is_refused():
+    with pytest.raises(ValueError, match="Pass the items as a dict"):
+        effect("summary_index(pd.concat([x, w > 0], axis=1))", sample())

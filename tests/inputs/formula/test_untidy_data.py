@@ -257,6 +257,42 @@ def test_ambiguous_containers_are_refused(data):
         run(pl.LazyFrame({"y": [1]}))
 
 
+READERS = [
+    lambda data: mintest.treatment_effects("y ~ 1", data, "arm"),
+    lambda data: mintest.summary_index(data, flip="y"),
+    mintest.summary_index,
+    mintest.mean_test,
+]
+
+
+@pytest.mark.parametrize("call", READERS)
+@pytest.mark.parametrize(
+    ("title", "written", "read", "remedy"),
+    [
+        ("", {"sep": ";"}, {}, "sep=';'"),
+        ("", {"sep": ";", "decimal": ","}, {}, "sep=';'"),
+        ("", {"sep": "\t"}, {}, r"sep='\\t'"),
+        ("", {}, {"sep": ";"}, "sep=','"),
+        ("Trial report,,\n", {}, {}, "skiprows= or header="),
+        ("Trial report,,\n,,\n", {}, {}, "skiprows= or header="),
+        ("Trial report\n", {}, {}, "skiprows= or header="),
+        ("", {}, {"header": None}, "skiprows= or header="),
+    ],
+)
+def test_a_misread_file_is_named_as_the_cause(call, title, written, read, remedy):
+    rows = np.arange(20)
+    data = pd.DataFrame({"arm": rows % 2, "x": np.cos(rows + 1), "y": np.sin(rows + 1)})
+    text = title + data.to_csv(index=False, **written)
+    with pytest.raises(ValueError, match=remedy):
+        call(pd.read_csv(io.StringIO(text), **read))
+
+
+@pytest.mark.parametrize("name", ["Pay, net", "a|b", "Unnamed: 0", 0])
+def test_an_odd_name_is_no_misreading(name):
+    result = mintest.mean_test(pd.DataFrame({name: [1.0, 2.0, 6.0]}))
+    assert result.summary_frame().estimate.tolist() == [3]
+
+
 def test_a_file_read_with_the_wrong_separator(data):
     text = data.to_csv(sep=";", index=False)
     with pytest.raises(ValueError, match="read the file with sep=';'"):
