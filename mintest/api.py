@@ -22,6 +22,7 @@ from mintest._core.options import (
     Split,
     Tiers,
 )
+from mintest._docstrings import documented
 from mintest._inputs.estimates import family_of_estimates
 from mintest._inputs.experiment.layout import read_layout
 from mintest._inputs.experiment.regressions import Study
@@ -39,6 +40,7 @@ from mintest.results import CombinedMinPTest
 
 
 @suggesting
+@documented
 def combined_test(
     fit_or_fits: Any,
     hypotheses: Any = None,
@@ -74,36 +76,30 @@ def combined_test(
         A fit from statsmodels (marginal effects and `TreatmentEffect` too), pyfixest,
         linearmodels or DoubleML, or several. Rows are matched across fits by their
         labels.
-    hypotheses : optional
+    hypotheses : str, list, dict, array_like, tuple or function, optional
         By default, that every coefficient but the intercept is zero. Otherwise a
         coefficient's name, a term (``"C(arm)"`` or ``"arm"``), a constraint
         (``"x1 = x2, x3 = 0.5"``), a list of these, a matrix R, or a pair (R, q). A
         function gets the coefficients as a Series, and returns a number, a Series or a
         dict that is zero under the null. With a dict of fits, a dict gives each its
         own.
-    method : str
-        How the null distribution is obtained: see "Choosing a method" in the manual.
-        "auto" picks one that suits the sample, and turns on `small_sample`.
-    alternative, alpha, global_test, split, small_sample : optional
-        What is tested, and how: see "Options" in the manual.
-    importance : list or dict, optional
-        A positive weight for each hypothesis; those that a dict leaves out have 1.
-    tiers : list of lists, optional
-        The outcomes or hypotheses in groups that are tested in turn, the most
-        important first. The global test covers the first.
-    logical : bool
-        Let later steps range only over hypotheses that can be true together.
-    n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
-        For the methods that resample; 9,999 draws by default.
-    strata : str, list of str or array_like, optional
-        The strata within which units are permuted or drawn: columns of the fits' data,
-        or a label for each row. Put their effects in the model yourself.
-    n_jobs, progress : optional
-        How many cores share the draws, and whether to show a bar.
+    {method}
+    small_sample : bool, optional
+        Use HC2 or CR2 errors with matched degrees of freedom, in place of each fit's
+        own. By default False, except under ``method="auto"``.
+    {test}
 
     Returns
     -------
     CombinedMinPTest
+        Print it, or see its `summary_frame`, `conf_int`, `to_latex` and `plot`.
+
+    Other Parameters
+    ----------------
+    {resampling}
+    strata : str, list of str or array_like, optional
+        The strata within which units are permuted or drawn: columns of the fits' data,
+        or a label for each row. Put their effects in the model yourself.
 
     Notes
     -----
@@ -134,6 +130,7 @@ def combined_test(
 
 
 @suggesting
+@documented
 def treatment_effects(
     formula: str | Sequence[str],
     data: Any,
@@ -172,7 +169,12 @@ def treatment_effects(
     """Estimate and test the effects of an experiment's arms on many outcomes.
 
     Each outcome is regressed on the arms and its controls, on all the rows that are
-    complete for it. Rows of the result go by outcome, subgroup and comparison.
+    complete for it. Rows of the result go by outcome, subgroup and comparison. By
+    default the method is chosen to suit the sample.
+
+    The options come in this order: what is estimated (`control` to `subgroups`), the
+    design (`cluster` to `cov_type`), the method, the test (`alternative` to `split`),
+    an analysis plan (`importance` to `logical`), and resampling.
 
     Parameters
     ----------
@@ -184,21 +186,21 @@ def treatment_effects(
         A pandas or polars frame, or a dict of arrays.
     treatment : str
         The column that holds two or more arms.
-    control : optional
+    control : scalar, optional
         The arm to compare against. By default the first, in category or sort order.
-    comparisons : {"control", "pairs"}
+    comparisons : {"control", "pairs"}, default "control"
         Each arm against the control, or all pairs, later arm less earlier.
-    value : float, array_like or dict
+    value : float, array_like or dict, default 0
         The effect under the null: one number, one for each row of the result, or a
         dict by outcome, by comparison or by row.
-    interact : bool
+    interact : bool, default False
         Cross the arms with the centred controls and strata (Lin 2013), so that each
         effect is an average over all the rows.
     takeup : str, optional
         Estimate the effect of this column, with assignment as its instrument.
     by : str or list of str, optional
         Estimate within the subgroups of this column.
-    subgroups : {"each", "differences", "both"}
+    subgroups : {"each", "differences", "both"}, default "each"
         Test each subgroup's effect, that effect less the first subgroup's, or both.
     cluster : str, optional
         The column of cluster labels.
@@ -209,15 +211,17 @@ def treatment_effects(
     cov_type : str, optional
         By default HC2, or CR2 with clusters. "HC1" and "cluster" match Stata; "HC0",
         "HC3" and "nonrobust" also work.
-    method : str, optional
-        By default "auto", which looks at the sample and resamples where the usual
-        references would mislead; with ``small_sample=False``, "asymptotic".
-    small_sample : bool
-        This and the other options are as for `combined_test`.
+    {method}
+    {test}
 
     Returns
     -------
     CombinedMinPTest
+        Print it, or see its `summary_frame`, `conf_int`, `to_latex` and `plot`.
+
+    Other Parameters
+    ----------------
+    {resampling}
 
     Examples
     --------
@@ -256,6 +260,7 @@ def treatment_effects(
 
 
 @suggesting
+@documented
 def mean_test(
     data: Any,
     value: Any = 0,
@@ -281,19 +286,28 @@ def mean_test(
 ) -> CombinedMinPTest:
     """Test the means of several columns: Student's t for each, Hotelling's for all.
 
+    ``method="permutation"`` flips signs, so it takes neither `resamples` nor
+    `prepivot`.
+
     Parameters
     ----------
     data : DataFrame, dict or array_like
         One column for each variable. Each uses the rows in which it is not missing.
-    value : float, array_like or dict
+    value : float, array_like or dict, default 0
         The mean under the null: one number, or one for each column.
-    method, small_sample : optional
-        As for `combined_test`, with its other options. ``method="permutation"`` flips
-        signs, and ``small_sample=False`` gives normal and chi-square references.
+    {method}
+    small_sample : bool, default True
+        False gives normal and chi-square references in place of t and F.
+    {test}
 
     Returns
     -------
     CombinedMinPTest
+        Print it, or see its `summary_frame`, `conf_int`, `to_latex` and `plot`.
+
+    Other Parameters
+    ----------------
+    {resampling}
 
     Examples
     --------
@@ -308,6 +322,7 @@ def mean_test(
 
 
 @suggesting
+@documented
 def from_estimates(
     params: Any,
     cov: Any,
@@ -343,11 +358,23 @@ def from_estimates(
     df : float, optional
         Degrees of freedom for a multivariate t law. By default, the normal.
     method : {"asymptotic", "bonferroni", "sidak", "simes", "auto"}
-        This and the other options are as for `combined_test`.
+        "asymptotic", the default, integrates the estimates' joint law, and so does
+        "auto". The others are bounds that ignore the correlations.
+    {test}
 
     Returns
     -------
     CombinedMinPTest
+        Print it, or see its `summary_frame`, `conf_int`, `to_latex` and `plot`.
+
+    Other Parameters
+    ----------------
+    small_sample : bool, optional
+        Only False, since the corrections need the data. Pass `df` instead.
+    n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
+        Of no use here, since resampling needs the data: see `combined_test`.
+    n_jobs, progress : optional
+        Likewise.
 
     Examples
     --------
@@ -384,7 +411,7 @@ def summary_index(
     ----------
     items : DataFrame or dict
         One column for each item.
-    weights : {"equal", "gls"}
+    weights : {"equal", "gls"}, default "equal"
         "gls" is Anderson's (2008) index, which gives less weight to items that repeat
         others: the row sums of their inverse covariance, on the complete rows.
     flip : str, list of str or dict
@@ -418,6 +445,7 @@ def summary_index(
 
 
 @suggesting
+@documented
 def summary_table(
     results: Mapping[Any, CombinedMinPTest],
     *,
@@ -444,8 +472,7 @@ def summary_table(
         Panel headings, and the result to show under each.
     arrange : {"down", "across"}, default "down"
         One under another, or side by side with their rows matched by name.
-    caption, columns : optional
-        These and the other options are as for `CombinedMinPTest.to_latex`.
+    {table}
 
     Returns
     -------

@@ -15,6 +15,7 @@ from mintest._core.options import (
     Split,
     Tiers,
 )
+from mintest._docstrings import documented
 from mintest._keywords import read_options, suggesting
 from mintest._planning.closed_test import MOST_TO_PLAN_CLOSED
 from mintest._planning.rates import rates
@@ -25,6 +26,7 @@ __all__ = ["power", "sample_size"]
 
 
 @suggesting
+@documented
 def power(
     effects: Any,
     cov: Any,
@@ -51,10 +53,12 @@ def power(
     cov : array_like or DataFrame
         The covariance of their estimates, times `nobs`. It may be singular. If both
         have labels, they are matched by label.
-    nobs : float
+    nobs : float, default 1
         The sample size. Leave it at 1 if `cov` is the estimates' own covariance.
-    method, alternative, alpha, global_test, split, importance, tiers : optional
-        As for `from_estimates`.
+    method : {"asymptotic", "bonferroni", "sidak", "auto"}
+        How the test will find its null distribution: from the estimates' joint law
+        ("asymptotic", the default, or "auto"), or by a bound without the correlations.
+    {test}
     logical : bool
         Only False: the power of logical constraints is not worked out.
 
@@ -113,6 +117,7 @@ def power(
 
 
 @suggesting
+@documented
 def sample_size(
     effects: Any,
     cov: Any,
@@ -135,10 +140,13 @@ def sample_size(
         The true effects, less their values under the null.
     cov : array_like or DataFrame
         The covariance of their estimates, times the sample size.
-    power : float
+    power : float, default 0.8
         The chance wanted of rejecting the global null, that every hypothesis is true.
-    method, alternative, alpha, global_test, split, importance, tiers : optional
-        As for `power`. With tiers, the global null is that of the first.
+        With `tiers`, that is the null of the first.
+    method : {"asymptotic", "bonferroni", "sidak", "auto"}
+        How the test will find its null distribution: from the estimates' joint law
+        ("asymptotic", the default, or "auto"), or by a bound without the correlations.
+    {test}
     logical : bool
         Only False: the constraints change no first step.
 

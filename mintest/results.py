@@ -18,6 +18,7 @@ from mintest._core.family import MOST_TO_CLOSE
 from mintest._core.keys import index_of, positive_numbers
 from mintest._core.messages import check_alpha, check_choice
 from mintest._core.options import Numbers
+from mintest._docstrings import documented
 from mintest._keywords import suggesting
 from mintest._methods import METHODS
 from mintest._null.plan import why_no_wald
@@ -354,6 +355,7 @@ class CombinedMinPTest:
         return summarise(self._view())
 
     @suggesting
+    @documented
     def to_latex(
         self,
         buf: str | PathLike[str] | IO[str] | None = None,
@@ -376,37 +378,12 @@ class CombinedMinPTest:
         ----------
         buf : path or open file, optional
             Where to write it. By default it is returned.
-        caption : str, optional
-            The table's title.
-        label : str, optional
-            The key for LaTeX's references.
-        labels : dict, optional
-            Display names for outcomes, coefficients, arms, subgroups and variables. It
-            may be a whole codebook.
-        columns : list, dict or "brief", optional
-            What to show, in order; a dict also gives the headings. "brief" is the
-            estimate, its simultaneous interval and the step-down p-value.
-        digits : int or dict, optional
-            Decimals of the estimates, or a dict of them by outcome or coefficient. By
-            default they suit each standard error.
-        p_digits : int, default 3
-            Decimals of the p-values; fewer where the draws allow no more.
-        stars : bool or sequence of float, default False
-            Star the estimates by their step-down p-values, at 0.1, 0.05 and 0.01 or at
-            the cut-offs given.
-        notes : str or list of str, optional
-            Paragraphs to put under the default note.
-        default_note : bool, default True
-            Whether to state the covariance, the method, the draws and the seed.
-        layout : {"list", "wide", "balance"}, default "list"
-            One row a hypothesis; outcomes down and arms across; or each arm's mean and
-            standard deviation, then the differences.
-        environment : {"table", "longtable", "tabular"}, default "table"
-            A float, a table that breaks across pages, or a bare tabular.
+        {table}
 
         Returns
         -------
         str or None
+            The source, if `buf` is None.
 
         Examples
         --------
@@ -419,6 +396,7 @@ class CombinedMinPTest:
         return journal_table({None: self._view()}, options).to_latex(buf)
 
     @suggesting
+    @documented
     def to_docx(
         self,
         path: str | PathLike[str] | IO[bytes],
@@ -439,8 +417,7 @@ class CombinedMinPTest:
         ----------
         path : path or open binary file
             Where to write it. A failed write leaves an existing file as it was.
-        caption, columns : optional
-            These and the other options are as for `to_latex`.
+        {table}
 
         Examples
         --------
@@ -453,6 +430,7 @@ class CombinedMinPTest:
         journal_table({None: self._view()}, options).to_docx(path)
 
     @suggesting
+    @documented
     def to_excel(
         self,
         path: str | PathLike[str] | IO[bytes],
@@ -473,8 +451,7 @@ class CombinedMinPTest:
         ----------
         path : path or open binary file
             Where to write it. A failed write leaves an existing file as it was.
-        caption, columns : optional
-            These and the other options are as for `to_latex`.
+        {table}
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 from dataclasses import fields
 from typing import get_args
 
@@ -13,6 +14,7 @@ from mintest import results
 from mintest._core.options import MethodName, Options
 from mintest._methods import METHODS
 from mintest._report.contents.table_options import TableOptions
+from mintest._report.documents import Summary, Table
 
 ENTRY_POINTS = [
     mintest.combined_test,
@@ -74,3 +76,30 @@ def test_the_examples_of_methods_are_collected():
         test.name for test in doctest.DocTestFinder().find(results) if test.examples
     }
     assert "mintest.results.CombinedMinPTest.conf_int" in found
+
+
+def public_callables():
+    found = [getattr(mintest, name) for name in mintest.__all__]
+    yield from (mintest.Latex, mintest.datasets.load_rand_hie)
+    yield from filter(inspect.isfunction, found)
+    for owner in (mintest.CombinedMinPTest, Summary, Table):
+        methods = inspect.getmembers(owner, inspect.isfunction)
+        yield from (method for name, method in methods if not name.startswith("_"))
+
+
+@pytest.mark.parametrize(
+    "function", list(public_callables()), ids=lambda f: f.__qualname__
+)
+def test_each_argument_has_one_entry_and_none_is_stale(function):
+    text = inspect.getdoc(function)
+    sections = re.split(r"^(.+)\n-{3,}\n", text, flags=re.MULTILINE)
+    described = [
+        name
+        for title, body in zip(sections[1::2], sections[2::2], strict=True)
+        if title.endswith("Parameters")
+        for names in re.findall(r"^(\S.*?) : .+\n    \S", body, flags=re.MULTILINE)
+        for name in names.split(", ")
+    ]
+    taken = inspect.signature(function).parameters.keys() - {"self"}
+    assert sorted(described) == sorted(taken)
+    assert not re.search(r"^\{\w+\}$", text, flags=re.MULTILINE)

@@ -47,7 +47,18 @@ class _Document:
 
 
 class Summary(_Document):
-    """The summary of a test. Print it, or let a notebook show it."""
+    """The summary of a test, as `CombinedMinPTest.summary` returns it.
+
+    It holds the design, the table of hypotheses, the global tests, the decision and any
+    warnings. Print it, or let a notebook show it.
+
+    Examples
+    --------
+    >>> import mintest
+    >>> summary = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]]).summary()
+    >>> "<table" in summary.as_html()
+    True
+    """
 
     _text_width = 78  # as statsmodels' own
 
@@ -56,7 +67,18 @@ class Summary(_Document):
 
 
 class Table(_Document):
-    """A table for a paper. Print it, let a notebook show it, or write it out."""
+    """A table for a paper, as `summary_table` returns it.
+
+    Print it, let a notebook show it, or write it out. Its contents are fixed by the
+    options of that call, and are the same in every format. It can be pickled.
+
+    Examples
+    --------
+    >>> import mintest
+    >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+    >>> "toprule" in mintest.summary_table({"Panel A": result}).to_latex()
+    True
+    """
 
     @overload
     def to_latex(self, buf: None = None) -> str: ...
