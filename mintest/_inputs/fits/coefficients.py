@@ -56,7 +56,7 @@ def _holders(variables: Sequence[str], terms: Mapping[str, Sequence[int]]) -> li
 
 def _holds(term: str, variables: Sequence[str]) -> bool:
     """Whether each factor of a term is a variable or a function of it, as C(arm) is."""
-    factors = _factors(term)
+    factors = factors_of(term)
     patterns = [
         rf"([\w.]+\(\s*)*['\"`]?{re.escape(name.strip())}['\"`]?\s*([,)].*)?"
         for name in variables
@@ -66,7 +66,7 @@ def _holds(term: str, variables: Sequence[str]) -> bool:
     )
 
 
-def _factors(term: str) -> list[str]:
+def factors_of(term: str) -> list[str]:
     """pyfixest writes the interaction of a and b as i(a, b), or i(a, var2=b)."""
     factors = []
     for factor in re.split(r":(?![^(]*\))", term):
@@ -100,7 +100,7 @@ def unknown(name: object, coefficients: Coefficients) -> ValueError:
             f"columns, or write the constraint in {listing(coefficients.names)}."
         )
     terms = [term for term, columns in coefficients.terms.items() if len(columns)]
-    holders = [t for t in terms if any(_holds(f, [str(name)]) for f in _factors(t))]
+    holders = [t for t in terms if any(_holds(f, [str(name)]) for f in factors_of(t))]
     if holders:
         return ValueError(
             f"{name!r} is in the model only through interactions. Name the ones to "

@@ -220,7 +220,8 @@ def test_marginal_effects_against_functions_written_out(options):
 def test_marginal_effects_go_by_their_variables():
     fit = smf.negativebinomial("visits ~ C(s) + x", DATA).fit(disp=0)
     frame = fit.get_margeff().combined_test("s", method="bonferroni").summary_frame()
-    assert_allclose(frame["pvalue"], fit.get_margeff().pvalues[:2])
+    means = [fit.predict(DATA.assign(s=level)).mean() for level in range(3)]
+    assert_allclose(frame["estimate"], np.subtract(means[1:], means[0]))
     assert list(frame.index) == ["C(s)[T.1]", "C(s)[T.2]"]
     margins = discrete(smf.mnlogit, "s").get_margeff()
     result = said(margins, "x")[0]
@@ -236,7 +237,8 @@ def test_marginal_effects_go_by_their_variables():
 def test_marginal_effects_that_cannot_be_tested():
     with pytest.raises(ValueError, match="at='overall'"):
         said(discrete(smf.logit, "binary").get_margeff(at="all"))
-    fit = smf.glm("binary ~ treat + x + I(2 * x)", DATA, family=sm.families.Binomial())
+    data = DATA.assign(twice=2 * DATA["x"])
+    fit = smf.glm("binary ~ treat + x + twice", data, family=sm.families.Binomial())
     for options in ({}, {"atexog": {1: 1}}):
         margins = fit.fit().get_margeff(**options)
         with pytest.raises(ValueError, match="not estimable"):
