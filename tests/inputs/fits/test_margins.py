@@ -256,8 +256,13 @@ def test_multinomial_elasticities_are_refused():
         said(margins)
 
 
+@pytest.mark.recent
 def test_a_year_and_its_square():
     data = DATA.assign(year=DATA["g"] % 20 + 2000)
-    fit, year = logit("t + year + I(year**2)", data), data["year"]
-    expected = written_out(fit, "year", year - 0.01, year + 0.01, 0.02, data=data)
-    assert_effect(fit.get_margeff(), "year", expected)
+    family, since = sm.families.Binomial(), data["year"] - 2010
+    raw, centred = (
+        smf.glm("y ~ t + year + I(year**2)", rows, family=family).fit()
+        for rows in (data, data.assign(year=since))
+    )
+    expected = written_out(centred, "year", since - 1e-3, since + 1e-3, 2e-3, data=data)
+    assert_effect(raw.get_margeff(), "year", expected)
