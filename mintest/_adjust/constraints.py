@@ -54,9 +54,9 @@ def find_constraints(
     known: dict[bytes, Ints | None] = {}
     for members in plan.by_tier:
         found = [
-            (positions[members[positions]][rows], own)
+            (positions[members[positions]][rows], unit_vectors)
             for positions, vectors in parts
-            for rows, own in linked(
+            for rows, unit_vectors in linked(
                 (vectors.T * plan.signs[positions]).T[members[positions]]
             )
         ]
@@ -90,10 +90,10 @@ def _listed(
 
     Leaving out the relations between subgroups only allows more sets, which is safe.
     """
-    sides = plan.two_sided[rows]
-    key = ((vectors @ vectors.T).round(6) + 0.0).tobytes() + sides.tobytes()
+    two_sided = plan.two_sided[rows]
+    key = ((vectors @ vectors.T).round(6) + 0.0).tobytes() + two_sided.tobytes()
     if key not in known:
-        known[key] = true_sets(vectors, sides)
+        known[key] = true_sets(vectors, two_sided)
     if (truths := known[key]) is not None:
         yield rows, truths
         return
@@ -107,8 +107,8 @@ def _listed(
             "pairs of 9 arms, or of 7 if one-sided. Leave it out, or test fewer."
         )
     for places in subgroups.values():
-        for part, own in linked(vectors[places]):
-            yield from _listed(rows[places][part], own, family, plan, known)
+        for part, unit_vectors in linked(vectors[places]):
+            yield from _listed(rows[places][part], unit_vectors, family, plan, known)
 
 
 def _of_rows(family: Family, sample: Sample) -> Iterator[tuple[Ints, Floats]]:

@@ -33,7 +33,7 @@ class _Choices:
     hits: Ints
 
     def reach(self, points: Ints) -> Bools:
-        """Sets by points."""
+        """Whether each set hits each point, (sets, points)."""
         return self.sets[:, None] & self.hits[points] != 0
 
 
@@ -47,7 +47,7 @@ def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> F
         return constraints[number].largest(false, true)
 
     for place in np.flatnonzero((starts > 0) & (free > law.pvalues[order])):
-        start, own = starts[place], order[place]
+        start, tested = starts[place], order[place]
         choices = [
             (group, largest(n, group.bits(places < start), group.bits(places == place)))
             for n, group in enumerate(constraints)
@@ -62,7 +62,7 @@ def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> F
             best = [(fixed, 1.0)]
             if choices:
                 if start not in events:
-                    events = {start: law.events(law.levels[own], start)}
+                    events = {start: law.events(law.levels[tested], start)}
                 best = _best(events[start], order[start:], fixed, choices)
             steps[place] = max(
                 slack * _single_step(law, members) for members, slack in best
@@ -75,8 +75,8 @@ def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> F
 
 def _single_step(law: NullLaw, members: Bools) -> float:
     local = law.restricted(members, with_global_test=False)
-    level, nothing = local.levels.min(keepdims=True), np.zeros(1, dtype=np.intp)
-    return float(local.rejection(level, nothing, nothing * 0.0)[0])
+    weighted_p, nothing = local.levels.min(keepdims=True), np.zeros(1, dtype=np.intp)
+    return float(local.rejection(weighted_p, nothing, nothing * 0.0)[0])
 
 
 def _best(
@@ -92,16 +92,16 @@ def _best(
     hits[rows] = events.hits[:, open_]
     masses, base = events.masses[open_], events.masses[covered].sum()
     every = [
-        _Choices(group, own, group.bits(hits) & np.bitwise_or.reduce(own))
-        for group, own in sets
+        _Choices(group, bits, group.bits(hits) & np.bitwise_or.reduce(bits))
+        for group, bits in sets
     ]
-    shared = np.count_nonzero([own.hits for own in every], axis=0) > 1
-    leads = [_leads(own, masses, shared) for own in every]
+    shared = np.count_nonzero([choices.hits for choices in every], axis=0) > 1
+    leads = [_leads(choices, masses, shared) for choices in every]
     # Rivals within the noise are of use only in a search of all the groups at once.
     for noise in (events.error * _ERRORS * base, 0):
         contenders = [
-            replace(own, sets=own.sets[lead < noise - SUMMED * base])
-            for own, lead in zip(every, leads, strict=True)
+            replace(choices, sets=choices.sets[lead < noise - SUMMED * base])
+            for choices, lead in zip(every, leads, strict=True)
         ]
         if len(batches := list(_batches(contenders, len(masses)))) == 1:
             break
@@ -138,7 +138,7 @@ def _leads(choices: _Choices, masses: Floats, shared: Bools) -> Floats:
 def _batches(groups: list[_Choices], n_points: int) -> Iterator[list[_Choices]]:
     batch: list[_Choices] = []
     for choices in groups:
-        size = prod(len(own.sets) for own in [*batch, choices])
+        size = prod(len(each.sets) for each in [*batch, choices])
         if batch and (size > _MOST_CHOICES or size * n_points > _MOST_WORK):
             yield batch
             batch = []
@@ -148,21 +148,21 @@ def _batches(groups: list[_Choices], n_points: int) -> Iterator[list[_Choices]]:
 
 def _gains(batch: list[_Choices], masses: Floats) -> Floats:
     """The mass that each choice of one set from every group hits, in C order."""
-    sizes = np.cumprod([1, *(len(own.sets) for own in batch)])
+    sizes = np.cumprod([1, *(len(choices.sets) for choices in batch)])
     half = int(np.abs(sizes - np.sqrt(sizes[-1])).argmin())
-    points, masses = _distinct([own.hits for own in batch], masses)
+    points, masses = _distinct([choices.hits for choices in batch], masses)
 
     def missed(groups: list[_Choices], chunk: Ints) -> Floats:
-        def with_next(left: Bools, own: _Choices) -> Bools:
-            return (left[:, None] & ~own.reach(chunk)).reshape(-1, len(chunk))
+        def with_next(left: Bools, choices: _Choices) -> Bools:
+            return (left[:, None] & ~choices.reach(chunk)).reshape(-1, len(chunk))
 
         return reduce(with_next, groups, np.ones((1, len(chunk)), dtype=bool)) * 1.0
 
     gains = np.full((sizes[half], sizes[-1] // sizes[half]), masses.sum())
     step = max(_CHUNK // max(gains.shape), 1)
     for start in range(0, len(points), step):
-        chunk, own = points[start : start + step], masses[start : start + step]
-        gains -= missed(batch[:half], chunk) * own @ missed(batch[half:], chunk).T
+        chunk, mass = points[start : start + step], masses[start : start + step]
+        gains -= missed(batch[:half], chunk) * mass @ missed(batch[half:], chunk).T
     return gains.ravel()
 
 
@@ -177,7 +177,7 @@ def _distinct(hits: list[Ints], masses: Floats) -> tuple[Ints, Floats]:
 
 def _with_choice(members: Bools, batch: list[_Choices], place: int) -> Bools:
     members = members.copy()
-    for own in reversed(batch):
-        place, pick = divmod(place, len(own.sets))
-        members[own.group.rows] = own.group.members(own.sets[pick])
+    for choices in reversed(batch):
+        place, pick = divmod(place, len(choices.sets))
+        members[choices.group.rows] = choices.group.members(choices.sets[pick])
     return members

@@ -21,17 +21,19 @@ _CHUNK = 2**19  # numbers in one array of work
 
 def linked(vectors: Floats) -> Iterator[tuple[Ints, Floats]]:
     """Each group of hypotheses that constrain each other, with unit vectors for it."""
-    if len(vectors) < 2 or (basis := _span(vectors)).shape[1] == len(vectors):
+    if len(vectors) < 2 or (basis := _row_coordinates(vectors)).shape[1] == len(
+        vectors
+    ):
         return
     labels = connected_components(np.abs(basis @ basis.T) > ITERATED**1.5)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1):
         rows = np.flatnonzero(labels == label)
-        own = _span(basis[rows])
-        if own.shape[1] < len(own):
-            yield rows, own / np.linalg.norm(own, axis=1, keepdims=True)
+        coordinates = _row_coordinates(basis[rows])
+        if coordinates.shape[1] < len(coordinates):
+            yield rows, coordinates / np.linalg.norm(coordinates, axis=1, keepdims=True)
 
 
-def _span(vectors: Floats) -> Floats:
+def _row_coordinates(vectors: Floats) -> Floats:
     """The same relations among the rows, in as few orthonormal columns as can be."""
     scaled = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     left, singular, _ = np.linalg.svd(scaled, full_matrices=False)
@@ -58,14 +60,16 @@ def true_sets(vectors: Floats, two_sided: Bools) -> Ints | None:
     )
 
     @lru_cache(1024)
-    def steps(level: int) -> set[tuple[int, int]]:
-        return set(zip((level & zero).tolist(), (level & above).tolist(), strict=True))
+    def steps(at_zero: int) -> set[tuple[int, int]]:
+        return set(
+            zip((at_zero & zero).tolist(), (at_zero & above).tolist(), strict=True)
+        )
 
     seen = {(int(bits.sum()), 0)}
     waiting = list(seen)
     while waiting:
-        level, false = waiting.pop()
-        new = {(still, false | risen) for still, risen in steps(level)} - seen
+        at_zero, false = waiting.pop()
+        new = {(still, false | risen) for still, risen in steps(at_zero)} - seen
         waiting += new
         seen |= new
         if len(seen) > _MOST_SETS:
@@ -82,8 +86,8 @@ def _flats(vectors: Floats, bits: Ints) -> tuple[Ints, Floats] | None:
     for _ in range(rank - 1):
         sets, smaller = np.zeros(0, dtype=np.int64), []
         for start in range(0, len(spaces), step):
-            own = spaces[start : start + step]
-            left = vectors @ own
+            chunk = spaces[start : start + step]
+            left = vectors @ chunk
             lengths = np.linalg.norm(left, axis=-1, keepdims=True)
             left = left / np.where(lengths > ITERATED, lengths, np.inf)
             # With one more hypothesis come all those that are now parallel to it.
@@ -97,7 +101,7 @@ def _flats(vectors: Floats, bits: Ints) -> tuple[Ints, Floats] | None:
                 return None
             parents, added = parents[first], added[first]
             rest = np.linalg.svd(left[parents, added][:, None])[2][:, 1:]
-            smaller.append(own[parents] @ rest.swapaxes(1, 2))
+            smaller.append(chunk[parents] @ rest.swapaxes(1, 2))
         found.append(sets)
         spaces = np.concatenate(smaller)
     return np.concatenate([*found, [bits.sum()]]), spaces[..., 0]

@@ -137,8 +137,10 @@ class Names:
                 f"{option} names {listing([given])}, which is neither an outcome nor a "
                 f"hypothesis of this family. {suggest(given, dict.fromkeys(known))}"
             )
-        own, subgroup = (namings[kind].get(key) for kind in ("hypothesis", "subgroup"))
-        if own and subgroup and own != subgroup:
+        comparison, subgroup = (
+            namings[kind].get(key) for kind in ("hypothesis", "subgroup")
+        )
+        if comparison and subgroup and comparison != subgroup:
             raise ValueError(
                 f"{option} names {key!r}, which is both a comparison and a subgroup. "
                 f"Name those hypotheses in full, such as {self._keys[subgroup[0]]!r}."

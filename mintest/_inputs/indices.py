@@ -144,10 +144,10 @@ def _gls(scores: Floats, names: list[str], kept: Bools) -> tuple[Floats, Bools]:
     sound = (totals > CANCELLED * shares.max()) & (
         variances <= noisiest * (_MOST_NOISE * totals) ** 2
     )
-    if (lost := kept & ~sound).any():
+    if (dropped := kept & ~sound).any():
         warn(
-            f"The items present in {lost.sum():,} rows, at positions "
-            f"{listing(np.flatnonzero(lost), 4)}, have little or no positive weight "
+            f"The items present in {dropped.sum():,} rows, at positions "
+            f"{listing(np.flatnonzero(dropped), 4)}, have little or no positive weight "
             "between them, so the index is missing there. Use weights='equal' to keep "
             "them."
         )

@@ -11,13 +11,13 @@ MOST_TO_PLAN_CLOSED = 16
 
 
 def closed_wald_rejections(statistics: Floats, corr: Floats, alpha: float) -> Bools:
-    """Which hypotheses (rows) each draw (column) rejects.
+    """Which of k hypotheses each of B draws rejects, (k, B).
 
     The subsets form a tree, each adding a later hypothesis to its parent. Sweeping that
     hypothesis out of the rest gives every Wald statistic from its parent's in one step.
     """
     k = len(corr)
-    cuts = special.chdtri(np.arange(1, k + 1), alpha)
+    critical = special.chdtri(np.arange(1, k + 1), alpha)
     kept = np.zeros(statistics.shape, dtype=bool)
 
     def descend(residuals: Floats, cov: Floats, parent: Floats, rank: int) -> Bools:
@@ -27,7 +27,7 @@ def closed_wald_rejections(statistics: Floats, corr: Floats, alpha: float) -> Bo
             new = bool(cov[i, i] > EXACT)
             precision = 1 / cov[i, i] if new else 0.0
             wald = parent + precision * row * row
-            accepted = wald < cuts[rank + new - 1]
+            accepted = wald < critical[rank + new - 1]
             if i + 1 < len(residuals):
                 slopes = precision * cov[i + 1 :, i, None]
                 accepted |= descend(

@@ -135,9 +135,9 @@ class _Ellipsoid:
 
 def _box(study: Study, level: float) -> _Slabs:
     plan = study.plan
-    cuts = margins.critical_values_at(level * plan.weights, plan.two_sided, np.inf)
+    critical = margins.critical_values_at(level * plan.weights, plan.two_sided, np.inf)
     rows = study.loadings * plan.signs[:, None]
-    return _Slabs(rows, np.where(plan.two_sided, -cuts, -np.inf), cuts)
+    return _Slabs(rows, np.where(plan.two_sided, -critical, -np.inf), critical)
 
 
 def _global_region(study: Study, level: float) -> _Slabs | _Ellipsoid:

@@ -19,25 +19,27 @@ _GRID = 255  # levels, so that a p-value's place among them fits in a byte
 
 
 def step_down(study: Study, pvalues: Floats, first_level: float) -> Bools:
-    """Which hypotheses (rows) each draw (column) rejects."""
-    alpha, subsets = study.options.alpha, _SubsetLevels(study)
+    """Which of k hypotheses each of B draws rejects, (k, B)."""
+    alpha, subsets = study.options.alpha, _CriticalLevels(study)
     weights, method = study.plan.weights, study.options.method
     rejected = pvalues <= first_level * weights[:, None]
-    going = np.flatnonzero(rejected.any(axis=0))
-    while len(going):
+    active = np.flatnonzero(rejected.any(axis=0))
+    while len(active):
         # No critical level exceeds alpha, so some draws are known to have stopped.
-        going = going[((pvalues[:, going] <= alpha) & ~rejected[:, going]).any(axis=0)]
-        standing = ~rejected[:, going]
-        levels = alpha / (weights @ standing)  # Holm's
+        active = active[
+            ((pvalues[:, active] <= alpha) & ~rejected[:, active]).any(axis=0)
+        ]
+        remaining = ~rejected[:, active]
+        levels = alpha / (weights @ remaining)  # Holm's
         if method.bound != "bonferroni":
-            levels = np.maximum(levels, subsets.levels(standing.T))
-        new = standing & (pvalues[:, going] <= levels * weights[:, None])
-        rejected[:, going] |= new
-        going = going[new.any(axis=0)]
+            levels = np.maximum(levels, subsets.levels(remaining.T))
+        new = remaining & (pvalues[:, active] <= levels * weights[:, None])
+        rejected[:, active] |= new
+        active = active[new.any(axis=0)]
     return rejected
 
 
-class _SubsetLevels:
+class _CriticalLevels:
     """The level at which MinP on a subset of the hypotheses has size alpha."""
 
     def __init__(self, study: Study) -> None:

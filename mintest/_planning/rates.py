@@ -21,12 +21,12 @@ def rates(study: Study, nobs: float) -> dict[str, Rates]:
     levels = first_levels(first, nobs)
 
     rejected, reached = np.zeros(pvalues.shape, dtype=bool), np.ones(count, dtype=bool)
-    for own, tier in study.tiers:
+    for in_tier, tier in study.tiers:
         level = levels.minp if tier is first else first_levels(tier, nobs).minp
-        rejected[np.ix_(own, reached)] = step_down(
-            tier, pvalues[own][:, reached], level
+        rejected[np.ix_(in_tier, reached)] = step_down(
+            tier, pvalues[in_tier][:, reached], level
         )
-        reached &= rejected[own].all(axis=0)
+        reached &= rejected[in_tier].all(axis=0)
     minp = power_curve(first, levels.minp)(nobs)
     combined = power_curve(first, levels.combined, levels.overall)(nobs)
     # Once past its own first step, the combined test rejects what MinP rejects.

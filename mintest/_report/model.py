@@ -33,7 +33,7 @@ class Number:
 
 
 Cell = Number | Phrase  # the empty phrase is a blank cell
-Span = tuple[Cell, range]  # a cell, and the columns that it covers
+MergedCell = tuple[Cell, range]  # a cell, and the columns that it covers
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Grid:
     def column(self, j: int) -> list[Cell]:
         return [row.cells[j] for row in self.rows if row.cells and not row.merged]
 
-    def cells(self, row: Row) -> list[Span]:
+    def cells(self, row: Row) -> list[MergedCell]:
         if row.merged:
             return [(row.cells[columns[0]], columns) for _, columns in self._runs(1)]
         return [(cell, range(j, j + 1)) for j, cell in enumerate(row.cells)]
@@ -92,10 +92,11 @@ class Grid:
         lines = (list(self._runs(depth)) for depth in (1, 2))
         return [line for line in lines if any(text for text, _ in line)]
 
-    def spans(self) -> list[Span]:
+    def merged_cells(self) -> list[MergedCell]:
         """The spanners and merged cells, for which their columns must find room."""
-        spans: list[Span] = [span for line in self.spanners()[::-1] for span in line]
-        return spans + [s for row in self.rows if row.merged for s in self.cells(row)]
+        above = [spanner for line in self.spanners()[::-1] for spanner in line]
+        below = [cell for row in self.rows if row.merged for cell in self.cells(row)]
+        return [*above, *below]
 
     def _runs(self, depth: int) -> Iterator[tuple[Phrase, range]]:
         """Each spanner with its columns; a column without one comes alone."""

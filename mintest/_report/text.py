@@ -58,7 +58,7 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
             for title, w in zip(titles, numbers, strict=True)
         ]
     widths = [max(w, *map(_width, h)) + 2 for w, h in zip(numbers, heads, strict=True)]
-    for cell, columns in grid.spans():
+    for cell, columns in grid.merged_cells():
         room = sum(widths[j] for j in columns) - 2
         widths[columns[0]] += max(_width(cell_text(cell)) - room, 0)
     room = _SCREEN - sum(widths)

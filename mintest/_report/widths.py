@@ -93,7 +93,7 @@ def column_widths(grid: Grid, tight: bool) -> list[float]:
         GAP + max(heading_width(grid, j, tight), _numbers_width(grid, j))
         for j in range(len(grid.headings))
     ]
-    for cell, columns in grid.spans():
+    for cell, columns in grid.merged_cells():
         text = (str(cell),) if isinstance(cell, Number) else cell
         lacking = GAP + width(text) - sum(widths[j] for j in columns)
         for j in columns:

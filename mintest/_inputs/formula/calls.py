@@ -40,7 +40,7 @@ class Call:
     options: dict[str, Traced]
     subject: ast.expr  # the first argument as written
     columns: list[str]  # of the data, that it names anywhere
-    is_own: bool  # it calls or applies a function of the user's
+    user_defined: bool  # it calls or applies a function of the user's
 
     @property
     def name(self) -> str:
@@ -88,7 +88,7 @@ def trace_call(call: Call, gaps: Gaps) -> Traced:
         name = getattr(getattr(call.function, "__self__", None), "__name__", name)
     # With a list, as in np.all([a, b], axis=0), the operands are its items.
     operands = first.items or call.args
-    return gaps.settled(_unless_filled(call, result, gaps), operands, name)
+    return gaps.short_circuited(_unless_filled(call, result, gaps), operands, name)
 
 
 def minds_missing(node: ast.AST) -> bool:
@@ -193,11 +193,13 @@ def _unless_filled(call: Call, result: Traced, gaps: Gaps) -> Traced:
     if not gaps.has_rows(result.value):
         return result
     could_hold_nan = np.asarray(result.value).dtype.kind == "f"
-    if not (call.is_own or (could_hold_nan and call.name not in _HIDES_MISSING)):
+    if not (call.user_defined or (could_hold_nan and call.name not in _HIDES_MISSING)):
         return result
     if not call.columns:
         return gaps.made(result.value)  # the user's own arrays, as they gave them
-    absent = (i.absent if call.is_own else gaps.missing(i.value) for i in call.inputs)
+    absent = (
+        i.absent if call.user_defined else gaps.missing(i.value) for i in call.inputs
+    )
     present = ~np.asarray(pd.isna(result.value)).reshape(len(gaps.no_rows), -1)
     if (filled := gaps.union(absent) & present.all(axis=1)).any():
         raise Refusal(

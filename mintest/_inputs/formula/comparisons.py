@@ -20,13 +20,13 @@ class Refusal(Exception):
 
 
 class Comparisons:
-    """The comparisons of one expression, and the doubts that they raise."""
+    """The comparisons of one expression, and the warnings that they raise."""
 
     def __init__(self, tree: ast.AST, expression: str) -> None:
         self._start = f"{expression!r} in the formula"
         # The user knows of a label that the expression spells out anywhere.
         self._named = _constants(tree)
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.never_true: list[str] = []  # faults only if the result is constant
 
     def check(self, name: str, column: pd.Series, other: Any, equality: bool) -> Bools:
@@ -43,13 +43,13 @@ class Comparisons:
             return np.zeros(len(column), dtype=bool)
         held = _held(column)
         if equality or declared:
-            self._check_held(name, column, held, sought, in_doubt=True)
+            self._check_held(name, column, held, sought, warn_if_absent=True)
         return self._blanks(name, column, held, sought)
 
     def check_keys(self, name: str, column: pd.Series, mapping: dict[Any, Any]) -> None:
         """A key that misses its label would turn those rows to NaN."""
         keys = [key for key in mapping if _is_plain(key)]
-        self._check_held(name, column, _held(column), keys, in_doubt=False)
+        self._check_held(name, column, _held(column), keys, warn_if_absent=False)
 
     def _check_held(
         self,
@@ -57,7 +57,7 @@ class Comparisons:
         column: pd.Series,
         held: list[Any],
         sought: list[Any],
-        in_doubt: bool,
+        warn_if_absent: bool,
     ) -> None:
         declared = isinstance(column.dtype, pd.CategoricalDtype)
         possible = set(column.cat.categories if declared else held)
@@ -88,12 +88,12 @@ class Comparisons:
             if wrong_type and (declared or not matched):
                 codes = VALUE_LABELS * (declared and not is_text)
                 raise Refusal(f"{fault} Name one of those.{codes}")
-            if in_doubt:
+            if warn_if_absent:
                 message = f"{self._start} {fault} Name one of those, or leave it out."
                 if not matched:
                     self.never_true.append(message)
                 if is_text and not looks_missing(bare(value), True):
-                    self.doubts.append(message)
+                    self.warnings.append(message)
 
     def _blanks(
         self, name: str, column: pd.Series, held: list[Any], sought: list[Any]
@@ -114,7 +114,7 @@ class Comparisons:
             ([label for label in doubtful if label not in blank], "as an answer"),
         ]:
             if labels:
-                self.doubts.append(
+                self.warnings.append(
                     f"{self._start} counts {listing(labels)} in {name} {reading} "
                     f"({column.isin(labels).sum():,} rows). {remedy}"
                 )

@@ -38,7 +38,7 @@ _CODING = re.compile(r"(Treatment|Sum|Helmert|Diff|Poly)\b")
 
 @dataclass(frozen=True)
 class Controls:
-    columns: Floats  # p by n, without the constant
+    columns: Floats  # (p, n), without the constant
     complete: Bools
     names: tuple[str, ...]  # the terms, as written
     groupings: dict[str, Ints]  # the terms that are fixed effects, as strata are
@@ -46,7 +46,7 @@ class Controls:
 
 @dataclass(frozen=True)
 class _Numbers:
-    values: Floats  # columns by n
+    values: Floats  # (width, n)
 
     @property
     def width(self) -> int:

@@ -170,7 +170,7 @@ class Expression:
 
     def evaluate(self, must_vary: bool) -> list[pd.Series]:
         data = {code: self._read(name) for code, name in self.columns.items()}
-        own_functions = {
+        user_functions = {
             name
             for name, value in self.others.items()
             if isinstance(value, FunctionType) and value is not _BUILTINS.get(name)
@@ -178,7 +178,7 @@ class Expression:
         comparisons = Comparisons(self.tree, self.name)
         gaps = Gaps(self.frame.index, comparisons)
         names = self.others | _RESERVED | data
-        traced = self._run(Tracer(names, set(data), own_functions, gaps))
+        traced = self._run(Tracer(names, set(data), user_functions, gaps))
         unknown = traced.unknown
         # A comparison with a missing value is False, but the answer is unknown.
         columns = [
@@ -189,12 +189,12 @@ class Expression:
         if not (names_nan or _MAKES_MISSING.search(ast.unparse(self.tree))):
             for column in columns:
                 self._check_defined(traced.undefined & column.isna().to_numpy())
-        doubts = comparisons.doubts
+        warnings = comparisons.warnings
         if comparisons.never_true and all(c.nunique() < 2 for c in columns):
             if must_vary:
                 raise ValueError(self.variables.spell(comparisons.never_true[0]))
-            doubts = [*doubts, comparisons.never_true[0]]
-        self.variables.warnings += map(self.variables.spell, doubts)
+            warnings = [*warnings, comparisons.never_true[0]]
+        self.variables.warnings += map(self.variables.spell, warnings)
         return columns
 
     def _read(self, name: str) -> pd.Series:

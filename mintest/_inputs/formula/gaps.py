@@ -16,7 +16,7 @@ from mintest._core.arrays import Bools
 from mintest._inputs.formula.comparisons import Comparisons
 
 # The truth value with which one operand settles an operation alone.
-_SETTLED_BY: dict[Any, bool] = {
+_SHORT_CIRCUITS: dict[Any, bool] = {
     **dict.fromkeys([ast.BitAnd, "logical_and", "bitwise_and", "all"], False),
     **dict.fromkeys([ast.BitOr, "logical_or", "bitwise_or", "any"], True),
     **dict.fromkeys([ast.Mult, "multiply", "mul", "prod"], False),
@@ -127,44 +127,46 @@ class Gaps:
         return column if isinstance(value, pd.Series) else column.to_numpy()
 
     def compared(
-        self, side: Traced, node: ast.expr, other: Any = (), equality: bool = False
+        self, operand: Traced, node: ast.expr, other: Any = (), equality: bool = False
     ) -> Traced:
         """One side of a comparison, in which blank labels are unknown."""
-        if not self.is_column(side.value):
-            return side
-        name, column = ast.unparse(node), pd.Series(side.value)
+        if not self.is_column(operand.value):
+            return operand
+        name, column = ast.unparse(node), pd.Series(operand.value)
         sought = () if self.has_rows(other) else other
         blank = self.comparisons.check(name, column, sought, equality)
         self._blank = self._blank | blank
-        return replace(side, unknown=side.unknown | blank)
+        return replace(operand, unknown=operand.unknown | blank)
 
-    def settled(self, result: Traced, sides: Sequence[Traced], operator: Any) -> Traced:
+    def short_circuited(
+        self, result: Traced, operands: Sequence[Traced], operator: Any
+    ) -> Traced:
         """In x.notna() & (x > 0) and (k > 0) & (v / k > 1), a guard gives the answer.
 
         Only a test for missing values can answer for a value missing in the data.
         """
         if str(getattr(result.value, "dtype", "")) == "bool":
             operator = {"minimum": "all", "maximum": "any"}.get(operator, operator)
-        applies = operator in _SETTLED_BY and self.is_column(result.value)
+        applies = operator in _SHORT_CIRCUITS and self.is_column(result.value)
         if not (applies and self.hidden(result).any()):
             return result
-        sides = [side for side in sides if self.is_column(side.value)]
-        truths = [pd.Series(s.value).to_numpy(bool, na_value=False) for s in sides]
+        operands = [operand for operand in operands if self.is_column(operand.value)]
+        truths = [pd.Series(s.value).to_numpy(bool, na_value=False) for s in operands]
         decides = [
-            ~side.unknown & (truth == _SETTLED_BY[operator])
-            for side, truth in zip(sides, truths, strict=True)
+            ~operand.unknown & (truth == _SHORT_CIRCUITS[operator])
+            for operand, truth in zip(operands, truths, strict=True)
         ]
-        in_data = self.union([self._blank, *(side.in_data for side in sides)])
+        in_data = self.union([self._blank, *(operand.in_data for operand in operands)])
         guarded = result.unknown & ~in_data
         # A gap made on purpose, as by k.replace(0, np.nan), may stand for missing data,
         # unless the guard answers for every one.
         if (guarded & ~self.union(decides)).any():
-            guarded &= ~self.union(side.absent for side in sides)
+            guarded &= ~self.union(operand.absent for operand in operands)
         if operator is ast.Add:  # it means "or" for conditions that never both hold
-            guarded &= all(_is_condition(t.value) for t in [result, *sides])
-        settled = self.union(
-            rows & (side.tested | guarded)
-            for side, rows in zip(sides, decides, strict=True)
+            guarded &= all(_is_condition(t.value) for t in [result, *operands])
+        answered = self.union(
+            rows & (operand.tested | guarded)
+            for operand, rows in zip(operands, decides, strict=True)
         )
-        unknown = (result.unknown & ~settled) | self.missing(result.value)
+        unknown = (result.unknown & ~answered) | self.missing(result.value)
         return replace(result, unknown=unknown)

@@ -20,7 +20,7 @@ _A, _B = ast.Name("a", ast.Load()), ast.Name("b", ast.Load())
 class Tracer:
     names: dict[str, Any]
     columns: Collection[str]  # those of the names that are columns of the data
-    own_functions: Collection[str]
+    user_functions: Collection[str]
     gaps: Gaps
     _parts: list[Traced] = field(default_factory=list)  # of the node being traced
 
@@ -65,20 +65,20 @@ class Tracer:
                 value = {key: entry.value for key, entry in entries.items()}
                 return replace(gaps.made(value, items), items=items)
             case ast.UnaryOp():
-                sides = [self.trace(node.operand)]
-                return self._operation(ast.UnaryOp(node.op, _A), sides, node.op)
+                operands = [self.trace(node.operand)]
+                return self._operation(ast.UnaryOp(node.op, _A), operands, node.op)
             case ast.BinOp():
-                sides = [self.trace(node.left), self.trace(node.right)]
-                return self._operation(ast.BinOp(_A, node.op, _B), sides, node.op)
+                operands = [self.trace(node.left), self.trace(node.right)]
+                return self._operation(ast.BinOp(_A, node.op, _B), operands, node.op)
             case ast.Compare(ops=[operator], comparators=[right]):
                 a, b = self.trace(node.left), self.trace(right)
                 equality = isinstance(operator, ast.Eq | ast.NotEq)
-                sides = [
+                operands = [
                     gaps.compared(a, node.left, b.value, equality),
                     gaps.compared(b, right, a.value, equality),
                 ]
                 return self._operation(
-                    ast.Compare(_A, [operator], [_B]), sides, operator
+                    ast.Compare(_A, [operator], [_B]), operands, operator
                 )
             case ast.Call() if not _has_stars([*node.args, *node.keywords]):
                 return trace_call(self._call(node), gaps)
@@ -92,14 +92,16 @@ class Tracer:
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return [name for name in dict.fromkeys(names) if name in self.columns]
 
-    def _operation(self, form: ast.expr, sides: list[Traced], operator: Any) -> Traced:
-        names = dict(zip("ab", (side.value for side in sides), strict=False))
+    def _operation(
+        self, form: ast.expr, operands: list[Traced], operator: Any
+    ) -> Traced:
+        names = dict(zip("ab", (operand.value for operand in operands), strict=False))
         # pandas silences NumPy in its own operators.
         risky = isinstance(operator, ast.Div | ast.Pow)
-        result = self.gaps.computed(lambda: _evaluate(form, names), sides, risky)
+        result = self.gaps.computed(lambda: _evaluate(form, names), operands, risky)
         if self.gaps.is_summary(result.value):
             return self.gaps.made(result.value)
-        return self.gaps.settled(result, sides, type(operator))
+        return self.gaps.short_circuited(result, operands, type(operator))
 
     def _call(self, node: ast.Call) -> Call:
         args = [self.trace(argument) for argument in node.args]
@@ -129,7 +131,9 @@ class Tracer:
             options={str(k.arg): self.trace(k.value) for k in node.keywords},
             subject=subject,
             columns=self._used(node),
-            is_own=any(getattr(p, "id", None) in self.own_functions for p in parts),
+            user_defined=any(
+                getattr(p, "id", None) in self.user_functions for p in parts
+            ),
         )
 
 

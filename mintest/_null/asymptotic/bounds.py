@@ -28,18 +28,20 @@ def union(bound: str, chances: Floats) -> float:
 
 def against_bound(bound: str | None, family: Family, plan: Plan) -> list[str]:
     """Šidák's and Simes' inequalities fail for one-sided tests that pull apart."""
-    sided = np.flatnonzero(~plan.two_sided)
-    if bound not in ("sidak", "simes") or len(sided) < 2:
+    one_sided = np.flatnonzero(~plan.two_sided)
+    if bound not in ("sidak", "simes") or len(one_sided) < 2:
         return []
     signed = family.corr * np.outer(plan.signs, plan.signs)
-    corr = np.nan_to_num(signed[np.ix_(sided, sided)])
-    units = np.fmin(family.df, family.nobs)[sided].min()
-    chance = -special.ndtri(_FALSE_ALARMS / special.comb(len(sided), 2)) / np.sqrt(
+    corr = np.nan_to_num(signed[np.ix_(one_sided, one_sided)])
+    units = np.fmin(family.df, family.nobs)[one_sided].min()
+    chance = -special.ndtri(_FALSE_ALARMS / special.comb(len(one_sided), 2)) / np.sqrt(
         units
     )
     if corr.min() > -np.clip(chance, *_CLEARLY_NEGATIVE):
         return []
-    first, second = (family.labels[sided[i]] for i in divmod(corr.argmin(), len(corr)))
+    first, second = (
+        family.labels[one_sided[i]] for i in divmod(corr.argmin(), len(corr))
+    )
     return [
         f"The one-sided tests of {describe(first)} and {describe(second)} have a "
         f"negative correlation, {corr.min():.2f}, under which method={bound!r} is "

@@ -10,8 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._null.asymptotic.importance import by_importance, sampled_events
-from mintest._null.asymptotic.rays import Questions, Statistics, by_direction
+from mintest._null.asymptotic.importance_sampling import (
+    by_importance_sampling,
+    sampled_events,
+)
+from mintest._null.asymptotic.spherical_radial import (
+    Questions,
+    Statistics,
+    by_direction,
+)
 from mintest._null.law import Events
 
 _ERROR, _SHARE = 0.001, 0.01  # the promised standard error, and as a share of the value
@@ -28,47 +35,49 @@ _EVENT_REPLICATES = 4
 class Elliptical:
     statistics: Statistics
 
-    def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
+    def rejection(self, weighted_p: Floats, starts: Ints, global_p: Floats) -> Floats:
         """As `NullLaw.rejection`."""
         distinct, inverse = np.unique(
-            np.array([starts, levels, global_levels]), axis=1, return_inverse=True
+            np.array([starts, weighted_p, global_p]), axis=1, return_inverse=True
         )
         asked = (distinct[1], distinct[0].astype(np.intp), distinct[2])
         return _answer(Questions(self.statistics, asked))[inverse.ravel()]
 
-    def events(self, level: float, start: int) -> Events:
+    def events(self, weighted_p: float, start: int) -> Events:
         """As `NullLaw.events`."""
         # Far enough out, the statistics overlap in the same way at any level.
-        asked = np.array([max(level, _NEGLIGIBLE)]), np.array([start]), np.zeros(1)
+        asked = np.array([max(weighted_p, _NEGLIGIBLE)]), np.array([start]), np.zeros(1)
         return sampled_events(Questions(self.statistics, asked), _EVENT_REPLICATES)
 
 
 def _answer(questions: Questions) -> Floats:
     largest = _largest_later(questions.weights, questions)
     lower = np.maximum(
-        np.minimum(largest * questions.levels, 1), questions.global_levels
+        np.minimum(largest * questions.weighted_p, 1), questions.global_p
     )
-    upper = np.minimum(questions.mass + questions.global_levels, 1)
+    upper = np.minimum(questions.union_bound + questions.global_p, 1)
     if questions.rank == 1:
         return np.clip(_on_a_line(questions), lower, upper)
     values = upper.copy()
-    unsettled = (upper > _NEGLIGIBLE) & (upper - lower > _PINNED * upper)
-    large = unsettled & (questions.mass > _SMALL_BOUND)
+    unresolved = (upper > _NEGLIGIBLE) & (upper - lower > _PINNED * upper)
+    large = unresolved & (questions.union_bound > _SMALL_BOUND)
     values[large] = _average(by_direction, questions, large, give_up=_SMALL_VALUE)
-    small = unsettled & (~large | (values < _SMALL_VALUE))
-    values[small] = _average(by_importance, questions, small, give_up=0)
+    small = unresolved & (~large | (values < _SMALL_VALUE))
+    values[small] = _average(by_importance_sampling, questions, small, give_up=0)
     return np.clip(values, lower, upper)
 
 
 def _on_a_line(questions: Questions) -> Floats:
     """With rank 1, every event is an upper or a lower tail of one variable."""
-    total = np.zeros(len(questions.levels))
+    total = np.zeros(len(questions.weighted_p))
     for direction in (1, -1):
         toward = (questions.rows[:, 0] * direction > 0) * 1.0
         share = np.where(questions.two_sided, 0.5, toward[: questions.k])
-        later = _largest_later(share * questions.weights, questions)
-        own = 0.5 if questions.two_sided.all() else toward[-1]
-        total += np.maximum(later * questions.levels, own * questions.global_levels)
+        largest = _largest_later(share * questions.weights, questions)
+        global_share = 0.5 if questions.two_sided.all() else toward[-1]
+        total += np.maximum(
+            largest * questions.weighted_p, global_share * questions.global_p
+        )
     return total
 
 

@@ -18,7 +18,7 @@ from mintest._null import margins
 from mintest._null.asymptotic import bounds, sphere
 from mintest._null.asymptotic.elliptical import Elliptical
 from mintest._null.asymptotic.quadratic import weighted_chi2_sf
-from mintest._null.asymptotic.rays import Statistics
+from mintest._null.asymptotic.spherical_radial import Statistics
 from mintest._null.law import Events, tie_starts
 from mintest._null.plan import Plan
 from mintest._null.statistics import call_safely, sum_statistic

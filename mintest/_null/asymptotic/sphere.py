@@ -38,7 +38,7 @@ def loadings_of(values: Floats, vectors: Floats) -> Floats:
 
 
 def directions(loadings: Floats, replicate: int) -> Floats:
-    """L times points on the unit sphere: k by `REPLICATE_SIZE`."""
+    """L times points on the unit sphere, (k, REPLICATE_SIZE)."""
     rank = loadings.shape[1]
     if rank <= _MOST_SOBOL:
         return (loadings @ _rotation(rank, replicate)).astype(np.float32) @ _sobol(rank)

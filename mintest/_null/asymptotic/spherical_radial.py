@@ -18,7 +18,7 @@ from mintest._null.asymptotic import sphere
 from mintest._null.margins import upper_quantile
 
 _TABLE_SIZE = 4096
-_IN_SINGLES = (1e-20, 1e30)  # cuts that single precision can still divide by
+_IN_SINGLES = (1e-20, 1e30)  # what single precision can still divide by
 _FAR = np.float32(-1e30)  # the maximum of no statistics
 
 
@@ -26,7 +26,7 @@ _FAR = np.float32(-1e30)  # the maximum of no statistics
 class Statistics:
     """In order of significance, each turned toward its alternative."""
 
-    loadings: Floats  # k by rank
+    loadings: Floats  # (k, rank)
     two_sided: Bools
     weights: Floats
     df: float
@@ -34,7 +34,7 @@ class Statistics:
 
     @cached_property
     def kinds(self) -> list[tuple[bool, float, Bools]]:
-        """Those with one side and weight share their cuts."""
+        """Those with one side and weight share their critical values."""
         pairs = sorted(
             set(zip(self.two_sided.tolist(), self.weights.tolist(), strict=True))
         )
@@ -42,70 +42,72 @@ class Statistics:
 
 
 class Questions:
-    """A batch of arguments to `NullLaw.rejection`, as cuts on the statistics."""
+    """A batch of arguments to `NullLaw.rejection`, as critical values."""
 
     def __init__(self, law: Statistics, asked: tuple[Floats, Ints, Floats]) -> None:
         self.two_sided, self.weights = law.two_sided, law.weights
         self.df, self.global_test, self.kinds = law.df, law.global_test, law.kinds
-        self.levels, self.starts, self.global_levels = asked
+        self.weighted_p, self.starts, self.global_p = asked
         self.k, self.rank = law.loadings.shape
         # The sum of the later weights gives Bonferroni's bound.
-        self.later = np.cumsum(law.weights[::-1])[::-1]
-        self.mass = self.later[self.starts] * self.levels
-        self.cuts = [
-            upper_quantile(chances(self.levels, weight) / (1 + side), self.df)
-            for side, weight, _ in self.kinds
+        self.later_weights = np.cumsum(law.weights[::-1])[::-1]
+        self.union_bound = self.later_weights[self.starts] * self.weighted_p
+        self.critical = [
+            upper_quantile(chances(self.weighted_p, weight) / (1 + two_sided), self.df)
+            for two_sided, weight, _ in self.kinds
         ]
         self.rows = law.loadings
         if self.global_test == "sum":  # one more linear statistic
             total = law.loadings.sum(axis=0)
             self.rows = np.vstack([law.loadings, total / np.linalg.norm(total)])
-            tails = self.global_levels / (1 + self.two_sided[0])
-            self.sum_cuts = upper_quantile(tails, self.df)
+            tails = self.global_p / (1 + self.two_sided[0])
+            self.sum_critical = upper_quantile(tails, self.df)
 
     def maxima(
         self, statistics: Floats, asked: Ints
     ) -> Iterator[tuple[Floats, Floats]]:
-        """For each kind: each question's largest statistic from its start on, and cut.
+        """By kind: each question's largest statistic left, and its critical value.
 
         `statistics` holds the last hypotheses, from the earliest of those starts.
         """
         first = self.k - len(statistics)
-        for (side, _, members), cuts in zip(self.kinds, self.cuts, strict=True):
-            own, starts = statistics, self.starts[asked] - first
+        for (two_sided, _, members), critical in zip(
+            self.kinds, self.critical, strict=True
+        ):
+            selected, starts = statistics, self.starts[asked] - first
             if len(self.kinds) > 1:
                 rows = np.flatnonzero(members[first:])
-                own, starts = statistics[rows], np.searchsorted(rows, starts)
-            reach = np.empty((len(own) + 1, own.shape[1]), own.dtype)
-            reach[-1] = _FAR
-            (np.abs if side else np.positive)(own, out=reach[:-1])
+                selected, starts = statistics[rows], np.searchsorted(rows, starts)
+            largest = np.empty((len(selected) + 1, selected.shape[1]), selected.dtype)
+            largest[-1] = _FAR
+            (np.abs if two_sided else np.positive)(selected, out=largest[:-1])
             last = int(starts.max())
-            reach[last] = reach[last:].max(axis=0)
+            largest[last] = largest[last:].max(axis=0)
             for row in range(last - 1, -1, -1):
-                np.maximum(reach[row], reach[row + 1], out=reach[row])
-            yield reach[starts], cuts[asked]
+                np.maximum(largest[row], largest[row + 1], out=largest[row])
+            yield largest[starts], critical[asked]
 
-    def sum_reach(self, total: Floats) -> Floats:
+    def oriented_sum(self, total: Floats) -> Floats:
         return np.abs(total) if self.two_sided[0] else total
 
 
-def chances(levels: Floats | float, weights: Floats | float) -> Floats:
-    """That a hypothesis reaches a level; short of 1, so that its cut is finite."""
-    return np.minimum(levels * weights, 1 - RECOMPUTED)
+def chances(weighted_p: Floats | float, weights: Floats | float) -> Floats:
+    """Of reaching a weighted p-value; short of 1, so that its quantile is finite."""
+    return np.minimum(weighted_p * weights, 1 - RECOMPUTED)
 
 
 def by_direction(questions: Questions, asked: Ints, replicates: range) -> Floats:
-    """One estimate for each replicate and question."""
+    """The estimates, (replicates, questions)."""
     first = int(questions.starts[asked].min())
     estimates = []
     for replicate in replicates:
         points = sphere.directions(questions.rows[first:], replicate)
         events = questions.maxima(points[: questions.k - first], asked)
         if questions.global_test == "sum":
-            total = questions.sum_reach(points[-1:]), questions.sum_cuts[asked]
+            total = questions.oriented_sum(points[-1:]), questions.sum_critical[asked]
             events = chain(events, [total])
         # Wald's test rejects beyond one radius in every direction.
-        floor = questions.global_levels[asked] * (questions.global_test == "wald")
+        floor = questions.global_p[asked] * (questions.global_test == "wald")
         estimates.append(_along_rays(questions, events, floor).mean(axis=1))
     return np.array(estimates, dtype=float)
 
@@ -115,18 +117,18 @@ def _along_rays(
 ) -> Floats:
     """Along a ray, nothing is rejected between an inner and an outer radius.
 
-    The inner one is positive only for a one-sided level above a half.
+    The inner one is positive only for a one-sided p-value above a half.
     """
     table = _radius_table(questions.rank, questions.df)
     beyond_outer: Floats = floor.astype(np.float32)[:, None]
     beyond_inner = None
-    for reach, cuts in events:
-        scaled = (np.abs(cuts) / np.sqrt(questions.rank)).clip(*_IN_SINGLES)
+    for largest, critical in events:
+        scaled = (np.abs(critical) / np.sqrt(questions.rank)).clip(*_IN_SINGLES)
         scaled = scaled.astype(np.float32)[:, None]
-        tail = _beyond(table, reach, scaled)
-        if (cuts < 0).any():
-            tail[cuts < 0] = 0
-            entry = np.where(cuts[:, None] < 0, _beyond(table, -reach, scaled), 1)
+        tail = _beyond(table, largest, scaled)
+        if (critical < 0).any():
+            tail[critical < 0] = 0
+            entry = np.where(critical[:, None] < 0, _beyond(table, -largest, scaled), 1)
             earlier = 1 if beyond_inner is None else beyond_inner
             beyond_inner = np.minimum(entry, earlier)
         beyond_outer = np.maximum(beyond_outer, tail, out=tail)
@@ -135,12 +137,12 @@ def _along_rays(
     return 1 - np.maximum(beyond_inner - beyond_outer, 0)
 
 
-def _beyond(table: Floats, reach: Floats, scaled_cuts: Floats) -> Floats:
-    """P(rho * reach > cut), looked up at reach / (reach + cut / sqrt(rank))."""
-    if reach.min() < 0:
-        reach = np.maximum(reach, 0)
-    place = reach + scaled_cuts
-    np.divide(reach, place, out=place)
+def _beyond(table: Floats, largest: Floats, scaled_critical: Floats) -> Floats:
+    """P(rho * largest > c), looked up at largest / (largest + c / sqrt(rank))."""
+    if largest.min() < 0:
+        largest = np.maximum(largest, 0)
+    place = largest + scaled_critical
+    np.divide(largest, place, out=place)
     place *= _TABLE_SIZE
     place += 0.5
     return table.take(place.astype(np.intp), mode="clip")

@@ -1,7 +1,7 @@
 """Small chances, by sampling from inside the rejection region.
 
-One statistic, picked at random, is drawn beyond its cut and the others given it. A
-draw then counts for one over the number of statistics beyond their cuts (Owen, Maximov
+One statistic, picked at random, is drawn beyond its critical value and the others given
+it. A draw then counts for one over the number of statistics that reject (Owen, Maximov
 and Chertkov 2019).
 """
 
@@ -13,7 +13,7 @@ from scipy import special
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._null.asymptotic import sphere
-from mintest._null.asymptotic.rays import Questions, chances
+from mintest._null.asymptotic.spherical_radial import Questions, chances
 from mintest._null.law import Events
 from mintest._null.margins import upper_quantile
 
@@ -22,15 +22,17 @@ _DEPTH_STEP = 0.125
 _DEPTHS = -_DEPTH_STEP * np.arange(130)
 
 
-def by_importance(questions: Questions, asked: Ints, replicates: range) -> Floats:
-    """One estimate for each replicate and question."""
+def by_importance_sampling(
+    questions: Questions, asked: Ints, replicates: range
+) -> Floats:
+    """The estimates, (replicates, questions)."""
     groups = [(g, _Proposal(questions, asked[g])) for g in _groups(questions, asked)]
     estimates = np.empty((len(replicates), len(asked)))
     for row, replicate in zip(estimates, replicates, strict=True):
         normals, extras = _normals(questions, replicate)
         for members, proposal in groups:
             row[members] = proposal.estimate(normals, extras, replicate)
-    return estimates + questions.global_levels[asked]
+    return estimates + questions.global_p[asked]
 
 
 def sampled_events(questions: Questions, replicates: int) -> Events:
@@ -40,7 +42,7 @@ def sampled_events(questions: Questions, replicates: int) -> Events:
         statistics = proposal.draw(*_normals(questions, replicate), replicate)[0]
         hits.append(proposal.beyond(statistics[: len(proposal.chances)]))
     points = np.hstack(hits)
-    masses = proposal.mass / points.shape[1] / np.maximum(points.sum(axis=0), 1)
+    masses = proposal.union_bound / points.shape[1] / np.maximum(points.sum(axis=0), 1)
     return Events(points, masses, points.shape[1] ** -0.5)
 
 
@@ -54,10 +56,13 @@ def _normals(questions: Questions, replicate: int) -> tuple[Floats, sphere.Extra
 def _groups(questions: Questions, asked: Ints) -> Iterator[Ints]:
     """Questions whose regions are so alike that one sample serves them all."""
     members: list[int] = []
-    for place in np.argsort(questions.levels[asked], kind="stable"):
+    for place in np.argsort(questions.weighted_p[asked], kind="stable"):
         trial = asked[[*members, place]]
-        widest = questions.later[questions.starts[trial].min()]
-        if widest * questions.levels[trial].max() > 3 * questions.mass[trial].min():
+        widest = questions.later_weights[questions.starts[trial].min()]
+        if (
+            widest * questions.weighted_p[trial].max()
+            > 3 * questions.union_bound[trial].min()
+        ):
             yield np.array(members)
             members = []
         members.append(place)
@@ -70,32 +75,34 @@ class _Proposal:
     def __init__(self, questions: Questions, asked: Ints) -> None:
         self.questions, self.asked = questions, asked
         self.first = int(questions.starts[asked].min())
-        level = questions.levels[asked].max()
-        self.chances = chances(level, questions.weights[self.first :])
-        self.mass = self.chances.sum()
+        weighted_p = questions.weighted_p[asked].max()
+        self.chances = chances(weighted_p, questions.weights[self.first :])
+        self.union_bound = self.chances.sum()
         rows = questions.rows[self.first :]
         self.corr = (rows @ rows.T).astype(np.float32)
         self.two_sided = questions.two_sided[self.first :]
-        tails, self.kinds = np.unique(
+        tails, self.tail_codes = np.unique(
             self.chances / (1 + self.two_sided), return_inverse=True
         )
         quantiles = upper_quantile(np.outer(tails, np.exp(_DEPTHS)), questions.df)
         # On this scale even t's tails are straight.
         self.quantiles = np.arcsinh(quantiles).astype(np.float32)
-        self.cuts = quantiles[self.kinds, :1].astype(np.float32)
-        self.wald_cuts = _squared_radius_at(
-            questions.global_levels[asked, None], questions.rank, questions.df
+        self.critical = quantiles[self.tail_codes, :1].astype(np.float32)
+        self.wald_critical = _squared_radius_at(
+            questions.global_p[asked, None], questions.rank, questions.df
         )
 
     def draw(
         self, normals: Floats, extras: sphere.Extras, replicate: int
     ) -> tuple[Floats, Floats]:
-        """Statistics of which one is beyond its cut, and their squared radius."""
+        """Statistics of which one rejects, and their squared radius."""
         df, size = self.questions.df, len(self.chances)
         picked = (extras.pick * size).astype(np.intp)
         if np.ptp(self.chances):
-            picked = np.searchsorted(np.cumsum(self.chances), extras.pick * self.mass)
-        target = self._beyond_cut(picked, extras)
+            picked = np.searchsorted(
+                np.cumsum(self.chances), extras.pick * self.union_bound
+            )
+        target = self._beyond_critical(picked, extras)
         normals = normals[self.first :]
         before = normals[picked, np.arange(len(picked))]
         stretch: Floats | np.float32 = np.float32(1)
@@ -117,38 +124,38 @@ class _Proposal:
         hit = reduce(
             np.logical_or,
             (
-                reach > cuts[:, None].astype(np.float32)
-                for reach, cuts in questions.maxima(statistics[:size], self.asked)
+                largest > critical[:, None].astype(np.float32)
+                for largest, critical in questions.maxima(statistics[:size], self.asked)
             ),
         )
         if questions.global_test == "wald":
-            hit &= squared_radius <= self.wald_cuts
+            hit &= squared_radius <= self.wald_critical
         elif questions.global_test == "sum":
-            total = questions.sum_reach(statistics[-1])
-            hit &= total <= questions.sum_cuts[self.asked, None]
+            total = questions.oriented_sum(statistics[-1])
+            hit &= total <= questions.sum_critical[self.asked, None]
         count = np.maximum(
             self.beyond(statistics[:size]).sum(axis=0, dtype=np.int16), 1
         )
-        return hit @ (1 / count.astype(np.float32)) * (self.mass / len(count))
+        return hit @ (1 / count.astype(np.float32)) * (self.union_bound / len(count))
 
     def beyond(self, statistics: Floats) -> Bools:
-        """Which are beyond their cuts. It overwrites them."""
+        """Which are beyond their critical values. It overwrites them."""
         folded = True if self.two_sided.all() else self.two_sided[:, None]
-        return np.abs(statistics, out=statistics, where=folded) > self.cuts
+        return np.abs(statistics, out=statistics, where=folded) > self.critical
 
-    def _beyond_cut(self, picked: Ints, extras: sphere.Extras) -> Floats:
+    def _beyond_critical(self, picked: Ints, extras: sphere.Extras) -> Floats:
         place = np.minimum(extras.log_depth / -_DEPTH_STEP, len(_DEPTHS) - 2)
         below = place.astype(np.intp)
         share = place - below.astype(np.float32)
-        below += self.kinds[picked] * len(_DEPTHS)
+        below += self.tail_codes[picked] * len(_DEPTHS)
         low, high = self.quantiles.take(below), self.quantiles.take(below + 1)
         target = np.sinh(low + share * (high - low))
         return np.where(self.two_sided[picked], target * extras.sign, target)
 
 
-def _squared_radius_at(levels: Floats, rank: int, df: float) -> Floats:
+def _squared_radius_at(weighted_p: Floats, rank: int, df: float) -> Floats:
     if df > 1e8:
-        return special.chdtri(rank, levels)
-    inner = special.betaincinv(df / 2, rank / 2, levels)
+        return special.chdtri(rank, weighted_p)
+    inner = special.betaincinv(df / 2, rank / 2, weighted_p)
     with np.errstate(divide="ignore", over="ignore"):
         return df * (1 - inner) / inner
