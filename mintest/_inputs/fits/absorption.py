@@ -54,8 +54,8 @@ def affordable_design(
         units = (
             np.arange(swept.n_rows) if clusters is None else pd.factorize(clusters)[0]
         )
-        losses = [_share_lost(swept, e, model.root_weights, units) for e in effects]
-        effects = [effects[np.argmax(losses)]] if max(losses) > _MOST_IGNORED else []
+        biases = [_relative_bias(swept, e, model.root_weights, units) for e in effects]
+        effects = [effects[np.argmax(biases)]] if max(biases) > _MOST_IGNORED else []
     if not effects:
         return swept
     design = _restored(swept, effects, model.root_weights)
@@ -72,13 +72,13 @@ def _count_dummies(effects: Sequence[Ints]) -> int:
     return sum(sorted(int(codes.max()) + 1 for codes in effects)[:-1])
 
 
-def _share_lost(
+def _relative_bias(
     swept: Design, effect: Ints, root_weights: Floats, units: Ints
 ) -> float:
     """The most that one effect takes from a sandwich's mean; see `visibility`."""
-    cells, level = crossed(units, effect), Strata.of(effect, root_weights).level
-    lost = sum_by(swept.weights * level, cells, int(cells.max()) + 1) ** 2
-    return float((lost.sum(axis=1) / (swept.weights**2).sum(axis=1)).max())
+    cells, dummy_values = crossed(units, effect), Strata.of(effect, root_weights).level
+    bias = sum_by(swept.weights * dummy_values, cells, int(cells.max()) + 1) ** 2
+    return float((bias.sum(axis=1) / (swept.weights**2).sum(axis=1)).max())
 
 
 def _restored(swept: Design, effects: Sequence[Ints], root_weights: Floats) -> Design:

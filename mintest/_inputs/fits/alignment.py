@@ -39,8 +39,8 @@ def align_rows(
             with suppress(CannotJoin):
                 fits = {name: rows.otherwise or rows for name, rows in fits.items()}
                 places, size = _place(fits, ordered)
-                doubts = check_alignment(fits, places, size, clustered, guessed)
-                return places, size, doubts
+                warnings = check_alignment(fits, places, size, clustered, guessed)
+                return places, size, warnings
         raise
 
 

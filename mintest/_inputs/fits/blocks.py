@@ -96,14 +96,14 @@ def sample_of_fits(
     if options.small_sample:
         observed = {n: _with_small_sample_kind(n, data) for n, data in observed.items()}
     lag_weights = alignment.common_lag_weights(observed)
-    places, size, doubts = alignment.align_rows(
+    places, size, warnings = alignment.align_rows(
         {name: data.rows for name, data in observed.items()},
         ordered=lag_weights is not None,
         clustered=any(data.clusters for data in observed.values()),
     )
     alignment.check_repeats_agree(observed, places, size)
     dimensions = align_clusters(observed, places, size)
-    doubts += perhaps_shared(observed, places, dimensions)
+    warnings += perhaps_shared(observed, places, dimensions)
     clusters = [*dimensions, None, None]
     arms: Ints | None = None
     follows: dict[str, Regressors] = {}
@@ -134,7 +134,7 @@ def sample_of_fits(
         treatment=treatment,
         portable=not any(follow.rebuild for follow in follows.values()),
     )
-    return sample, doubts
+    return sample, warnings
 
 
 def _with_small_sample_kind(name: str, data: Observations) -> Observations:

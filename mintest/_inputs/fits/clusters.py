@@ -47,8 +47,8 @@ def perhaps_shared(
     names = list(fits)
     for codes in clusters:
         holds = np.zeros((len(fits), codes.max() + 1))
-        for own, place in zip(holds, places, strict=True):
-            own[codes[place]] = 1
+        for held, place in zip(holds, places, strict=True):
+            held[codes[place]] = 1
         overlap = holds @ holds.T
         for first, second in np.argwhere(overlap @ overlap == 0):
             if guessed[first]:
@@ -80,12 +80,14 @@ def _align_labels(
     holder = np.full(size, -1)
     for node, place in zip(nodes, places, strict=True):
         holder[place] = np.where(holder[place] < 0, node, holder[place])
-    own, other = np.concatenate(nodes), holder[np.concatenate(places)]
+    node_of_row, first_node = np.concatenate(nodes), holder[np.concatenate(places)]
 
     cluster = pd.factorize(names)[0]
-    if not named or (cluster[own] != cluster[other]).any():
+    if not named or (cluster[node_of_row] != cluster[first_node]).any():
         # The fits name their clusters differently; shared rows show which are the same.
-        links = sparse.coo_matrix((np.ones(len(own)), (own, other)), (len(names),) * 2)
+        links = sparse.coo_matrix(
+            (np.ones(len(node_of_row)), (node_of_row, first_node)), (len(names),) * 2
+        )
         cluster = connected_components(links, directed=False)[1]
         _check_links(list(labels), np.split(cluster, starts[1:-1]))
     clusters = np.full(size, -1)
@@ -94,13 +96,15 @@ def _align_labels(
 
 
 def _check_links(names: list[str], clusters: list[Ints]) -> None:
-    for name, own in zip(names, clusters, strict=True):
-        if len(np.unique(own)) < len(own):
+    for name, codes in zip(names, clusters, strict=True):
+        if len(np.unique(codes)) < len(codes):
             raise _clustered_differently(name, next(n for n in names if n != name))
-    for (name, own), (rival, other) in combinations(
+    for (name, codes), (rival, rival_codes) in combinations(
         zip(names, clusters, strict=True), 2
     ):
-        if len(np.setdiff1d(own, other)) and len(np.setdiff1d(other, own)):
+        if len(np.setdiff1d(codes, rival_codes)) and len(
+            np.setdiff1d(rival_codes, codes)
+        ):
             raise CannotJoin(
                 f"The fits of {name!r} and {rival!r} number clusters differently, "
                 "and each has one that the other lacks, which could be the same. Pass "

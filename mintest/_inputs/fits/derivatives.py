@@ -37,7 +37,7 @@ def steps_for(params: Floats, cov: Floats) -> Floats:
 def changes(
     function: Callable[[Floats], Floats], params: Floats, steps: Floats
 ) -> Floats:
-    """Outputs by steps."""
+    """Of the function, as (outputs, steps)."""
     return (
         np.array([function(params + step) for step in steps.T]).T
         - np.atleast_1d(function(params))[:, None]
@@ -53,7 +53,7 @@ def in_coefficients(along: Floats, steps: Floats) -> Floats:
 def gradient_of(
     function: Callable[[Floats], Floats], params: Floats, cov: Floats
 ) -> Floats:
-    """Of a smooth function: outputs by coefficients."""
+    """Of a smooth function, as (outputs, coefficients)."""
     steps = steps_for(params, cov)
     along = changes(function, params, steps) - changes(function, params, -steps)
     return in_coefficients(along / 2, steps)

@@ -22,8 +22,12 @@ def span_of(predictors: Sequence[tuple[Ints, Any]], size: int) -> Floats:
     if np.array_equal(positions, np.arange(size)):
         return exog
     unit = np.eye(size)
-    rows = [np.linalg.qr(exog, mode="r") @ unit[own] for own, exog in predictors]
-    others = np.delete(unit, np.concatenate([own for own, _ in predictors]), axis=0)
+    rows = [
+        np.linalg.qr(exog, mode="r") @ unit[positions] for positions, exog in predictors
+    ]
+    others = np.delete(
+        unit, np.concatenate([positions for positions, _ in predictors]), axis=0
+    )
     return np.vstack([*rows, others])
 
 

@@ -61,12 +61,15 @@ def linearise(
                 "a negative coefficient."
             )
         involved = np.flatnonzero(moves[row])
-        own = partial(_in_part, probe, row, involved)
+        output = partial(_in_part, probe, row, involved)
         gradient, fault = np.zeros(len(params)), _FLAT
         if len(involved):
             steps = steps_for(params[involved], cov[np.ix_(involved, involved)])
             gradient[involved], fault = _differentiate(
-                partial(own, params), params[involved], steps, np.diag(alone)[involved]
+                partial(output, params),
+                params[involved],
+                steps,
+                np.diag(alone)[involved],
             )
         if fault:
             raise ValueError(
@@ -75,7 +78,7 @@ def linearise(
                 "argument, without rounding, comparisons, abs or max."
             )
         name = _name(label or _own_name(function), key, index[involved])
-        elsewhere = partial(_elsewhere, own, involved, steps)
+        elsewhere = partial(_elsewhere, output, involved, steps)
         tangents.append(Tangent(name, float(value), gradient, elsewhere))
     return tangents
 
@@ -163,15 +166,15 @@ def _differentiate(
 
 
 def _elsewhere(
-    own: Callable[[Floats, Floats], Floats],
+    output: Callable[[Floats, Floats], Floats],
     involved: Ints,
     steps: Floats,
     point: Floats,
 ) -> tuple[float, Floats]:
-    along = changes(partial(own, point), point[involved], steps)[0]
+    along = changes(partial(output, point), point[involved], steps)[0]
     gradient = np.zeros(len(point))
     gradient[involved] = in_coefficients(along, steps)
-    return own(point, point[involved])[0], gradient
+    return output(point, point[involved])[0], gradient
 
 
 def _own_name(function: Any) -> str | None:

@@ -30,8 +30,8 @@ from mintest._inputs.null_values import check_consistent
 
 @dataclass(frozen=True)
 class Restrictions:
-    matrix: Floats
-    values: Floats
+    matrix: Floats  # (m, p): R, for m hypotheses and p coefficients
+    values: Floats  # (m,): q
     labels: tuple[Label, ...]
     # A function is shown as R b - q against zero, so this is its q; otherwise zero.
     origins: Floats
@@ -251,9 +251,9 @@ def _from_constraint(text: str, coefficients: Coefficients) -> list[_Row]:
             raise unknown(text if whole else words[0], coefficients) from None
         reason = getattr(error, "message", str(error))
         raise ValueError(f"The constraint {text!r} cannot be read: {reason}.") from None
-    own_words = text if len(constraint.coefs) == 1 and "=" in text else None
+    as_written = text if len(constraint.coefs) == 1 and "=" in text else None
     return [
-        (row, float(value), own_words if value or np.count_nonzero(row) > 1 else None)
+        (row, float(value), as_written if value or np.count_nonzero(row) > 1 else None)
         for row, value in zip(constraint.coefs, constraint.constants[:, 0], strict=True)
     ]
 

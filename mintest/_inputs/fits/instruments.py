@@ -117,7 +117,7 @@ class _Stage:
     @property
     def has_exact_pivot(self) -> bool:
         just_identified = len(self._errors) == self.n_free == 1
-        return just_identified and self._is_2sls and self._model.own_cov == "same"
+        return just_identified and self._is_2sls and self._model.reported_cov == "same"
 
     def strength(self, row: Floats) -> float:
         """The F statistic."""
@@ -204,8 +204,8 @@ class _Stage:
     def _controls(self) -> tuple[Floats, Floats, Floats]:
         regressors = self._model.regressors
         basis, mixing = orthonormalise(regressors[~self.endogenous])
-        own = regressors[self.endogenous]
-        return basis, mixing, own - own @ basis.T @ basis
+        endogenous = regressors[self.endogenous]
+        return basis, mixing, endogenous - endogenous @ basis.T @ basis
 
     @cached_property
     def _is_2sls(self) -> bool:
@@ -217,7 +217,7 @@ class _Stage:
         """The fit's own small-sample factor, which counts any effects swept out."""
         model, (n_used, n_rows) = self._model, self._predicted.shape
         left = max(n_rows - n_used - len(self._spare), 1)
-        if self._is_2sls and model.own_cov != "wrong":
+        if self._is_2sls and model.reported_cov != "wrong":
             plain = self._trace(
                 self._parts(row)[0][None], model.residuals, model.residuals
             )

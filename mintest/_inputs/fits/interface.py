@@ -1,4 +1,4 @@
-"""A fitted model as every adapter presents it."""
+"""A fitted model as every adapter presents it, with p parameters and n rows."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class Variable:
 
     given: pd.Series | None  # in every row that the model was given, if known
     used: pd.Series  # in the rows that it used
-    regressors: Callable[[pd.Series], Floats]  # new values -> p by n, not whitened
+    regressors: Callable[[pd.Series], Floats]  # new values -> (p, n), not whitened
     regressor_of: Ints  # the regressor that each parameter belongs to, or -1
 
 
@@ -62,9 +62,9 @@ class Variable:
 class LeastSquares:
     """A linear regression, whitened by `root_weights`."""
 
-    regressors: Floats  # p by n
-    residuals: Floats
-    root_weights: Floats
+    regressors: Floats  # (p, n)
+    residuals: Floats  # (n,)
+    root_weights: Floats  # (n,)
     fixed_effects: tuple[Ints, ...] = ()  # codes of those swept out of the regressors
 
 
@@ -72,7 +72,7 @@ class LeastSquares:
 class Scores:
     """Any other model."""
 
-    influence: Floats  # p by n; its outer product is the HC0 covariance
+    influence: Floats  # (p, n); its outer product is the HC0 covariance
     refit: RefitFunction | None = None
     repeats: Floats | None = None  # frequency weights, if the copies are independent
     enlarged: float = 1.0  # what `influence` was multiplied by, for swept effects
@@ -99,8 +99,8 @@ class Equation:
     """The regression that some of a model's parameters solve, exactly or nearly."""
 
     positions: Ints  # of the parameters that the leading regressors belong to
-    regressors: Floats  # p by n, whitened by `root_weights`
-    root_weights: Floats
+    regressors: Floats  # (p, n), whitened by `root_weights`
+    root_weights: Floats  # (n,)
     fixed_effects: tuple[Ints, ...] = ()  # as in `LeastSquares`
 
 
@@ -119,15 +119,15 @@ class Instrumented:
     """A regression with instruments, whitened, and the errors that its fit allows."""
 
     positions: Ints  # of its parameters
-    regressors: Floats  # p by n
-    instruments: Floats  # with the exogenous regressors
-    residuals: Floats
+    regressors: Floats  # (p, n)
+    instruments: Floats  # (q, n), with the exogenous regressors
+    residuals: Floats  # (n,)
     robust: bool = True
     clusters: tuple[Any, ...] = ()
     lag_weights: Floats | None = None
     repeats: Floats | None = None  # as in `Scores`
     # The fit's own covariance, beside that sandwich and but for a constant factor.
-    own_cov: Literal["same", "similar", "wrong"] = "same"
+    reported_cov: Literal["same", "similar", "wrong"] = "same"
     liml: bool = False  # or another k-class estimator, which many instruments spare
 
 
@@ -137,8 +137,8 @@ class Fit:
 
     outcome: str
     coefficients: Coefficients
-    params: Floats
-    cov: Floats
+    params: Floats  # (p,)
+    cov: Floats  # (p, p)
     df: float  # infinite where the model's tests use the normal
     nobs: float
     covariance: str  # in words

@@ -35,7 +35,7 @@ from mintest._inputs.fits.interface import (
     not_converged,
 )
 from mintest._inputs.fits.own_covariance import own_covariance
-from mintest._inputs.fits.visibility import unseen_variance
+from mintest._inputs.fits.visibility import missed_variance
 from mintest._inputs.linear import covariance_in_words
 
 _HOLM = (
@@ -105,8 +105,8 @@ def _family(
     weak = [warning for item in items for warning in weak_instruments(item)]
     family = replace(family, warnings=(*family.warnings, *weak))
     if not options.small_sample:  # which refuses a variance that it cannot see
-        doubts = _unseen_variances(items, sample, options)
-        family = replace(family, warnings=(*family.warnings, *doubts))
+        missed = _missed_variances(items, sample, options)
+        family = replace(family, warnings=(*family.warnings, *missed))
     return family, sample
 
 
@@ -141,7 +141,7 @@ def _side_by_side(tested: dict[Any, Tested], options: Options) -> Family:
     )
 
 
-def _unseen_variances(
+def _missed_variances(
     items: list[Tested], sample: Sample | None, options: Options
 ) -> Iterator[str]:
     blocks = sample.linear_blocks if sample else []
@@ -154,8 +154,10 @@ def _unseen_variances(
     )
     for item in items:
         if item.fit.sandwich is None or item.fit.sandwich.in_use or borrowed:
-            own = (block for block in blocks if item.positions[0] in block.positions)
-            yield from unseen_variance(item, next(own, None))
+            holders = (
+                block for block in blocks if item.positions[0] in block.positions
+            )
+            yield from missed_variance(item, next(holders, None))
 
 
 def _restrict(
@@ -218,12 +220,12 @@ def _check_estimable(item: Tested) -> None:
     """statsmodels prints ordinary-looking numbers for collinear regressors."""
     if item.fit.span is None or not np.isfinite(item.fit.span).all():
         return
-    lost = outside_span(item.contrasts, item.fit.span)
-    if len(lost):
+    inestimable = outside_span(item.contrasts, item.fit.span)
+    if len(inestimable):
         raise ValueError(
-            f"{describe(item.restrictions.labels[lost[0]])} is not estimable: its "
-            "regressor is collinear with others, or is all zero. Drop the redundant "
-            "regressor or unused category, or leave this hypothesis out."
+            f"{describe(item.restrictions.labels[inestimable[0]])} is not estimable: "
+            "its regressor is collinear with others, or is all zero. Drop the "
+            "redundant regressor or unused category, or leave this hypothesis out."
         )
 
 

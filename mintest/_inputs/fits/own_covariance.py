@@ -19,10 +19,10 @@ def own_covariance(
 ) -> tuple[Floats, Floats, Floats]:
     """The joint covariance with each fit's errors, the Wald test's variances, and the
     covariance without the fits' corrections."""
-    own = [_restricted(item) for item in items]
-    variances = np.concatenate([np.diag(cov) for cov in own])
+    reported = [_restricted(item) for item in items]
+    variances = np.concatenate([np.diag(cov) for cov in reported])
     if len(items) == 1 or sample is None:
-        return own[0], variances, own[0]
+        return reported[0], variances, reported[0]
     added = any(data.overlap_twice for data in observed)
     sandwich = _both_ways(sample) if added else sandwiches.joint_covariance(sample)
     labels = [label for item in items for label in item.restrictions.labels]
@@ -33,7 +33,7 @@ def own_covariance(
             common[item.positions] /= data.model.enlarged
             common[:, item.positions] /= data.model.enlarged
     if sample.lag_weights is not None or added:
-        sandwich = _with_own_blocks(sandwich, items, own)
+        sandwich = _with_own_blocks(sandwich, items, reported)
 
     wald_variances = variances.copy()
     classical = [data.kind == "classical" for data in observed]
@@ -69,7 +69,7 @@ def _share_left(data: Observations) -> float:
 
 
 def _with_own_blocks(
-    sandwich: Floats, items: Sequence[Tested], own: Sequence[Floats]
+    sandwich: Floats, items: Sequence[Tested], reported: Sequence[Floats]
 ) -> Floats:
     """Under HAC each fit closes its own gaps, and the stack only those of all fits;
     and libraries differ on the overlap of two-way clusters.
@@ -77,7 +77,7 @@ def _with_own_blocks(
     Mixing each fit's scores makes up the difference and keeps the whole definite.
     """
     mixing = np.eye(len(sandwich))
-    for item, cov in zip(items, own, strict=True):
+    for item, cov in zip(items, reported, strict=True):
         block, errors = np.ix_(item.positions, item.positions), np.sqrt(np.diag(cov))
         pair = np.array([cov, sandwich[block]]) / np.outer(errors, errors)
         if np.linalg.eigvalsh(pair).min() < -CANCELLED:  # as the uniform kernel allows

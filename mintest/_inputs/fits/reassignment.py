@@ -21,16 +21,16 @@ _MOST_TABULATED = 32
 class Regressors:
     """A fit's regressors as a function of the arms of its rows."""
 
-    observed: Floats  # p by n
-    moving: Bools  # which of them depend on the treatment
+    observed: Floats  # (p, n)
+    moving: Bools  # (p,): the d of them that depend on the treatment
     regressor_of: Ints  # as in `Variable`
-    tables: Floats | None = None  # arms by d by n, if a row depends on its arm alone
+    tables: Floats | None = None  # (arms, d, n), if a row depends on its arm alone
     line: tuple[Floats, Floats, Floats] | None = None  # or: intercepts, slopes, doses
     rebuild: Callable[[Ints], Floats] | None = None  # or: the formula, which is slow
 
     @property
     def onto_moving(self) -> Bools:
-        """Parameters by moving regressors; in a multinomial model each has several."""
+        """(parameters, d); in a multinomial model a regressor has several."""
         return np.equal.outer(self.regressor_of, np.flatnonzero(self.moving))
 
     def moved(self, arms: Ints) -> Floats:

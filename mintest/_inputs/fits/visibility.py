@@ -30,32 +30,32 @@ from mintest._inputs.fits.interface import Sandwich
 
 # The shares assume independent rows. Errors shared within a cluster can make its share
 # far larger, so even a small one counts.
-_MOST_HIDDEN = 0.01
+_MOST_INESTIMABLE = 0.01
 # With less of the variance than this, a 5% test rejects 9% of the time or more.
 _LEAST_SEEN = 0.75
 
 
-def unseen_variance(item: Tested, block: LinearBlock | None) -> Iterator[str]:
+def missed_variance(item: Tested, block: LinearBlock | None) -> Iterator[str]:
     """Warnings about one fit. `block` is the fit's own, if it is least squares.
 
     The diagnostics judge a block's small samples, and are left to do so.
     """
     sandwich, labels = item.fit.sandwich, item.restrictions.labels
     if sandwich is None:
-        hidden = _hidden_by_covariance(item)
-        if hidden.any():
-            yield _cannot_be_estimated(labels, hidden, "row or cluster")
+        inestimable = _inestimable_by_covariance(item)
+        if inestimable.any():
+            yield _cannot_be_estimated(labels, inestimable, "row or cluster")
         return
-    seen, hidden = np.ones(len(labels)), np.zeros(len(labels), dtype=bool)
+    seen, inestimable = np.ones(len(labels)), np.zeros(len(labels), dtype=bool)
     for clusters in sandwich.clusters or (None,):
         for involved, design in _designs(item, sandwich, block, clusters):
             units = None if clusters is None else pd.factorize(clusters)[0]
-            own_seen, own_hidden = _shares(design, units)
-            seen[involved] = np.minimum(seen[involved], own_seen)
-            hidden[involved] |= own_hidden
+            share_seen, has_inestimable_part = _shares(design, units)
+            seen[involved] = np.minimum(seen[involved], share_seen)
+            inestimable[involved] |= has_inestimable_part
     unit = "cluster" if sandwich.clusters else "row"
-    if hidden.any():
-        yield _cannot_be_estimated(labels, hidden, unit)
+    if inestimable.any():
+        yield _cannot_be_estimated(labels, inestimable, unit)
     elif block is None and seen.min() < _LEAST_SEEN / sandwich.correction:
         remedy = "Merge any sparse arm or category with another"
         if sandwich.clusters:
@@ -68,9 +68,9 @@ def unseen_variance(item: Tested, block: LinearBlock | None) -> Iterator[str]:
         )
 
 
-def _cannot_be_estimated(labels: Sequence[Label], hidden: Bools, unit: str) -> str:
-    first = labels[int(hidden.argmax())]
-    n_others = np.count_nonzero(hidden) - 1
+def _cannot_be_estimated(labels: Sequence[Label], inestimable: Bools, unit: str) -> str:
+    first = labels[int(inestimable.argmax())]
+    n_others = np.count_nonzero(inestimable) - 1
     others = f" The same holds for {n_others} more." if n_others else ""
     return (
         f"{describe(first)} rests on a single {unit} that the model "
@@ -103,22 +103,22 @@ def _shares(design: Design, clusters: Ints | None) -> tuple[Floats, Bools]:
     total = squares.sum(axis=1)
     # A unit's summed leverage bounds its loss, which clears most samples cheaply.
     bound = squares @ sum_by(design.leverage, units, n_units)[units]
-    doubtful = bound > _MOST_HIDDEN * total
-    seen, hidden = np.ones(len(total)), np.zeros(len(total), dtype=bool)
+    doubtful = bound > _MOST_INESTIMABLE * total
+    seen, inestimable = np.ones(len(total)), np.zeros(len(total), dtype=bool)
     if not doubtful.any():
-        return seen, hidden
+        return seen, inestimable
     design, total = (
         replace(design, contrasts=design.contrasts[doubtful]),
         total[doubtful],
     )
     seen[doubtful] = _mean_sandwich(design, design.weights, units) / total
-    if seen.min() < 1 - _MOST_HIDDEN:
+    if seen.min() < 1 - _MOST_INESTIMABLE:
         corrected = _corrected_weights(design, clusters)
         restored = _mean_sandwich(design, corrected, units) / total
         # With next to no residual, the correction is so large that no digit is left.
-        lost = (corrected**2).sum(axis=1) * ITERATED > total
-        hidden[doubtful] = (restored < 1 - _MOST_HIDDEN) | lost
-    return seen, hidden
+        no_digits_left = (corrected**2).sum(axis=1) * ITERATED > total
+        inestimable[doubtful] = (restored < 1 - _MOST_INESTIMABLE) | no_digits_left
+    return seen, inestimable
 
 
 def _corrected_weights(design: Design, clusters: Ints | None) -> Floats:
@@ -141,17 +141,17 @@ def _mean_sandwich(design: Design, weights: Floats, units: Ints) -> Floats:
     n_units = int(units.max()) + 1
     if n_units == design.n_rows:
         return weights**2 @ (1 - design.leverage)
-    lost = [
+    bias = [
         sum(
             np.sum((part.data if sparse.issparse(part) else part) ** 2)
             for part in design.projections(row[None], units, n_units)
         )
         for row in weights
     ]
-    return (weights**2).sum(axis=1) - lost
+    return (weights**2).sum(axis=1) - bias
 
 
-def _hidden_by_covariance(item: Tested) -> Bools:
+def _inestimable_by_covariance(item: Tested) -> Bools:
     """Without the rows: along a unit's own regressor, every unit's score is zero."""
     fit, matrix = item.fit, item.restrictions.matrix
     if fit.bread is None or not (np.diag(fit.bread) > 0).all():
@@ -161,9 +161,12 @@ def _hidden_by_covariance(item: Tested) -> Bools:
     root = vectors[:, values > 0] * np.sqrt(values[values > 0])
     whitener = root.T / values[values > 0, None] / scale
     ratios, axes = np.linalg.eigh(whitener @ fit.cov @ whitener.T)
-    unseen = np.abs(ratios) < CANCELLED * ratios[-1]
+    null_space = np.abs(ratios) < CANCELLED * ratios[-1]
     # G clusters give a rank of G - 1 at most, whatever their regressors.
-    if fit.n_clusters is not None and np.count_nonzero(~unseen) >= fit.n_clusters - 1:
+    if (
+        fit.n_clusters is not None
+        and np.count_nonzero(~null_space) >= fit.n_clusters - 1
+    ):
         return np.zeros(len(matrix), dtype=bool)
     parts = (matrix * scale @ root @ axes) ** 2
-    return divide(parts @ unseen, parts.sum(axis=1)) > _MOST_HIDDEN
+    return divide(parts @ null_space, parts.sum(axis=1)) > _MOST_INESTIMABLE

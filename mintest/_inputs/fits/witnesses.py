@@ -37,26 +37,26 @@ def check_alignment(
         return []
     agreeing = _check_regressors_agree(fits, places, size)
     columns = [_Columns(name, rows, name in guessed) for name, rows in fits.items()]
-    doubts: list[str] = []
+    warnings: list[str] = []
     # Each fit is compared with the one that first held most of its rows.
     holder, row_in_holder = np.full((2, size), -1)
-    for number, (own, place) in enumerate(zip(columns, places, strict=True)):
+    for number, (current, place) in enumerate(zip(columns, places, strict=True)):
         held = holder[place]
         if (held >= 0).any():
             rival = int(np.bincount(held[held >= 0]).argmax())
             here = np.flatnonzero(held == rival)
             there = row_in_holder[place[here]]
-            doubts += _moved(own, here, columns[rival], there, agreeing[number])
-        elif number and not clustered and _repeat_each_other(own, columns[0]):
-            doubts.append(
-                f"The fits of {columns[0].fit!r} and {own.fit!r} share no row label, "
-                "so they were taken as independent samples, but their rows hold the "
-                "same values. If these are the same observations, the joint p-values "
-                "are wrong: give both fits the same index."
+            warnings += _moved(current, here, columns[rival], there, agreeing[number])
+        elif number and not clustered and _repeat_each_other(current, columns[0]):
+            warnings.append(
+                f"The fits of {columns[0].fit!r} and {current.fit!r} share no row "
+                "label, so they were taken as independent samples, but their rows hold "
+                "the same values. If these are the same observations, the joint "
+                "p-values are wrong: give both fits the same index."
             )
         new = np.flatnonzero(held < 0)
         holder[place[new]], row_in_holder[place[new]] = number, new
-    return doubts[:1]
+    return warnings[:1]
 
 
 def _moved(
@@ -96,23 +96,23 @@ class _Columns:
     def __init__(self, fit: str, rows: Rows, guessed: bool) -> None:
         self.fit, self.guessed = fit, guessed
         self.named, self.n_rows = rows.named, len(rows.positions)
-        self._own = {**rows.regressors, **rows.outcomes}
+        self._fitted = {**rows.regressors, **rows.outcomes}
         self._source = rows.source
 
     @cached_property
     def names(self) -> list[Any]:
         if self._source is None or not self._source[0].columns.is_unique:
-            return list(self._own)
+            return list(self._fitted)
         frame, probes = self._source[0], _probes(np.arange(self.n_rows))
-        used = [name for name in self._own if name in frame][:_MOST_COLUMNS]
+        used = [name for name in self._fitted if name in frame][:_MOST_COLUMNS]
         # The user's frame can have changed since the fit.
         if any(not _same(self._in_frame(n, probes), self.at(n, probes)) for n in used):
-            return list(self._own)
-        return list(dict.fromkeys([*self._own, *frame.columns]))
+            return list(self._fitted)
+        return list(dict.fromkeys([*self._fitted, *frame.columns]))
 
     def at(self, name: Any, rows: Ints | slice = slice(None)) -> Floats:
-        if name in self._own:
-            return np.nan_to_num(np.asarray(self._own[name][rows], dtype=float))
+        if name in self._fitted:
+            return np.nan_to_num(np.asarray(self._fitted[name][rows], dtype=float))
         return self._in_frame(name, rows)
 
     def is_same_data(self, here: Ints, other: _Columns, there: Ints) -> bool:

@@ -88,7 +88,7 @@ def _influence(framework: Any, one_way: bool) -> Floats:
 
 
 def _fold_weights(framework: Any, one_way: bool) -> Floats:
-    """Rows by splits. Each fold counts equally, however many clusters it has."""
+    """(rows, splits). Each fold counts equally, however many clusters it has."""
     weights = np.ones(framework.scaled_psi.shape[::2])
     if one_way:
         folds = framework.cluster_dict
@@ -100,17 +100,19 @@ def _fold_weights(framework: Any, one_way: bool) -> Floats:
 
 
 def _instrumented(model: Any, clusters: tuple[Any, ...]) -> Iterator[Instrumented]:
-    kind, data = type(model).__name__, model._dml_data
-    if data.z_cols is None or (kind not in _WITH_INSTRUMENTS and model.score != "LPQ"):
+    model_class, data = type(model).__name__, model._dml_data
+    if data.z_cols is None or (
+        model_class not in _WITH_INSTRUMENTS and model.score != "LPQ"
+    ):
         return
     weights = _fold_weights(model.framework, len(clusters) == 1)
-    several = kind == "DoubleMLPLIV" and data.n_instr > 1 and not model.partialZ
+    several = model_class == "DoubleMLPLIV" and data.n_instr > 1 and not model.partialZ
     exact = model.n_rep == 1 and len(clusters) < 2
-    own_cov: Literal["same", "similar", "wrong"]
+    reported_cov: Literal["same", "similar", "wrong"]
     for i in range(len(model.coef)):
         if several or model.score == "LPQ":
             treatment, instruments, residuals = _partialled(model, i)
-            own_cov = "wrong"
+            reported_cov = "wrong"
         else:
             # A score a * coef + b is that of a regression of b on -a, with a constant
             # as the instrument.
@@ -119,14 +121,14 @@ def _instrumented(model: Any, clusters: tuple[Any, ...]) -> Iterator[Instrumente
                 for part in (-model.psi_deriv, model.psi)
             )
             instruments = np.ones((1, len(weights)))
-            own_cov = "same" if exact else "similar"
+            reported_cov = "same" if exact else "similar"
         yield Instrumented(
             positions=np.array([i]),
             regressors=treatment[None],
             instruments=instruments,
             residuals=residuals,
             clusters=clusters,
-            own_cov=own_cov,
+            reported_cov=reported_cov,
         )
 
 

@@ -67,7 +67,7 @@ class Formula:
         )
 
     def regressors(self, changed: Mapping[str, pd.Series]) -> Floats:
-        """p by n, with new values in some columns."""
+        """(p, n), with new values in some columns."""
         frame = self.rows.copy(deep=False)
         for name, values in changed.items():
             frame[name] = values.array

@@ -39,13 +39,15 @@ def read_gee(result: Any) -> Fit:
     # Weights that vary within groups make B asymmetric, and statsmodels leaves out the
     # transpose in B^-1 C B^-T.
     theirs = sandwich_influence(information.T, robust @ information.T).T
-    own = np.diag(result.cov_robust)
-    if not any(np.allclose(np.diag(c), own, AS_PRINTED, 0) for c in (robust, theirs)):
+    reported = np.diag(result.cov_robust)
+    if not any(
+        np.allclose(np.diag(c), reported, AS_PRINTED, 0) for c in (robust, theirs)
+    ):
         return replace(fit, observations=_CHANGED)
     kind = "classical" if result.cov_type == "naive" else "CR0"
     rows = scored_rows(model, influence, kind, (groups,), "it is a GEE")
     fit = replace(fit, observations=rows, n_dropped=rows.rows.n_given - len(groups))
-    missed = np.abs(np.sqrt(np.abs(own) / np.diag(robust)) * np.sign(own) - 1)
+    missed = np.abs(np.sqrt(np.abs(reported) / np.diag(robust)) * np.sign(reported) - 1)
     if result.cov_type != "robust" or missed.max() <= MOST_MISSED:
         return fit
     warning = (
@@ -87,10 +89,13 @@ def _estimating_equations(result: Any) -> tuple[Floats, Floats]:
         mean = model.family.link.inverse(linear)
         slopes = model.mean_deriv(exog, linear)
         weights = np.ones(1) if model.weights is None else model.weights_li[number]
-        sides = slopes * weights[:, None], (model.endog_li[number] - mean) * weights
+        right_hand_sides = (
+            slopes * weights[:, None],
+            (model.endog_li[number] - mean) * weights,
+        )
         try:
             solved, residuals = structure.covariance_matrix_solve(
-                mean, number, np.sqrt(model.family.variance(mean)), sides
+                mean, number, np.sqrt(model.family.variance(mean)), right_hand_sides
             )
         except (ValueError, LookupError):  # it is laid out for another fit's groups
             return np.eye(len(result.params)), np.full(scores.shape, np.nan)

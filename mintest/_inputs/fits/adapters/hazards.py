@@ -85,7 +85,7 @@ def _beside(fit: Fit, robust: Floats, efron: bool) -> Fit:
 
 
 def _score_residuals(model: Any, stratum: int, params: Floats) -> Floats:
-    """Regressors by rows: the integral of x less its mean among those at risk, against
+    """(p, n): the integral of x less its mean among those at risk, against
     the row's events less its hazard."""
     surv, times = model.surv, model.surv.ufailt[stratum]
     exog = np.asarray(surv.exog_s[stratum], dtype=float).T

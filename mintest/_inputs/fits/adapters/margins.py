@@ -43,12 +43,12 @@ def read_margins(margins: Any, fit: Fit) -> Fit:
     _check_not_miscomputed(model, options["method"], fit.outcome)
     effects = _Effects(margins, fit.params)
     coefficients = _coefficients(model, effects.columns)
-    doubts, recomputed = effects.follow_labels()
+    faults, recomputed = effects.follow_labels()
     caveats = {
         i: f"The marginal effect {name!r} for {fit.outcome!r} is not that of a "
-        f"variable, since statsmodels moves its column alone: {doubts[row]}."
+        f"variable, since statsmodels moves its column alone: {faults[row]}."
         for i, name in enumerate(coefficients.names)
-        if (row := i % len(effects.columns)) in doubts
+        if (row := i % len(effects.columns)) in faults
     }
     reported = np.asarray(margins.margeff_cov, dtype=float)
     fit = replace(
@@ -168,7 +168,7 @@ class _Effects:
         """Replace the effects that are not what their labels say. Returns what is
         wrong with any that could not be, by row, and whether any were."""
         design = Counterfactuals(self._model, self._point, self._at, self._counts)
-        doubts, recomputed = {}, False
+        faults, recomputed = {}, False
         for row, column in enumerate(self.columns):
             try:
                 design.check_not_hand_made(column, self._dummies)
@@ -178,11 +178,11 @@ class _Effects:
                     raise NoEffect(f"it cannot be worked out, as {_UNKNOWN_POINT}")
                 pair = design.pair(column, elasticity="ex" in self._method)
             except NoEffect as reason:
-                doubts[row] = str(reason)
+                faults[row] = str(reason)
                 continue
             self.values[:, row], self.gradient[:, row] = self._between(column, pair)
             recomputed = True
-        return doubts, recomputed
+        return faults, recomputed
 
     def _alone(self, column: int, dummies: list[int], counts: list[int]) -> Pair:
         """As statsmodels does it: every other column stays where it is."""

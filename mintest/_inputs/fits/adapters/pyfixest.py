@@ -141,11 +141,11 @@ def _caveats(result: Any, spec: Any) -> dict[int, str]:
         return {}
     swept = getattr(result, "_Xd", None)
     if isinstance(swept, pd.DataFrame):
-        kept, lost = swept[names].to_numpy(float), swept[dropped].to_numpy(float)
+        kept, collinear = swept[names].to_numpy(float), swept[dropped].to_numpy(float)
         lengths = np.linalg.norm(kept, axis=0)
-        parts = np.abs(np.linalg.lstsq(kept / lengths, lost, rcond=None)[0])
+        parts = np.abs(np.linalg.lstsq(kept / lengths, collinear, rcond=None)[0])
         # Of a column that the fixed effects absorb whole, only rounding error is left.
-        repeats = parts > AS_PRINTED * np.maximum(np.linalg.norm(lost, axis=0), 1)
+        repeats = parts > AS_PRINTED * np.maximum(np.linalg.norm(collinear, axis=0), 1)
     else:  # a likelihood fit keeps no such columns, so suspect the rest of the term
         columns = [*names, *dropped]
         together = np.zeros((len(columns), len(columns)), dtype=bool)
@@ -214,7 +214,7 @@ def _instrumented(result: Any, clusters: tuple[Any, ...]) -> Instrumented:
         robust=result._vcov_type_detail != "iid",
         clusters=clusters or _unrecorded_units(result),
         repeats=_repeats(result, bool(clusters)),
-        own_cov="same" if result._vcov_type_detail in _KINDS else "similar",
+        reported_cov="same" if result._vcov_type_detail in _KINDS else "similar",
     )
 
 

@@ -39,11 +39,11 @@ def read_statsmodels(result: Any) -> Fit:
     model = result.model
     outcome = by_row.outcome_of(model)
     changed = checks.data_have_changed(result, outcome)
-    doubts = list(checks.changed_variance(result, outcome)) if changed else []
+    warnings = list(checks.changed_variance(result, outcome)) if changed else []
     cov = _covariance(result, outcome)
     observations = checks.CHANGED if changed else by_row.observations_of(result)
     if observations is checks.ROUNDED:
-        doubts.append(f"The fit of {outcome!r} may be wrong: {checks.ROUNDED}.")
+        warnings.append(f"The fit of {outcome!r} may be wrong: {checks.ROUNDED}.")
     df = np.inf
     if getattr(result, "use_t", False):
         df = float(getattr(result, "df_resid_inference", result.df_resid))
@@ -67,7 +67,7 @@ def read_statsmodels(result: Any) -> Fit:
         sandwich=sandwich,
         bread=None if sandwich else _bread(result, cov),
         instrumented=_instrumented(result, clusters),
-        warnings=(*doubts, *checks.pitfalls(result, outcome)),
+        warnings=(*warnings, *checks.pitfalls(result, outcome)),
     )
 
 
@@ -146,10 +146,15 @@ def _whitened(model: Any, predictors: list[Predictor]) -> list[Predictor]:
     """Those whose regressors are at hand, weighted as the model weights them."""
     known = [(p.positions, p.exog) for p in predictors if p.exog is not None]
     if by_row.is_least_squares(model):
-        return [Predictor(own, np.asarray(model.wexog, float)) for own, _ in known]
+        return [
+            Predictor(positions, np.asarray(model.wexog, float))
+            for positions, _ in known
+        ]
     weights = np.asarray(getattr(model, "iweights", 1.0), dtype=float)
     if (weights != 1).any():
-        known = [(own, exog * np.sqrt(weights)[:, None]) for own, exog in known]
+        known = [
+            (positions, exog * np.sqrt(weights)[:, None]) for positions, exog in known
+        ]
     return [Predictor(*pair) for pair in known]
 
 
@@ -212,7 +217,7 @@ def _instrumented(result: Any, clusters: tuple[Any, ...]) -> tuple[Instrumented,
         robust=robust,
         clusters=clusters,
         lag_weights=by_row.lag_weights_of(result),
-        own_cov="similar"
+        reported_cov="similar"
         if isinstance(model, IVGMM)
         else "wrong"
         if robust

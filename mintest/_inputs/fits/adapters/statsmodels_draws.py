@@ -72,7 +72,7 @@ def regressor_of(result: Any) -> Ints | None:
 
 
 def influence_of(result: Any, expected: bool = False) -> Floats:
-    """p by n. Its outer product is the HC0 covariance.
+    """(p, n). Its outer product is the HC0 covariance.
 
     A GLM's can rest on the `expected` information instead of the observed.
     """
@@ -212,8 +212,11 @@ def _attempts(result: Any) -> list[dict[str, Any]]:
     usual = signature(type(result.model).fit).parameters.get("method")
     if method is None or (usual and method.lower() == usual.default.lower()):
         return [default]
-    own = default | {"method": method, "maxiter": max(settings.get("maxiter", 0), 100)}
-    return [own, default] if method == "newton" else [default, own]
+    as_fitted = default | {
+        "method": method,
+        "maxiter": max(settings.get("maxiter", 0), 100),
+    }
+    return [as_fitted, default] if method == "newton" else [default, as_fitted]
 
 
 def _scale_option(result: Any) -> float | str:

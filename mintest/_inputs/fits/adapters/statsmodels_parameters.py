@@ -32,7 +32,7 @@ class Predictor:
     """A linear predictor: some parameters, and the columns that they multiply."""
 
     positions: Ints
-    exog: Floats | None  # n by p; None if it is gone, or unknown
+    exog: Floats | None  # (n, p); None if it is gone, or unknown
 
 
 def names_of(result: Any) -> list[str]:
@@ -97,9 +97,9 @@ def _predictors_in_time(model: Any, names: list[str]) -> list[Predictor]:
     for prefix, suffix, intercept in patterns:
         wanted = [prefix + column + suffix for column in columns]
         if set(wanted) <= set(names):
-            own = [intercept] if intercept in set(names) - set(wanted) else []
-            positions = np.array([names.index(name) for name in wanted + own])
-            ones = np.ones((len(exog), len(own)))
+            intercepts = [intercept] if intercept in set(names) - set(wanted) else []
+            positions = np.array([names.index(name) for name in wanted + intercepts])
+            ones = np.ones((len(exog), len(intercepts)))
             predictors.append(Predictor(positions, np.hstack([exog, ones])))
     return predictors
 
@@ -130,7 +130,7 @@ def coefficients_of(result: Any) -> Coefficients:
         ]
         return Coefficients(names, default, in_each(spec, columns, len(names)))
     if hasattr(model, "model2"):
-        return _with_own_names(model, Coefficients(names, default), predictors)
+        return _with_given_names(model, Coefficients(names, default), predictors)
     n_leading = None
     if not isinstance(model, TimeSeriesModel):
         n_leading = int(predictors[-1].positions.max(initial=-1)) + 1
@@ -200,19 +200,19 @@ def in_each(spec: Any, columns: list[str], size: int) -> dict[str, list[int]]:
     return {term: [s + i for s in starts for i in terms[term]] for term in terms}
 
 
-def _with_own_names(
+def _with_given_names(
     model: Any, made_up: Coefficients, predictors: list[Predictor]
 ) -> Coefficients:
     """A hurdle model forgets its columns' names, and calls them x1, x2 and so on."""
     given = model.data.orig_exog
     if not isinstance(given, pd.DataFrame):
         return made_up
-    own = list(made_up.names)
+    names = list(made_up.names)
     for prefix, predictor in zip(("zm_", ""), predictors, strict=True):
         for position, name in zip(predictor.positions, given.columns, strict=True):
-            own[position] = f"{prefix}{name}"
-    terms = {name: [i] for i, name in enumerate(own)}
-    terms |= terms_of(specification(model), own)
-    pairs = zip(own, made_up.names, strict=True)
-    misleading = any(name != other and other in own for name, other in pairs)
-    return Coefficients(own if misleading else made_up.names, made_up.default, terms)
+            names[position] = f"{prefix}{name}"
+    terms = {name: [i] for i, name in enumerate(names)}
+    terms |= terms_of(specification(model), names)
+    pairs = zip(names, made_up.names, strict=True)
+    misleading = any(name != other and other in names for name, other in pairs)
+    return Coefficients(names if misleading else made_up.names, made_up.default, terms)

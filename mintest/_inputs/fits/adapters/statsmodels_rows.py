@@ -314,5 +314,7 @@ def _misfit(result: Any, influence: Floats, kind: str) -> Floats:
         second_clusters=second,
         lag_weights=lag_weights_of(result),
     )
-    own = np.diag(result.cov_params())
-    return divide(np.abs(np.diag(joint_covariance(sample)) - own), np.abs(own))
+    reported = np.diag(result.cov_params())
+    return divide(
+        np.abs(np.diag(joint_covariance(sample)) - reported), np.abs(reported)
+    )

@@ -35,8 +35,10 @@ def terms_of(spec: Any, names: Sequence[str]) -> dict[str, list[int]]:
 def labels_of(spec: Any, names: Sequence[str]) -> dict[str, Label]:
     """The levels that each dummy compares, unless its factor has lost one."""
     labels = arm_labels(spec)
-    lost = {label.factor for name, label in labels.items() if name not in names}
-    return {name: label for name, label in labels.items() if label.factor not in lost}
+    incomplete = {label.factor for name, label in labels.items() if name not in names}
+    return {
+        name: label for name, label in labels.items() if label.factor not in incomplete
+    }
 
 
 def terms_in_names(names: Sequence[str]) -> dict[str, list[int]]:

@@ -96,17 +96,17 @@ def _covariance(
 ) -> tuple[Floats, tuple[str, ...]]:
     """statsmodels' own, unless the influence function contradicts it."""
     cov = influence @ influence.T
-    own, errors = np.ravel(result.sd), np.sqrt(np.diag(cov))
-    wrong = ~np.isclose(own, errors, rtol=AS_PRINTED, atol=0)
+    reported, errors = np.ravel(result.sd), np.sqrt(np.diag(cov))
+    wrong = ~np.isclose(reported, errors, rtol=AS_PRINTED, atol=0)
     if not wrong.any():
         leading = np.asarray(result.results_gmm.cov_params())[:2, :2]
         return _EFFECTS @ leading @ _EFFECTS.T, ()
     first = int(wrong.argmax())
     return cov, (
         f"statsmodels' own standard error of {result.c_names[first]} for {outcome!r} "
-        f"({own[first]:.4g}) is unreliable, as happens with a single covariate or one "
-        "in very large units. The errors from the influence function were used instead "
-        f"({errors[first]:.4g}).",
+        f"({reported[first]:.4g}) is unreliable, as happens with a single covariate "
+        "or one in very large units. The errors from the influence function were used "
+        f"instead ({errors[first]:.4g}).",
     )
 
 
