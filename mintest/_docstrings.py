@@ -14,11 +14,15 @@ method : str, optional
     joint normal or t law. "bonferroni", "sidak" and "simes" are bounds that ignore
     the correlations. "permutation", "wild", "bootstrap" and "subsample" resample.
     "auto" picks one that suits the sample, and says why in the result's `reason`.
-    The default is "auto" in `treatment_effects`, unless `small_sample` is False, and
-    "asymptotic" elsewhere.
+    The default is "auto" in `treatment_effects`, unless `small_sample` is False or
+    `corrections` are given, and "asymptotic" elsewhere.
 small_sample : bool, default True
     Use HC2 or CR2 errors with matched degrees of freedom. False gives the
     references that most other tools use.
+corrections : list of {"skew", "score"}, optional
+    What "auto" may add to a method, asked for by name. "skew" is Hall's correction
+    of each statistic for skewness. "score" takes each variance under the
+    hypothesised value: Anderson and Rubin's test for effects of take-up.
 """,
     "test": """
 alternative : str, list or dict, default "two-sided"

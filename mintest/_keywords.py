@@ -16,7 +16,7 @@ from mintest._core.messages import (
     listing,
     suggest,
 )
-from mintest._core.options import GlobalTest, Options, Split
+from mintest._core.options import Correction, GlobalTest, Options, Split
 from mintest._methods import METHODS
 
 _P = ParamSpec("_P")
@@ -52,11 +52,22 @@ def read_options(
         if name in names and (value is not None or name == "global_test")
     }
     check_choice("method", method := given.pop("method", method), METHODS)
+    if "corrections" in given:
+        given["corrections"] = _read_corrections(given["corrections"])
     filled = {"small_sample": small_sample, **given, "given": frozenset(given)}
     options = Options(METHODS[method], **filled)
     _check_values(options)
     _check_all_are_used(options)
     return options
+
+
+def _read_corrections(given: Any) -> tuple[Correction, ...]:
+    if not isinstance(given, str | list | tuple | set | frozenset):
+        raise TypeError(f"corrections must be a list, such as ['skew']; got {given!r}.")
+    names = [given] if isinstance(given, str) else list(given)
+    for name in names:
+        check_choice("corrections", name, get_args(Correction))
+    return tuple(name for name in get_args(Correction) if name in names)
 
 
 def _check_values(options: Options) -> None:
@@ -95,6 +106,15 @@ def _check_all_are_used(options: Options) -> None:
                 f"method={options.method.name!r} does not use {name}. Leave {name} "
                 f"out, or choose a method that does: {listing(methods)}."
             )
+    if options.corrections and options.method.automatic:
+        raise ValueError(
+            "method='auto' picks its own corrections. Leave corrections out, or name a "
+            "method, such as 'asymptotic' or 'permutation'."
+        )
+    if "skew" in options.corrections and options.prepivot:
+        raise ValueError(
+            "prepivot already allows for skewness. Leave out either it or 'skew'."
+        )
     structure = "logical" if options.logical else "importance" * ("importance" in given)
     if options.method.bound == "simes" and structure:
         raise ValueError(

@@ -3,9 +3,8 @@
 from functools import partial
 
 from mintest._core.options import Method
-from mintest._diagnostics import advice
 from mintest._null.asymptotic.integrated import asymptotic_law
-from mintest._resampling.resample import resample
+from mintest._resampling.resample import cannot_resample, resample
 from mintest._resampling.schemes import bootstrap, permutation, wild
 
 _DRAWS = ("n_resamples", "rng", "add_one", "n_jobs", "progress", "strata")
@@ -16,7 +15,6 @@ _TABLE = (
         name="auto",
         title="asymptotic",
         law=asymptotic_law,
-        doubt=advice.about_references,
         uses=("n_resamples", "rng", "n_jobs", "progress", "strata"),
         automatic=True,
     ),
@@ -24,34 +22,30 @@ _TABLE = (
         name="asymptotic",
         title="asymptotic",
         law=asymptotic_law,
-        doubt=advice.about_references,
     ),
     Method(
         name="bonferroni",
         title="Bonferroni-Holm",
         law=asymptotic_law,
-        doubt=advice.about_references,
         bound="bonferroni",
     ),
     Method(
         name="sidak",
         title="Holm-Šidák",
         law=asymptotic_law,
-        doubt=advice.about_references,
         bound="sidak",
     ),
     Method(
         name="simes",
         title="Simes-Hommel",
         law=asymptotic_law,
-        doubt=advice.about_references,
         bound="simes",
     ),
     Method(
         name="bootstrap",
         title="pairs bootstrap",
         law=partial(resample, bootstrap.bootstrap),
-        doubt=advice.about_bootstraps,
+        obstacle=partial(cannot_resample, of_scheme=bootstrap.cannot_bootstrap),
         uses=(*_DRAWS, "resamples"),
         resamples=True,
         refits=True,
@@ -61,7 +55,7 @@ _TABLE = (
         name="wild",
         title="wild bootstrap",
         law=partial(resample, wild.wild),
-        doubt=advice.about_wild,
+        obstacle=cannot_resample,
         uses=_DRAWS,
         resamples=True,
         leverages=True,
@@ -70,7 +64,7 @@ _TABLE = (
         name="permutation",
         title="permutation test",
         law=partial(resample, permutation.permutation),
-        doubt=advice.about_permutation,
+        obstacle=partial(cannot_resample, of_scheme=permutation.cannot_permute),
         uses=(*_DRAWS, "resamples", "permute", "prepivot"),
         resamples=True,
         refits=True,
@@ -80,7 +74,7 @@ _TABLE = (
         name="subsample",
         title="subsampling",
         law=partial(resample, bootstrap.subsample),
-        doubt=advice.about_bootstraps,
+        obstacle=partial(cannot_resample, of_scheme=bootstrap.cannot_subsample),
         uses=(*_DRAWS, "subsample_size"),
         resamples=True,
         refits=True,

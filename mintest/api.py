@@ -4,7 +4,6 @@ import sys
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ from mintest._automatic import run_as_asked
 from mintest._core.messages import warn
 from mintest._core.options import (
     Alternative,
+    Correction,
     GlobalFunction,
     GlobalTest,
     MethodName,
@@ -23,16 +23,17 @@ from mintest._core.options import (
     Tiers,
 )
 from mintest._docstrings import documented
+from mintest._estimands.catalogue import choose_estimands
+from mintest._evidence import Evidence, Inputs
+from mintest._experiment.study import Study
 from mintest._inputs.estimates import family_of_estimates
 from mintest._inputs.experiment.layout import read_layout
-from mintest._inputs.experiment.regressions import Study
-from mintest._inputs.fits.joint import family_of_fits
+from mintest._inputs.fits.joint import Fits
 from mintest._inputs.formula.outcomes import read_formulas
 from mintest._inputs.frames import Frame
 from mintest._inputs.indices import summarise_items
 from mintest._inputs.means import family_of_means
 from mintest._keywords import read_options, suggesting
-from mintest._procedure import Record
 from mintest._report.contents.journal import journal_table
 from mintest._report.contents.table_options import TableOptions
 from mintest._report.documents import Table
@@ -54,6 +55,7 @@ def combined_test(
     tiers: Tiers | None = None,
     logical: bool | None = False,
     small_sample: bool | None = None,
+    corrections: Sequence[Correction] | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
     resamples: Iterable[Any] | None = None,
@@ -125,8 +127,7 @@ def combined_test(
     options = read_options(locals(), small_sample=False)
     if isinstance(hypotheses, Iterator):
         hypotheses = list(hypotheses)  # every fit and reading must see all of them
-    read = partial(family_of_fits, fit_or_fits, hypotheses)
-    return _finish(run_as_asked(read, options))
+    return _run(Fits(fit_or_fits, hypotheses, options), options)
 
 
 @suggesting
@@ -156,6 +157,7 @@ def treatment_effects(
     tiers: Tiers | None = None,
     logical: bool | None = False,
     small_sample: bool | None = True,
+    corrections: Sequence[Correction] | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
     resamples: Iterable[Any] | None = None,
@@ -233,8 +235,9 @@ def treatment_effects(
     >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
     {'25 vs 0': -0.08, '50 vs 0': -0.1, '95 vs 0': -0.19}
     """
-    # Whoever turns the corrections off is matching another tool's numbers.
-    usual = "auto" if small_sample is None or small_sample else "asymptotic"
+    # Whoever sets the corrections is matching a plan, or another tool's numbers.
+    matching = corrections or not (small_sample is None or small_sample)
+    usual = "asymptotic" if matching else "auto"
     options = read_options(locals() | {"strata": None}, small_sample=True, method=usual)
     options = _without_permute(options, "treatment_effects")
     caller = sys._getframe(2)  # beyond `suggesting`
@@ -248,15 +251,18 @@ def treatment_effects(
         cluster=cluster,
         strata=strata,
         weights=weights,
-        interact=interact,
-        takeup=takeup,
+        cov_type=cov_type,
         subgroup_tests=subgroups,
     )
     scope = ChainMap(caller.f_locals, caller.f_globals)
     outcomes, warnings = read_formulas(formula, frame, layout.treatment, scope)
     layout = replace(layout, warnings=(*warnings, *layout.warnings))
-    study = Study(outcomes, layout, value, cov_type, options.small_sample)
-    return _finish(run_as_asked(lambda o: study.read(o.method.permutes), options))
+    estimands = choose_estimands(
+        outcomes, frame, layout, interact=interact, takeup=takeup
+    )
+    return _run(
+        Study(outcomes, estimands, layout, value, options.small_sample), options
+    )
 
 
 @suggesting
@@ -274,6 +280,7 @@ def mean_test(
     tiers: Tiers | None = None,
     logical: bool | None = False,
     small_sample: bool | None = True,
+    corrections: Sequence[Correction] | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
     resamples: Iterable[Any] | None = None,
@@ -318,7 +325,7 @@ def mean_test(
     """
     options = _without_permute(read_options(locals(), small_sample=True), "mean_test")
     family, sample = family_of_means(data, value, options.small_sample)
-    return _finish(run_as_asked(lambda _: (family, sample), options))
+    return _run(Inputs(Evidence.of(family, sample)), options)
 
 
 @suggesting
@@ -337,6 +344,7 @@ def from_estimates(
     tiers: Tiers | None = None,
     logical: bool | None = False,
     small_sample: bool | None = None,
+    corrections: Sequence[Correction] | None = None,
     n_resamples: int | None = None,
     rng: int | np.random.Generator | None = None,
     resamples: Iterable[Any] | None = None,
@@ -373,7 +381,7 @@ def from_estimates(
         Only False, since the corrections need the data. Pass `df` instead.
     n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
         Of no use here, since resampling needs the data: see `combined_test`.
-    n_jobs, progress : optional
+    corrections, n_jobs, progress : optional
         Likewise.
 
     Examples
@@ -391,7 +399,7 @@ def from_estimates(
             "df=, or pass the fits to combined_test."
         )
     family = family_of_estimates(params, cov, df)
-    return _finish(run_as_asked(lambda _: (family, None), options))
+    return _run(Inputs(Evidence.of(family)), options)
 
 
 @suggesting
@@ -515,7 +523,8 @@ def _without_permute(options: Options, entry_point: str) -> Options:
     return options
 
 
-def _finish(record: Record) -> CombinedMinPTest:
+def _run(inputs: Inputs, options: Options) -> CombinedMinPTest:
+    record = run_as_asked(inputs, options)
     for message in record.warnings:
         warn(message)
     return CombinedMinPTest(record)

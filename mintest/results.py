@@ -22,7 +22,6 @@ from mintest._docstrings import documented
 from mintest._keywords import suggesting
 from mintest._methods import METHODS
 from mintest._null.plan import why_no_wald
-from mintest._null.simulated import SimulatedLaw
 from mintest._procedure import Record
 from mintest._report.contents.journal import journal_table
 from mintest._report.contents.summary import summarise
@@ -34,7 +33,7 @@ from mintest._report.maketables import (
     table_statistic,
 )
 from mintest._report.plot import forest_plot
-from mintest._report.view import ResultView, reference_in_words
+from mintest._report.view import Reference, ResultView
 from mintest._resampling.summaries import MOST_TO_KEEP
 
 if TYPE_CHECKING:
@@ -98,13 +97,7 @@ class CombinedMinPTest:
     @property
     def global_df(self) -> int | None:
         """The rank of the covariance for the Wald test; otherwise None."""
-        if self.global_test != "wald":
-            return None
-        law = self._record.law
-        # A permutation tests effects of take-up through those of assignment.
-        if isinstance(law, SimulatedLaw) and law.first_stages:
-            return int(law.global_df)
-        return self._record.family.leading.rank
+        return self._record.global_df
 
     @property
     def global_pvalue(self) -> float | None:
@@ -131,6 +124,14 @@ class CombinedMinPTest:
     def method(self) -> str:
         """How the null distribution was obtained: the method that ran, never "auto"."""
         return self._record.method
+
+    @property
+    def method_options(self) -> dict[str, Any]:
+        """The keywords that give these numbers again without ``method="auto"``."""
+        keywords = dict(self._record.method_options)
+        if "corrections" in keywords:
+            keywords["corrections"] = list(keywords["corrections"])
+        return keywords
 
     @property
     def reason(self) -> str | None:
@@ -169,7 +170,7 @@ class CombinedMinPTest:
         x1            0.00       0.01    True
         x2            0.62       0.62   False
         """
-        family, adjusted = self._record.family, self._record.in_turn
+        family, adjusted = self._record.family, self._record.adjusted
         counted = not np.isnan(family.nobs).any()
         columns: dict[str, Any] = {
             "estimate": family.estimates,
@@ -184,9 +185,7 @@ class CombinedMinPTest:
         }
         if self._record.plan.tiers is not None:
             columns["tier"] = np.array(self._record.plan.tiers, dtype=np.int64) + 1
-        if (experiment := family.experiment) and experiment.takeup is not None:
-            columns["first_stage"] = experiment.first_stage
-            columns["first_stage_f"] = experiment.first_stage_f
+        columns.update(family.experiment.columns if family.experiment else ())
         return pd.DataFrame(columns, index=self._index(), copy=True)
 
     def cov_params(self) -> pd.DataFrame:
@@ -234,10 +233,14 @@ class CombinedMinPTest:
         check_alpha(alpha)
         check_choice("adjust", adjust, ("first_step", "minp", None))
         record = self._record
-        lower, upper = np.empty((2, len(record.family)))
-        for own, law, adjusted in record.tiers:
-            lower[own], upper[own] = intervals(
-                record.family.only(own), law, adjusted, record.split, alpha, adjust
+        lower, upper = np.full((2, len(record.family)), np.nan)
+        for tier in record.tiers:
+            family, pivot = (
+                record.family.only(tier.members),
+                record.pivot.only(tier.members),
+            )
+            lower[tier.members], upper[tier.members] = intervals(
+                family, pivot, tier.law, tier.adjusted, record.split, alpha, adjust
             )
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._index())
 
@@ -266,16 +269,18 @@ class CombinedMinPTest:
         check_choice("local", local, _LOCAL_TESTS)
         record = self._record
         if local == "minp" or (local == "combined" and self.global_test is None):
-            values = record.in_turn.minp
+            values = record.adjusted.minp
         else:
             if reason := self._why_not_closed(local):
                 others = [k for k in _LOCAL_TESTS if not self._why_not_closed(k)]
                 calls = " or ".join(f"closed({other!r})" for other in others)
                 raise ValueError(f"{reason}. Use {calls}.")
-            if local == "wald":
-                values = closed_wald(record.law)
-            else:
-                values = closed_combined(record.law, record.split, self.pvalue)
+            values = np.full(len(record.family), np.nan)
+            values[record.family.testable] = (
+                closed_wald(record.law)
+                if local == "wald"
+                else closed_combined(record.law, record.split, self.pvalue)
+            )
         return pd.Series(values, self._index(), name="closed", copy=True)
 
     def qvalues(self, method: str = "bh") -> pd.Series:
@@ -298,7 +303,8 @@ class CombinedMinPTest:
         >>> result.qvalues().round(4).tolist()
         [0.0054, 0.6171]
         """
-        values = qvalues(self._record.pvalues, method)
+        values, testable = self._record.pvalues, self._record.family.testable
+        values[testable] = qvalues(values[testable], method)
         return pd.Series(values, self._index(), name="qvalue")
 
     def equivalence(self, margin: float | Numbers) -> pd.DataFrame:
@@ -326,12 +332,15 @@ class CombinedMinPTest:
         >>> result.equivalence(0.5)["equivalent"].tolist()
         [True, False]
         """
-        family = self._record.family
+        family, pivot = self._record.family, self._record.pivot
         margins = positive_numbers("margin", margin, family)
-        pvalues = np.empty(len(family))
-        for own, law, _ in self._record.tiers:
-            pvalues[own] = equivalence_pvalues(law, family.only(own), margins[own])
-        adjusted = holm(pvalues)
+        pvalues, adjusted = np.full((2, len(family)), np.nan)
+        for tier in self._record.tiers:
+            rows = tier.members
+            pvalues[rows] = equivalence_pvalues(
+                tier.law, pivot.only(rows), family.null_values[rows], margins[rows]
+            )
+        adjusted[family.testable] = holm(pvalues[family.testable])
         columns = {"pvalue": pvalues, "adjusted": adjusted}
         return pd.DataFrame(
             columns | {"equivalent": adjusted <= self.alpha}, self._index()
@@ -510,11 +519,14 @@ class CombinedMinPTest:
         record = self._record
         if local == "minp" or (local == "combined" and self.global_test is None):
             return None
-        if record.later:
+        if len(record.plan.by_tier) > 1:
             return f"closed({local!r}) would ignore the order of the tiers"
         if local == "wald" and record.plan.weighted:
             return "The Wald test of a subset would ignore importance"
-        k, resampled = len(record.family), record.drawn is not None
+        k, resampled = (
+            np.count_nonzero(record.family.testable),
+            record.drawn is not None,
+        )
         asked_for_draws = resampled and record.reason is None
         limit = (
             MOST_TO_CLOSE if local == "wald" and not asked_for_draws else MOST_TO_KEEP
@@ -529,18 +541,20 @@ class CombinedMinPTest:
                 "Your own global_test function is defined for the whole family, not "
                 "for its subsets"
             )
+        tested = record.family.only(record.family.testable)
         if local == "wald" and not record.plan.two_sided.all():
             return (
                 "The Wald test ignores direction, so it cannot test one-sided "
                 "hypotheses"
             )
-        if local == "wald" and (reason := why_no_wald(record.family, resampled)):
+        if local == "wald" and (reason := why_no_wald(tested, resampled)):
             return f"The Wald test does not exist: {reason}"
         return None
 
     def _view(self) -> ResultView:
         record = self._record
         family, experiment = record.family, record.family.experiment
+        design = vars(experiment) if experiment else {}
         method, weights = METHODS[self.method], record.plan.importance
         return ResultView(
             frame=self.summary_frame(),
@@ -560,16 +574,17 @@ class CombinedMinPTest:
             global_df=self.global_df,
             global_pvalue=self.global_pvalue,
             global_first_step=self.global_first_step,
-            covariance=family.covariance,
-            reference="resampling"
+            cov_types=family.cov_types,
+            reference=Reference("resampling")
             if record.drawn
-            else reference_in_words(family, method.joint),
+            else Reference.of(family, method.joint),
+            corrections=dict(record.method_options).get("corrections", ()),
             resampling=record.drawn,
             warnings=record.warnings,
             n_dropped=family.n_dropped,
             importance=np.array(weights) if weights else None,
             logical=record.plan.logical,
-            **(vars(experiment) if experiment else {}),
+            **{name: value for name, value in design.items() if name != "columns"},
             conf_int=self.conf_int,
             closed=self.closed,
             qvalues=self.qvalues,

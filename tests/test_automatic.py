@@ -14,8 +14,9 @@ from pandas.testing import assert_frame_equal
 from scipy import special
 
 import mintest
-from mintest import MintestWarning, _automatic, treatment_effects
-from mintest._null import hall
+from mintest import MintestWarning, treatment_effects
+from mintest._pivots import hall
+from mintest._resampling import budget
 from tests.report.helpers import words
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
@@ -157,14 +158,14 @@ def test_large_problems_get_fewer_draws_then_a_cheaper_global_test_then_none(
     monkeypatch,
 ):
     work = 200 * 3 * 999
-    monkeypatch.setattr(_automatic, "_USUAL_WORK", work)
+    monkeypatch.setattr(budget, "_USUAL_WORK", work)
     assert "999 draws" in treatment_effects(FORMULA, SKEWED, "arm").to_latex().replace(
         "9,999", ""
     )
-    monkeypatch.setattr(_automatic, "_MOST_WORK", work)
+    monkeypatch.setattr(budget, "_MOST_WORK", work)
     with pytest.warns(MintestWarning, match="would take too long"):
         assert treatment_effects(FORMULA, SKEWED, "arm").global_test == "squares"
-    monkeypatch.setattr(_automatic, "_MOST_WORK", work / 2)
+    monkeypatch.setattr(budget, "_MOST_WORK", work / 2)
     with pytest.warns(MintestWarning, match="may be too small"):
         result = treatment_effects(FORMULA, SKEWED, "arm")
     same(result, treatment_effects(FORMULA, SKEWED, "arm", method="asymptotic"))

@@ -22,7 +22,14 @@ def stored_in(format_number):
 @pytest.mark.parametrize("format_number", range(1, len(_storage.MIGRATIONS) + 2))
 def test_results_stored_in_every_format_still_open(format_number):
     for result, table, label in stored_in(format_number):
-        assert_allclose(contents(result), table, rtol=0.01)
+        found, table = contents(result), np.array(table)
+        # A simultaneous interval is at least the pointwise one, as it then was not.
+        lower, upper = result.conf_int(adjust=None).to_numpy().T
+        table[:, -4], table[:, -3] = (
+            np.fmin(table[:, -4], lower),
+            np.fmax(table[:, -3], upper),
+        )
+        assert_allclose(found, table, rtol=0.01)
         assert label in " ".join(result.summary().as_text().split())
 
 
@@ -68,6 +75,15 @@ def stored_examples():
         pair(method="bonferroni", alternative="less"),
         treatment_effects("a ~ b", data, "arm", by="half", subgroups="both", **lin),
         treatment_effects("a ~ 1", data, "arm", takeup="took", **resampled),
+        treatment_effects(
+            "a + b ~ 1",
+            data,
+            "arm",
+            method="wild",
+            corrections=["skew"],
+            rng=0,
+            n_resamples=39,
+        ),
     ]
 
 

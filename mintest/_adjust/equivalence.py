@@ -3,13 +3,15 @@
 import numpy as np
 
 from mintest._core.arrays import Floats
-from mintest._core.family import Family
 from mintest._null.law import NullLaw
+from mintest._pivots.pivot import Pivot
 
 
-def equivalence_pvalues(law: NullLaw, family: Family, margins: Floats) -> Floats:
-    above_lower = law.tails((family.effects + margins) / family.std_err, 1)
-    below_upper = law.tails((family.effects - margins) / family.std_err, -1)
+def equivalence_pvalues(
+    law: NullLaw, pivot: Pivot, null_values: Floats, margins: Floats
+) -> Floats:
+    above_lower = law.tails(pivot.statistic(null_values - margins), 1)
+    below_upper = law.tails(pivot.statistic(null_values + margins), -1)
     return np.maximum(above_lower, below_upper)
 
 

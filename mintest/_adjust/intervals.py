@@ -7,6 +7,7 @@ from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.tolerances import ROUNDING, TIED
 from mintest._null.law import NullLaw
+from mintest._pivots.pivot import Pivot
 
 
 def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
@@ -23,34 +24,35 @@ def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
 
 def intervals(
     family: Family,
+    pivot: Pivot,
     law: NullLaw,
     adjusted: Adjusted,
     split: str,
     alpha: float,
     adjust: str | None,
 ) -> tuple[Floats, Floats]:
-    """Of one tier's hypotheses."""
-    plan = law.plan
-    if adjust is None:
-        pvalues, rejected = np.full(len(family), alpha), law.pvalues <= alpha
-    else:
-        level = critical_level(law, split if adjust == "first_step" else None, alpha)
-        pvalues, rejected = np.minimum(level * plan.weights, 1), law.levels <= level
-    # Simes' test has no single step, so its intervals are Bonferroni's.
-    if adjust == "minp" and law.bound != "simes":
-        rejected[law.order[0]] = adjusted.minp_pvalue <= alpha
-    elif adjust == "first_step" and law.bound != "simes":
-        rejected = adjusted.first_step <= alpha
-    reach = plan.oriented(law.corrected(family.statistics))
-    critical = _agreeing(law.critical_values(pvalues), reach, family, rejected)
-    # The null values whose statistic, once corrected, stays within the critical value.
+    """For one tier: the values whose statistic is within the critical one."""
+    plan, reach = law.plan, law.plan.oriented(pivot.statistic(family.null_values))
+    pointwise = law.critical_values(np.full(len(family), alpha))
+    critical = pointwise = _agreeing(pointwise, reach, family, law.pvalues <= alpha)
+    if adjust is not None:
+        split_of = split if adjust == "first_step" else None
+        level = critical_level(law, split_of, alpha)
+        rejected = law.levels <= level
+        # Simes' test has no single step, so its intervals are Bonferroni's.
+        if adjust == "minp" and law.bound != "simes":
+            rejected[law.order[0]] = adjusted.minp_pvalue <= alpha
+        elif law.bound != "simes":
+            rejected = adjusted.first_step <= alpha
+        critical = law.critical_values(np.minimum(level * plan.weights, 1))
+        critical = _agreeing(critical, reach, family, rejected)
+        if (residual := law.decorrelated(family.corr)) is not law:
+            levels = critical_level(residual, split_of, alpha) * plan.weights
+            critical = np.maximum(critical, law.critical_values(np.minimum(levels, 1)))
+        critical = np.maximum(critical, pointwise)
     below = np.where(plan.two_sided | (plan.signs > 0), critical, np.inf)
     above = np.where(plan.two_sided | (plan.signs < 0), -critical, -np.inf)
-    lower, upper = (
-        family.estimates - law.uncorrected(end) * family.std_err
-        for end in (below, above)
-    )
-    return lower, upper
+    return pivot.value(below), pivot.value(above)
 
 
 def _agreeing(

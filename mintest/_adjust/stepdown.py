@@ -28,6 +28,16 @@ class Adjusted:
     combined: float
 
 
+@dataclass(frozen=True)
+class Tier:
+    """Hypotheses that are tested together. Most families have only one tier."""
+
+    members: Bools  # among all the rows; those that cannot be tested are in no tier
+    law: NullLaw
+    adjusted: Adjusted  # as if it stood alone
+    blocked: bool = False  # an earlier tier has a row that cannot be tested
+
+
 def adjust(law: NullLaw, split: str, constraints: Constraints = ()) -> Adjusted:
     order = law.order
     levels = law.levels[order]
@@ -69,15 +79,22 @@ def adjust(law: NullLaw, split: str, constraints: Constraints = ()) -> Adjusted:
     )
 
 
-def in_turn(tiers: Sequence[Adjusted], members: Sequence[Bools]) -> Adjusted:
+def in_turn(tiers: Sequence[Tier], k: int) -> Adjusted:
     """Each tier is reached only when all of those before it are rejected."""
-    columns = {name: np.zeros(len(members[0])) for name in _COLUMNS}
-    for tier, own in zip(tiers, members, strict=True):
-        gates = dict.fromkeys(["first_step", "step_down"], columns["step_down"].max())
-        gates["minp"] = columns["minp"].max()
+    columns = {name: np.full(k, np.nan) for name in _COLUMNS}
+    for tier in tiers:
+        gate, minp_gate = (
+            np.nanmax(columns[name], initial=tier.blocked)
+            for name in ("step_down", "minp")
+        )
+        gates = {"first_step": gate, "step_down": gate, "minp": minp_gate}
         for name, column in columns.items():
-            column[own] = np.maximum(getattr(tier, name), gates.get(name, 0))
-    return replace(tiers[0], **columns)  # type: ignore[arg-type]
+            own = getattr(tier.adjusted, name)
+            column[tier.members] = np.maximum(own, gates.get(name, 0))
+    first = tiers[0].adjusted
+    if tiers[0].blocked:
+        first = replace(first, minp_pvalue=1.0, combined=1.0)
+    return replace(first, **columns)  # type: ignore[arg-type]
 
 
 def single_step(law: NullLaw, levels: Floats) -> Floats:

@@ -18,7 +18,7 @@ def diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def divide(top: Floats | float, bottom: Floats) -> Floats:
+def divide(top: Floats | Ints | float, bottom: Floats | Ints) -> Floats:
     """`top / bottom`, and zero where `bottom` is not positive."""
     return top / np.where(bottom > 0, bottom, np.inf)
 
@@ -89,6 +89,12 @@ def sum_by(values: Floats, codes: Ints, size: int) -> Floats:
 def crossed(first: Ints, second: Ints) -> Ints:
     """Codes for the pairs that occur, in order of first appearance."""
     return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]
+
+
+def is_constant_within(values: Ints, groups: Ints) -> bool:
+    one_of_each = np.zeros(groups.max(initial=0) + 1, dtype=values.dtype)
+    one_of_each[groups] = values
+    return bool((one_of_each[groups] == values).all())
 
 
 def groups_by_size(codes: Ints, shapes: Ints | None = None) -> Iterator[Ints]:

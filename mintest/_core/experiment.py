@@ -1,14 +1,34 @@
 """What a result remembers of an experiment."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from mintest._core.arrays import Bools, Floats
 
-WEAK_FIRST_STAGE = 10  # the F statistic below which it is
-PLAIN_STRATA = (
-    "The strata have equal shares and some hold one unit of an arm, so they keep plain "
-    "fixed effects."
-)
+Place = Literal[
+    "head",  # of the summary, as "Name: value"
+    "subject",  # says what is estimated, in place of naming the treatment
+    "estimates",  # says more about that
+    "strata",  # says how the strata are used, if not as fixed effects
+    "design",  # joins the sentences on controls, strata and weights
+    "remark",  # on what the estimates leave out, or why this estimator ran
+    "foot",  # the stub of a row of Yes and No under results side by side
+    "measure",  # names estimates that are not differences between the assigned arms
+]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """How an estimand describes itself to a reader, and where.
+
+    In `text`, {0}, {1} and so on stand for `variables`, {assignment} for the
+    treatment, and {name:2} for the range of that column of the result, to two decimals.
+    """
+
+    place: Place
+    text: str
+    variables: tuple[str, ...] = ()
+    rows: tuple[int, ...] = ()  # those of which it is true, unless that is all
 
 
 @dataclass(frozen=True)
@@ -25,12 +45,9 @@ class Experiment:
     strata: tuple[str, ...] | None = None
     cluster: tuple[str, ...] | None = None
     weights: tuple[str, ...] | None = None
-    # k by 2, as the sizes; NaN for a difference between subgroups.
+    # (k, 2), as the sizes; NaN for a difference between subgroups.
     arm_means: Floats | None = None
     arm_sds: Floats | None = None
     binary: Bools | None = None  # the outcome is 0 or 1
-    interact: bool = False
-    takeup: str | None = None
-    first_stage: Floats | None = None
-    first_stage_f: Floats | None = None
-    remarks: tuple[str, ...] = ()  # on what the estimates leave out or keep plain
+    statements: tuple[Statement, ...] = ()
+    columns: tuple[tuple[str, Floats], ...] = ()  # that the estimands add to the table

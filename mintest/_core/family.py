@@ -12,6 +12,7 @@ from scipy import special
 from mintest._core.algebra import correlation, diagonal, divide, spectrum, transposed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Experiment
+from mintest._core.facts import CovType, NoWald
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
 from mintest._core.tolerances import TIED
@@ -30,8 +31,8 @@ class WaldReference:
     df: float  # infinite for chi-square
     hotelling: bool = False
     by_subset: Hotelling | None = None
-    missing: str | None = None  # why the statistic does not exist
-    weak: str | None = None  # why it exists, but has little power
+    missing: NoWald | None = None  # why the statistic does not exist
+    weak: NoWald | None = None  # why it exists, but has little power
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,22 +49,21 @@ class Family:
     df: Floats  # of each t; infinite for a normal
     joint_df: float  # of the joint law; if infinite, p-values join through the normal
     wald: WaldReference
-    covariance: str  # in words
+    cov_types: tuple[CovType, ...]  # several, if fits differ in theirs
     n_dropped: int = 0
     experiment: Experiment | None = None
     warnings: tuple[str, ...] = ()
     # Where regressions differ in their small-sample corrections: the covariance without
     # those. It is singular just where the estimates repeat each other.
     common_cov: Floats | None = None
-    first_tier: Family | None = None  # if there are later ones
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
-    def leading(self) -> Family:
-        """The hypotheses that the global test covers."""
-        return self.first_tier or self
+    def testable(self) -> Bools:
+        """A row whose outcome does not vary has an estimate, and no variance."""
+        return ~np.isnan(diagonal(self.cov))
 
     def only(self, members: Bools) -> Family:
         """Some of the hypotheses. Their Wald test is still the whole family's."""
@@ -82,7 +82,6 @@ class Family:
             wald=replace(self.wald, by_subset=None),
             experiment=None,
             common_cov=None if self.common_cov is None else self.common_cov[both],
-            first_tier=None,
         )
 
     @property

@@ -24,6 +24,10 @@ class MintestWarning(UserWarning):
     """
 
 
+class Unsuited(ValueError):
+    """An option that these data cannot take, though they could do without it."""
+
+
 def listing(values: Iterable[object], most: int = 8) -> str:
     """Quote the first few values, for an error message."""
     items = [v.item() if isinstance(v, np.generic) else v for v in values]
@@ -40,14 +44,20 @@ def suggest(name: object, known: Iterable[object]) -> str:
     return f"Choose from {listing(names, 12)}."
 
 
+def why_no_room(n_series: int, n_rows: int, what: str) -> str | None:
+    """The refusal of an array that would exhaust most machines."""
+    if n_series * n_rows <= 3e8:
+        return None
+    return (
+        f"{what} would take {n_series:,} series of {n_rows:,} rows at once, and "
+        "the limit is 300 million numbers. Test fewer subgroups or comparisons, or "
+        "use method='asymptotic' with a robust covariance."
+    )
+
+
 def check_room(n_series: int, n_rows: int, what: str) -> None:
-    """Refuse, before allocating it, an array that would exhaust most machines."""
-    if n_series * n_rows > 3e8:
-        raise ValueError(
-            f"{what} would take {n_series:,} series of {n_rows:,} rows at once, and "
-            "the limit is 300 million numbers. Test fewer subgroups or comparisons, or "
-            "use method='asymptotic' with a robust covariance."
-        )
+    if why := why_no_room(n_series, n_rows, what):
+        raise ValueError(why)
 
 
 def check_choice(option: str, value: object, choices: Iterable[str | None]) -> None:

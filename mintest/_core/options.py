@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 
 from mintest._core.arrays import Floats
-from mintest._core.drawn import Drawn
 from mintest._core.sample import Sample
 
 GlobalFunction = Callable[[Floats, Floats], float]
@@ -24,6 +23,7 @@ MethodName = Literal[
     "permutation",
     "subsample",
 ]
+Correction = Literal["skew", "score"]
 Side = Literal["two-sided", "greater", "larger", "less", "smaller"]
 Alternative = Side | Sequence[Side] | Mapping[Any, Side]
 GlobalTest = Literal["auto", "wald", "sum", "squares"]
@@ -32,15 +32,23 @@ Numbers = Sequence[float] | Mapping[Any, float]
 Tiers = Sequence[Sequence[Any]]
 
 
+@dataclass(frozen=True)
+class Obstacle:
+    """What stands in a method's way."""
+
+    clause: str  # for the reason why "auto" passed it over
+    message: str = ""  # the error, if it was asked for by name
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """A row of the table in `_methods`."""
 
     name: MethodName
     title: str  # in a table's note
-    # (family, sample, plan, options) -> each tier's null law, the draws, and warnings
-    law: Callable[..., tuple[Any, Drawn | None, list[str]]]
-    doubt: Callable[..., str | None]  # findings -> why its error rate may not hold
+    law: Callable[..., Any]  # (problem, options) -> an `Inference`, or an `Obstacle`
+    # (problem, options) -> what is known beforehand to stand in its way
+    obstacle: Callable[..., Obstacle | None] = lambda problem, options: None
     uses: tuple[str, ...] = ()  # the options that not every method has a use for
     bound: str | None = None  # the inequality that it uses in place of the correlations
     resamples: bool = False  # it needs the rows, in independent units
@@ -50,7 +58,6 @@ class Method:
     # If its draws leave units out: how many distinct ones a typical draw holds.
     distinct_units: Callable[[Sample, Options], int] | None = None
     automatic: bool = False  # "auto" itself, or the method that it has picked
-    skew_corrected: bool = False  # only "auto" asks for this
 
     @property
     def joint(self) -> bool:
@@ -63,6 +70,7 @@ class Options:
 
     method: Method
     small_sample: bool
+    corrections: tuple[Correction, ...] = ()
     alternative: Any = "two-sided"
     alpha: float = 0.05
     global_test: str | GlobalFunction | None = "auto"

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.design import Design, Strata
-from mintest._core.family import Family
-from mintest._core.first_stages import FirstStages
+
+_B = TypeVar("_B", bound="Block")
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,27 @@ class Treated:
     restrictions: Floats  # m by d
     coefficients: Floats  # outcomes by d
     root_weights: Floats | None = None
-    # The effect common to subgroups, which a permutation that tests their differences
-    # takes off the outcomes.
-    common: Floats | None = None
-    differences: Bools | None = None  # which of the m hypotheses need that
+    weights_follow_arms: bool = False  # known to; otherwise the weights must show it
 
     def beyond(self, null_values: Floats) -> Floats:
         """The coefficients, less those that the null values imply."""
         return self.coefficients - null_values @ np.linalg.pinv(self.restrictions).T
+
+    def mixed(self, mix: Callable[[Floats], Floats]) -> Treated:
+        """With a linear map applied across the outcomes, in what it holds by row."""
+        return self
+
+    @property
+    def by_arm(self) -> bool:
+        """Whether each arm has a regression of its own."""
+        return False
+
+    def only(self, outcomes: Bools, contrasts: Bools) -> Treated:
+        return replace(
+            self.mixed(lambda series: series[outcomes]),
+            restrictions=self.restrictions[contrasts],
+            coefficients=self.coefficients[outcomes],
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +62,13 @@ class Interacted(Treated):
     basis: Floats  # of the controls, which each arm's columns take on its own rows
     strata: Strata | None  # before they are crossed with the arms
     variation: Floats  # outcomes by n: the fitted values less those averages
+
+    @property
+    def by_arm(self) -> bool:
+        return True
+
+    def mixed(self, mix: Callable[[Floats], Floats]) -> Interacted:
+        return replace(self, variation=mix(self.variation))
 
 
 @dataclass(frozen=True)
@@ -78,6 +100,16 @@ class Block:
         """The independent unit that each row belongs to."""
         return self.rows if self.clusters is None else self.clusters
 
+    def only(self: _B, regressions: Bools, contrasts: Bools) -> _B:
+        both = np.ix_(regressions, contrasts)
+        return replace(
+            self,
+            positions=self.positions[both],
+            estimates=self.estimates[both],
+            null_values=self.null_values[both],
+            compared=tuple(compress(self.compared, contrasts)),
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class LinearBlock(Block):
@@ -89,6 +121,14 @@ class LinearBlock(Block):
     # The design's weights, under each correction for leverage worked out so far.
     corrected: dict[str, Floats] = field(default_factory=dict, init=False)
 
+    def only(self, regressions: Bools, contrasts: Bools) -> LinearBlock:
+        return replace(
+            super().only(regressions, contrasts),
+            design=replace(self.design, contrasts=self.design.contrasts[contrasts]),
+            residuals=self.residuals[regressions],
+            treated=self.treated and self.treated.only(regressions, contrasts),
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreBlock(Block):
@@ -98,6 +138,10 @@ class ScoreBlock(Block):
     n_columns: int
     # (rows of the block, their arms or None) -> the refit, or None if it failed
     refit: Callable[[Ints, Ints | None], Refit | None] | None = None
+
+    def only(self, regressions: Bools, contrasts: Bools) -> ScoreBlock:
+        part = super().only(regressions, contrasts)
+        return replace(part, influence=self.influence[contrasts], refit=None)
 
 
 @dataclass(frozen=True)
@@ -114,9 +158,10 @@ class Sample:
     arms: Ints | None = None  # what a permutation reassigns; -1 where missing
     treatment: str | None = None
     portable: bool = True  # it can be pickled and sent to other processes
-    symmetric: bool = False  # one-sample means, whose permutations are sign flips
-    stand_in: Family | None = None  # what its blocks test in place of the table's rows
-    first_stages: FirstStages | None = None  # if those rows are effects of take-up
+    one_sample: bool = False  # means, whose permutations are sign flips
+    # For a permutation, the regressions on which some hypotheses are tested singly.
+    # For those, the blocks give only the global test and the draws' order.
+    single_blocks: tuple[LinearBlock, ...] = ()
 
     @property
     def n_hypotheses(self) -> int:
@@ -158,18 +203,31 @@ class Sample:
     def linear_blocks(self) -> list[LinearBlock]:
         return [block for block in self.blocks if isinstance(block, LinearBlock)]
 
+    def renumbered(self) -> tuple[Sample, Ints]:
+        """Its hypotheses as a family of their own, and where each stood before."""
+        positions = np.sort(np.concatenate([b.positions.ravel() for b in self.blocks]))
+        blocks = tuple(
+            replace(block, positions=positions.searchsorted(block.positions))
+            for block in self.blocks
+        )
+        return replace(self, blocks=blocks), positions
+
     def only(self, members: Bools) -> Sample:
-        """What the covariance of some hypotheses rests on. It cannot be resampled."""
-        places, blocks = np.cumsum(members) - 1, []
-        for block in self.blocks:
-            chosen = members[block.positions]
-            for own in np.unique(chosen[chosen.any(axis=1)], axis=0):
-                rows = (chosen == own).all(axis=1)
-                part = replace(block, positions=places[block.positions[rows][:, own]])
-                if isinstance(part, LinearBlock):
-                    design = replace(part.design, contrasts=part.design.contrasts[own])
-                    part = replace(part, design=design, residuals=part.residuals[rows])
-                else:
-                    part = replace(part, influence=part.influence[own])
-                blocks.append(part)
-        return replace(self, blocks=tuple(blocks))
+        """Of some hypotheses. Only least squares can then be fitted again."""
+        if members.all():
+            return self
+        return replace(
+            self,
+            blocks=_only(self.blocks, members),
+            single_blocks=_only(self.single_blocks, members),
+        )
+
+
+def _only(blocks: tuple[_B, ...], members: Bools) -> tuple[_B, ...]:
+    places, parts = np.cumsum(members) - 1, []
+    for block in blocks:
+        chosen = members[block.positions]
+        for contrasts in np.unique(chosen[chosen.any(axis=1)], axis=0):
+            part = block.only((chosen == contrasts).all(axis=1), contrasts)
+            parts.append(replace(part, positions=places[part.positions]))
+    return tuple(parts)

@@ -7,8 +7,10 @@ import numpy as np
 
 from mintest._core.algebra import correlation, diagonal, rank, spectrum
 from mintest._core.arrays import Bools, Floats
+from mintest._core.facts import NoWald
 from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference, rank_shares
 from mintest._core.labels import Label, describe
+from mintest._core.messages import Unsuited
 from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import CANCELLED, ITERATED, TIED, VANISHED
 from mintest._covariance import hotelling
@@ -20,7 +22,8 @@ from mintest._covariance.sandwich import block_factor, joint_covariance, sandwic
 MOST_HYPOTHESES = 5000
 # With this many degrees of freedom for each t, subsets can share the family's eta.
 _AMPLE_DF = 2000
-_TOO_FEW = "are too few for"
+# What stands in a family's way need not stand in that of a part of it.
+_OWED_TO_SIZE = ("few_units", "few_clusters", "sparse")
 
 
 def check_size(n_hypotheses: int) -> None:
@@ -41,7 +44,7 @@ def check_estimates(labels: Sequence[Label], estimates: Floats, cov: Floats) -> 
                 "model converged, or leave this hypothesis out."
             )
         if not 0 < variance < np.inf:
-            raise ValueError(
+            raise Unsuited(
                 f"The variance of {describe(label)} is {variance}, so it cannot be "
                 "tested. Check for a constant outcome, a fixed parameter or too few "
                 "clusters, or leave this hypothesis out."
@@ -54,7 +57,9 @@ def check_estimates(labels: Sequence[Label], estimates: Floats, cov: Floats) -> 
         )
 
 
-def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
+def attach_references(
+    family: Family, sample: Sample | None, small_sample: bool
+) -> Family:
     """Finish a family: repair its covariance if need be, and judge its Wald test."""
     check_estimates(family.labels, family.estimates, family.cov)
     family = _repaired(family)
@@ -63,18 +68,15 @@ def settle(family: Family, sample: Sample | None, small_sample: bool) -> Family:
     _check_not_rounding_error(family, sample)
     if small_sample:
         family = _with_matched_moments(family, sample)
-    elif family.experiment is not None:  # fits bring their own
-        common = without_corrections(family.cov, sample)
-        family = with_common_cov(family, common)
     return _with_enough_units(family, sample)
 
 
-def with_first_tier(family: Family, sample: Sample | None, members: Bools) -> Family:
-    """With the Wald test that these hypotheses would have as a family of their own."""
+def on_their_own(family: Family, sample: Sample | None, members: Bools) -> Family:
+    """Some hypotheses, with the Wald test that they would have as a family."""
     if members.all():
         return family
     first, wald = family.only(members), family.wald
-    if sample is not None and _TOO_FEW in (wald.missing or ""):
+    if sample is not None and wald.missing and wald.missing.cause in _OWED_TO_SIZE:
         first = replace(first, wald=replace(first.wald, missing=None))
     own = sample and sample.only(members)
     if own and wald.hotelling and own.blocks[0].kind != "classical":
@@ -83,17 +85,17 @@ def with_first_tier(family: Family, sample: Sample | None, members: Bools) -> Fa
         first = with_pooled_hotelling(first)
     elif np.isfinite(wald.df):
         first = replace(first, wald=replace(first.wald, df=float(first.df.min())))
-    return replace(family, first_tier=_with_enough_units(first, own) if own else first)
+    return _with_enough_units(first, own) if own else first
 
 
 def _with_enough_units(family: Family, sample: Sample) -> Family:
     if family.wald.missing or not _rank_is_short_of_units(family, sample):
         return family
-    return without_wald(
-        family,
-        f"the {len(sample.used_units)} {sample.unit}s {_TOO_FEW} {len(family)} "
-        f"hypotheses (their covariance has rank {family.rank})",
-    )
+    n_units, blocks = len(sample.used_units), sample.linear_blocks
+    fitted = max((b.design.rank for b in blocks if b.clusters is None), default=0)
+    ample = sample.clusters is None and n_units - fitted > 4 * len(family)
+    details = (n_units, sample.unit, len(family), family.rank)
+    return without_wald(family, NoWald("sparse" if ample else "few_units", details))
 
 
 def without_corrections(cov: Floats, sample: Sample) -> Floats:
@@ -119,7 +121,7 @@ def with_common_cov(family: Family, common: Floats) -> Family:
     return replace(family, common_cov=common)
 
 
-def without_wald(family: Family, reason: str) -> Family:
+def without_wald(family: Family, reason: NoWald) -> Family:
     return replace(family, wald=replace(family.wald, missing=reason))
 
 
@@ -129,28 +131,29 @@ def with_pooled_hotelling(family: Family) -> Family:
 
 
 def _hotelling(family: Family, eta: float, exact: bool) -> WaldReference:
-    shortage = (
-        f"its covariance has {eta:.1f} degrees of freedom, too few for a rank of "
-        f"{family.rank}"
-    )
+    shortage = NoWald("few_df", (eta, family.rank))
     weak = eta < 2 * family.rank and family.rank > 1 and not exact
     return replace(family.wald, df=eta, hotelling=True, weak=shortage if weak else None)
 
 
-def _check_not_rounding_error(family: Family, sample: Sample) -> None:
+def vanished_variances(cov: Floats, sample: Sample) -> Bools:
     """A robust variance can vanish although the outcome varies elsewhere."""
+    vanished = np.zeros(len(cov), dtype=bool)
     for block in sample.linear_blocks:
         residuals = block.residuals
         noise = np.einsum("on,on->o", residuals, residuals) / len(block.rows)
         usual = np.outer(noise, (block.design.contrasts**2).sum(axis=1))
-        own = np.diag(family.cov)[block.positions]
-        vanished = block.positions[own < VANISHED * usual]
-        if len(vanished):
-            raise ValueError(
-                f"The variance of {describe(family.labels[vanished[0]])} is zero but "
-                "for rounding: the outcome is constant in the arms compared, or they "
-                "have too few clusters. Leave this hypothesis out."
-            )
+        vanished[block.positions] = np.diag(cov)[block.positions] < VANISHED * usual
+    return vanished
+
+
+def _check_not_rounding_error(family: Family, sample: Sample) -> None:
+    for row in np.flatnonzero(vanished_variances(family.cov, sample)):
+        raise Unsuited(
+            f"The variance of {describe(family.labels[row])} is zero but for "
+            "rounding: the outcome is constant in the arms compared, or they have too "
+            "few clusters. Leave this hypothesis out."
+        )
 
 
 def _repaired(family: Family) -> Family:
@@ -168,7 +171,7 @@ def _repaired(family: Family) -> Family:
     )
     cov = corr * np.outer(family.std_err, family.std_err)
     repaired = replace(family, cov=cov, warnings=(*family.warnings, warning))
-    return without_wald(repaired, "the covariance is indefinite")
+    return without_wald(repaired, NoWald("indefinite"))
 
 
 def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
@@ -211,7 +214,7 @@ def _check_in_view(
         _check_in_view(family, block, hotelling.satterthwaite(block)[1], unit)
     elif hidden.any():
         label = family.labels[block.positions[0, hidden.argmax()]]
-        raise ValueError(
+        raise Unsuited(
             f"{describe(label)} rests on a single {unit} that the model fits exactly, "
             "so its variance cannot be estimated. Merge the sparse arm or category "
             "with another, or drop the control that singles it out."
@@ -239,6 +242,6 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         everything = np.ones((1, len(family)), dtype=bool)
         eta = float(moments.degrees_of_freedom(everything, shares[None])[0])
     # For plain means Hotelling's law is exact, however few the degrees of freedom.
-    wald = _hotelling(family, eta, sample.symmetric and len(sample.blocks) == 1)
+    wald = _hotelling(family, eta, sample.one_sample and len(sample.blocks) == 1)
     wald = replace(wald, by_subset=moments)
     return replace(family, df=df, joint_df=np.inf, wald=wald)

@@ -1,5 +1,7 @@
 """One joint covariance for all of a sample's blocks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mintest._core.algebra import crossed, sum_by
@@ -45,6 +47,17 @@ def sandwich(sample: Sample, clusters: Ints | None) -> Floats:
             lagged = scores[:, lag:] @ scores[:, :-lag].T
             cov += weight * (lagged + lagged.T)
     return cov
+
+
+def third_cumulants(sample: Sample) -> Floats:
+    """The sums of the cubes of the influences that `sandwich` squares."""
+    cubes = np.empty(sample.n_hypotheses)
+    for block in sample.blocks:
+        places = np.arange(block.positions.size).reshape(block.positions.shape)
+        scores = np.zeros((places.size, sample.n_units))
+        _Scorer(replace(block, positions=places), sample.clusters).fill(scores, 0)
+        cubes[block.positions.ravel()] = np.einsum("ku,ku,ku->k", *[scores] * 3)
+    return cubes
 
 
 class _Scorer:

@@ -1,7 +1,4 @@
-"""Warnings, worded from the findings, that a method's error rate will not hold.
-
-Skewness comes first, because the remedies for small samples fail under it.
-"""
+"""The words of the rules' warnings, each with a remedy that is left to try."""
 
 from mintest._core.labels import describe
 from mintest._core.options import Options
@@ -12,9 +9,56 @@ _WILD = "method='wild'"
 _LESS_SKEWED = "a less skewed measure, such as a logarithm"
 
 
-def about_references(found: Findings, options: Options) -> str | None:
-    if (warning := _skewed(found, options)) or not found.small:
-        return warning
+def skewed_means(found: Findings, options: Options) -> str:
+    nearest = "" if options.method.automatic else "; method='auto' comes nearest"
+    return (
+        f"The data are skewed for a sample of this size {_gamma(found)}, so {_DOUBT} "
+        f"under every method{nearest}. Test {_LESS_SKEWED}."
+    )
+
+
+def skewed_and_unequal(found: Findings, options: Options) -> str:
+    assert found.skewed_and_unequal is not None
+    remedy = f"Check them against {_LESS_SKEWED}."
+    if not options.method.automatic:
+        remedy = f"method='auto' comes nearest; {_LESS_SKEWED}, also helps."
+    return (
+        "The outcome is skewed and its spread differs between the arms (most "
+        f"clearly in {describe(found.skewed_and_unequal)}). As tests of average "
+        f"effects, {_DOUBT} under every method. {remedy}"
+    )
+
+
+def skewed(found: Findings, options: Options) -> str:
+    remedy = _remedy(options, "method='permutation'")
+    if not remedy and found.skewed not in found.binary:
+        remedy = f" Check them against {_LESS_SKEWED}."
+    trouble = f"The outcome is skewed and the arms are unequal {_gamma(found)}"
+    return f"{trouble}, so {_DOUBT}.{remedy}"
+
+
+def weak_first_stage(found: Findings, options: Options) -> str | None:
+    assert found.weak_first_stage is not None
+    if "score" in options.corrections:
+        return None
+    remedy = _remedy(options, "method='permutation'")
+    return (
+        f"The first stage of {describe(found.weak_first_stage)} is too imprecise "
+        f"for a t test, so {_DOUBT}.{remedy}"
+    )
+
+
+def noisy_scores(found: Findings, options: Options) -> str | None:
+    if not options.method.automatic or found.sample.clusters is not None:
+        return None
+    return (
+        "The variances rest on few rows, which the score bootstrap only partly "
+        f"allows for, so {_DOUBT}. Test one treatment's terms alone, so that it "
+        "can be permuted."
+    )
+
+
+def small(found: Findings, options: Options) -> str:
     sample, others = found.sample, _WILD
     if not sample.is_one_way:
         remedy = "Test fewer hypotheses, or cluster one way and use method='auto'."
@@ -27,42 +71,8 @@ def about_references(found: Findings, options: Options) -> str | None:
     return f"{_few(found)}, so {_DOUBT}.{_remedy(options, others)}"
 
 
-def about_bootstraps(found: Findings, options: Options) -> str | None:
-    warning = _skewed(found, options)
-    if warning or not found.tiny or options.method.automatic:
-        return warning
-    return (
-        f"{_few(found)}, so method={options.method.name!r} is unreliable, and often "
-        "far too cautious. Compare method='auto' and method='permutation'."
-    )
-
-
-def about_wild(found: Findings, options: Options) -> str | None:
-    if (
-        found.noisy_scores
-        and options.method.automatic
-        and found.sample.clusters is None
-    ):
-        return (
-            "The variances rest on few rows, which the score bootstrap only partly "
-            f"allows for, so {_DOUBT}. Test one treatment's terms alone, so that it "
-            "can be permuted."
-        )
-    if not found.crowded or found.sample.strata is not None:
-        return about_bootstraps(found, options)
-    return _skewed(found, options) or (
-        "The model has a parameter for every three rows or fewer, as with matched "
-        f"pairs, so {_DOUBT}. Pass any pairs as strata."
-        + _remedy(options, "small_sample=True without resampling")
-    )
-
-
-def about_permutation(found: Findings, options: Options) -> str | None:
-    # It is the remedy for skewness alone, unless it only flips signs.
-    if found.skewed_and_unequal or found.sample.symmetric:
-        return _skewed(found, options)
-    if found.skewed or found.small_arm_varies_more is None:
-        return None
+def small_arm_varies_more(found: Findings, options: Options) -> str:
+    assert found.small_arm_varies_more is not None
     return (
         f"The smaller arm varies far more in {describe(found.small_arm_varies_more)}. "
         "A permutation test stays exact for 'no effect on anyone', but as tests of "
@@ -70,42 +80,31 @@ def about_permutation(found: Findings, options: Options) -> str | None:
     )
 
 
-def _skewed(found: Findings, options: Options) -> str | None:
-    if found.weak_first_stage and not options.method.permutes:
-        remedy = _remedy(options, "method='permutation'")
-        return (
-            f"The first stage of {describe(found.weak_first_stage)} is too imprecise "
-            f"for a t test, so {_DOUBT}.{remedy}"
-        )
-    if found.skewed_and_unequal:
-        remedy = f"Check them against {_LESS_SKEWED}."
-        if not options.method.automatic:
-            remedy = f"method='auto' comes nearest; {_LESS_SKEWED}, also helps."
-        return (
-            "The outcome is skewed and its spread differs between the arms (most "
-            f"clearly in {describe(found.skewed_and_unequal)}). As tests of average "
-            f"effects, {_DOUBT} under every method. {remedy}"
-        )
-    if found.skewed is None:
-        return None
-    measure = f"(gamma = {found.gamma:.2f} in {describe(found.skewed)})"
-    if found.sample.symmetric:
-        nearest = "" if options.method.automatic else "; method='auto' comes nearest"
-        return (
-            f"The data are skewed for a sample of this size {measure}, so {_DOUBT} "
-            f"under every method{nearest}. Test {_LESS_SKEWED}."
-        )
-    remedy = (
-        _remedy(options, "method='permutation'")
-        or f" Check them against {_LESS_SKEWED}."
+def crowded(found: Findings, options: Options) -> str:
+    return (
+        "The model has a parameter for every three rows or fewer, as with matched "
+        f"pairs, so {_DOUBT}. Pass any pairs as strata."
+        + _remedy(options, "small_sample=True without resampling")
     )
-    trouble = f"The outcome is skewed and the arms are unequal {measure}"
-    return f"{trouble}, so {_DOUBT}.{remedy}"
+
+
+def tiny(found: Findings, options: Options) -> str | None:
+    if options.method.automatic:
+        return None
+    return (
+        f"{_few(found)}, so method={options.method.name!r} is unreliable, and often "
+        "far too cautious. Compare method='auto' and method='permutation'."
+    )
 
 
 def _remedy(options: Options, others: str) -> str:
     """Nothing where the method was chosen automatically, and the rest were tried."""
     return "" if options.method.automatic else f" Use {others}, or method='auto'."
+
+
+def _gamma(found: Findings) -> str:
+    assert found.skewed is not None
+    return f"(gamma = {found.gamma:.2f} in {describe(found.skewed)})"
 
 
 def _few(found: Findings) -> str:

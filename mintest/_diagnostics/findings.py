@@ -4,12 +4,14 @@ The thresholds were set on the tuning designs of benchmarks/error_rates.py.
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
 from mintest._core.family import Family
 from mintest._core.labels import Label
+from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Sample
 from mintest._diagnostics.instruments import misleading_first_stage
 from mintest._diagnostics.precision import (
@@ -24,7 +26,8 @@ from mintest._diagnostics.skewness import (
     pooled,
     size_under_skewness,
 )
-from mintest._null.plan import Plan
+from mintest._evidence import Evidence
+from mintest._null.problem import Problem
 
 _MOST_GAMMA, _MOST_SKEWED_SIZE = 0.24, 0.06
 _MOST_UNEQUAL_GAMMA = 0.18
@@ -54,19 +57,29 @@ class Findings:
     small: bool  # the variances are too noisy for the t and F references in use
     noisy_scores: bool  # the same, for a model that is not least squares
     unequal_weights: bool  # sampling weights leave the variances few degrees of freedom
-    crowded: bool  # a parameter for every three rows or fewer
-    weak_first_stage: Label | None  # enough to skew the t statistic of take-up
+    crowded: bool  # a parameter for every three rows or fewer, and no strata
+    weak_first_stage: Label | None  # enough to skew the t statistic
+    binary: frozenset[Label]  # those whose outcomes are known to be 0 or 1
+
+    @property
+    def noisy(self) -> bool:
+        return self.small or self.noisy_scores or self.unequal_weights
 
     @property
     def tiny(self) -> bool:
         return self.fewest_df < _FEWEST_DF
 
 
-def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> Findings:
-    skewness, precision = (
-        measure_skewness(family, sample),
-        measure_precision(family, sample),
-    )
+def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings | None:
+    """Of the estimates themselves, whatever a method would draw; None without rows."""
+    table, family, sample = evidence.table, evidence.family, evidence.sample
+    if sample is None:
+        return None
+    plan, binary = problem.plan, np.zeros(len(family), dtype=bool)
+    if table.experiment and table.experiment.binary is not None:
+        binary = table.experiment.binary[table.testable]
+    skewness = measure_skewness(family, sample, binary)
+    precision = measure_precision(family, sample)
     gamma = np.abs(skewness.gamma)
     skewed = (
         gamma.max() > _MOST_GAMMA
@@ -74,12 +87,12 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
     )
     # Permuting pools the arms, which credits the small one with too many units.
     lost = (1 / precision.share - 1) / precision.df * precision.unequal
-    wald = plan.global_test == "wald" and family.first_tier is None
+    wald = plan.global_test == "wald" and len(plan.by_tier) == 1
     size = predicted_size(family, sample, precision, wald)
     most = _MOST_HC2_SIZE if sample.clusters is None else _MOST_CR2_SIZE
-    most = most if small_sample else _MOST_SIZE
+    most = most if options.small_sample else _MOST_SIZE
     # Student's t for a mean is exact, however few its degrees of freedom.
-    enough_df = sample.symmetric or precision.fewest_df >= _FEWEST_DF
+    enough_df = sample.one_sample or precision.fewest_df >= _FEWEST_DF
     return Findings(
         sample=sample,
         gamma=float(gamma.max()),
@@ -96,11 +109,13 @@ def examine(family: Family, sample: Sample, plan: Plan, small_sample: bool) -> F
         unequal_weights=any(
             _unequally_weighted(block, precision) for block in sample.linear_blocks
         ),
-        crowded=any(
+        crowded=sample.strata is None
+        and any(
             block.clusters is None and 3 * block.design.rank > block.design.n_rows >= 20
             for block in sample.linear_blocks
         ),
-        weak_first_stage=misleading_first_stage(family, sample, plan),
+        weak_first_stage=misleading_first_stage(evidence, plan),
+        binary=frozenset(compress(family.labels, binary)),
     )
 
 

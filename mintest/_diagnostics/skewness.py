@@ -11,8 +11,9 @@ from mintest._core.family import Family
 from mintest._core.sample import Interacted, LinearBlock, Sample
 from mintest._covariance.leverage import unwhitened
 from mintest._diagnostics.spreads import agreed, arms_compared, spread_score
-from mintest._null import hall, margins
+from mintest._null import margins
 from mintest._null.plan import Plan
+from mintest._pivots import hall
 
 # Below this, an estimate's skewness is harmless, and is not looked into.
 _NEGLIGIBLE = 0.03
@@ -32,7 +33,7 @@ class Skewness:
     smaller_arm: Floats  # the sign that it has if the smaller arm varies more
 
 
-def measure_skewness(family: Family, sample: Sample) -> Skewness:
+def measure_skewness(family: Family, sample: Sample, binary: Bools) -> Skewness:
     # The three are for rows, and then for whole clusters if those are compared.
     measures = np.zeros((2, 3, len(family)))
     for block in sample.linear_blocks:
@@ -58,8 +59,7 @@ def measure_skewness(family: Family, sample: Sample) -> Skewness:
                         block, row, sides[:, contrast]
                     )
     # A 0/1 outcome has one spread for each mean, which controls hide from that test.
-    if (experiment := family.experiment) and experiment.takeup is None:
-        scores[experiment.binary] = 0
+    scores[binary] = 0
     return Skewness(gamma, unequal, scores, smaller)
 
 

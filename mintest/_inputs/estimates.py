@@ -9,6 +9,7 @@ import pandas as pd
 
 from mintest._core.algebra import correlation
 from mintest._core.arrays import Floats
+from mintest._core.facts import AS_GIVEN
 from mintest._core.family import Family, WaldReference
 from mintest._core.keys import name_of
 from mintest._core.labels import Label, unique_names
@@ -35,7 +36,7 @@ def family_of_estimates(params: Any, cov: Any, df: float | None) -> Family:
         df=np.full(len(labels), df),
         joint_df=df,
         wald=WaldReference(df),
-        covariance="as given",
+        cov_types=(AS_GIVEN,),
     )
 
 

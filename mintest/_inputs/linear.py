@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mintest._core.experiment import Experiment
+from mintest._core.facts import CovType
 from mintest._core.family import Family, WaldReference
 from mintest._core.labels import Label
 from mintest._core.sample import Sample
@@ -10,10 +10,7 @@ from mintest._covariance.sandwich import joint_covariance
 
 
 def linear_family(
-    sample: Sample,
-    labels: tuple[Label, ...],
-    levels: tuple[str, ...],
-    experiment: Experiment | None = None,
+    sample: Sample, labels: tuple[Label, ...], levels: tuple[str, ...]
 ) -> Family:
     """The family of a sample's regressions, with t on n - p, or G - 1 with clusters."""
     estimates, null_values, nobs, df = np.empty((4, len(labels)))
@@ -37,16 +34,12 @@ def linear_family(
         df=df,
         joint_df=df[0] if alone else np.inf,
         wald=WaldReference(df.min()),
-        covariance=covariance_in_words(sample),
-        experiment=experiment,
+        cov_types=(cov_type_of(sample),),
     )
 
 
-def covariance_in_words(sample: Sample) -> str:
+def cov_type_of(sample: Sample) -> CovType:
     kind = sample.blocks[0].kind
-    words = {"classical": "nonrobust", "CR0": "cluster", "CR1": "cluster"}.get(
-        kind, kind
-    )
-    if sample.clusters is None:
-        return words
-    return f"{words}, {len(sample.used_units):,} clusters"
+    names = {"classical": "nonrobust", "CR0": "cluster", "CR1": "cluster"}
+    n_clusters = None if sample.clusters is None else len(sample.used_units)
+    return CovType(names.get(kind, kind), n_clusters)

@@ -8,12 +8,13 @@ import pandas as pd
 
 from mintest._core.arrays import Floats
 from mintest._core.design import Design
+from mintest._core.facts import OF_MEANS
 from mintest._core.family import Family, WaldReference
 from mintest._core.keys import Names
 from mintest._core.labels import Label
 from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import ROUNDING
-from mintest._covariance.references import check_size, settle
+from mintest._covariance.references import attach_references, check_size
 from mintest._inputs.frames import Frame, as_outcome
 from mintest._inputs.linear import linear_family
 from mintest._inputs.null_values import read_null_values
@@ -30,16 +31,16 @@ def family_of_means(data: Any, value: Any, small_sample: bool) -> tuple[Family, 
     for number, missing in enumerate(np.isnan(columns)):
         patterns.setdefault(missing.tobytes(), []).append(number)
     blocks = [_block(columns, members, null_values) for members in patterns.values()]
-    sample = Sample(tuple(blocks), columns.shape[1], symmetric=True)
+    sample = Sample(tuple(blocks), columns.shape[1], one_sample=True)
     family = replace(
         linear_family(sample, labels, ("hypothesis",)),
         df=np.full(len(names), np.inf),
         joint_df=np.inf,
         wald=WaldReference(np.inf),
-        covariance="sample covariance",
+        cov_types=(OF_MEANS,),
         n_dropped=int(np.isnan(columns).any(axis=0).sum()),
     )
-    return settle(family, sample, small_sample), sample
+    return attach_references(family, sample, small_sample), sample
 
 
 def _read(data: Any) -> Frame:

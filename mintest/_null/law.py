@@ -52,11 +52,11 @@ class NullLaw(Protocol):
     @property
     def global_level(self) -> float | None: ...
 
-    def corrected(self, t: Floats) -> Floats:
-        """The statistics that this law judges, for these t statistics."""
+    @property
+    def global_statistic(self) -> float | None: ...
 
-    def uncorrected(self, values: Floats) -> Floats:
-        """The inverse of `corrected`."""
+    def decorrelated(self, corr: Floats) -> NullLaw:
+        """Itself, unless real effects have made its draws more correlated than this."""
 
     def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
         """For each a, i and b: the chance that some hypothesis of `order[i:]` has a

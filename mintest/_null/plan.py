@@ -11,6 +11,7 @@ import numpy as np
 
 from mintest._core.algebra import correlation, spectrum
 from mintest._core.arrays import Bools, Floats
+from mintest._core.facts import NoWald
 from mintest._core.family import Family
 from mintest._core.keys import for_each, positive_numbers, read_tiers
 from mintest._core.messages import check_choice, listing
@@ -57,7 +58,7 @@ class Plan:
     @property
     def tier_plans(self) -> list[Plan]:
         """Only the first has a global test."""
-        first, *later = map(self.subset, self.by_tier)
+        first, *later = map(self.only, self.by_tier)
         return [first, *(replace(plan, global_test=None) for plan in later)]
 
     @cached_property
@@ -72,17 +73,21 @@ class Plan:
         """Statistics turned so that large values speak against the null."""
         return np.where(self.two_sided, np.abs(statistics), statistics * self.signs)
 
-    def subset(self, members: Bools) -> Plan:
-        """Of hypotheses in one tier."""
-        importance = self.importance and tuple(compress(self.importance, members))
-        alternatives = tuple(compress(self.alternatives, members))
+    def only(self, members: Bools) -> Plan:
+        """Of some hypotheses. Tiers that are left empty drop out."""
+        tiers = self.tiers and np.unique(
+            np.array(self.tiers)[members], return_inverse=True
+        )
         return replace(
-            self, alternatives=alternatives, importance=importance, tiers=None
+            self,
+            alternatives=tuple(compress(self.alternatives, members)),
+            importance=self.importance and tuple(compress(self.importance, members)),
+            tiers=tuple(tiers[1].tolist()) if tiers else None,
         )
 
 
-def make_plan(family: Family, options: Options, thin_draws: str | None = None) -> Plan:
-    """`thin_draws` says why a typical draw would hold too few units for a Wald test."""
+def read_plan(family: Family, options: Options) -> Plan:
+    """All but the global test."""
     importance = tiers = None
     if options.importance is not None:
         importance = _read_importance(options.importance, family)
@@ -90,19 +95,20 @@ def make_plan(family: Family, options: Options, thin_draws: str | None = None) -
         tiers = tuple(read_tiers(options.tiers, family).tolist())
     alternatives = _read_alternatives(options.alternative, family)
     plan = Plan(alternatives, None, (), importance, tiers, bool(options.logical))
-    first = _with_global_test(plan.tier_plans[0], family.leading, options, thin_draws)
-    idle = plan.weighted and not any(tier.weighted for tier in plan.tier_plans)
+    if not plan.weighted or any(tier.weighted for tier in plan.tier_plans):
+        return plan
     warning = (
         "importance changes nothing: weights count only within a tier, and each "
         "tier's are equal. Leave it out."
     )
-    warnings = (*first.warnings, *[warning] * idle)
-    return replace(plan, global_test=first.global_test, warnings=warnings)
+    return replace(plan, warnings=(warning,))
 
 
-def _with_global_test(
-    plan: Plan, family: Family, options: Options, thin_draws: str | None
+def with_global_test(
+    plan: Plan, family: Family, options: Options, thin_draws: NoWald | None
 ) -> Plan:
+    """`thin_draws` says why a typical draw would hold too few units for a Wald test."""
+    plan = replace(plan, warnings=())
     asked = "custom" if callable(options.global_test) else options.global_test
     two_sided = plan.two_sided
     chosen = asked
@@ -148,7 +154,7 @@ def _with_global_test(
     return replace(plan, warnings=(warning,))
 
 
-def why_no_wald(family: Family, resampled: bool) -> str | None:
+def why_no_wald(family: Family, resampled: bool) -> NoWald | None:
     """Resampling needs the statistic to exist; the other methods its F law too."""
     wald = family.wald
     no_df_left = wald.hotelling and wald.df - family.rank + 1 < ITERATED

@@ -11,9 +11,8 @@ from scipy import special
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.first_stages import FirstStages
 from mintest._core.tolerances import EXACT, RANK, RECOMPUTED, TIED, TINY
-from mintest._null import hall, margins
+from mintest._null import dependence, margins
 from mintest._null.law import Events
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms, subset_forms
@@ -44,11 +43,8 @@ class SimulatedLaw:
     df: Floats  # of the t laws that break the others'
     pooled: bool  # the observed sample counts as one of the draws
     break_ties: bool
-    error_ratio: Floats  # the standard errors behind row 0, over the table's
     joint: JointDraws | None
-    skews: Floats | None = None  # the sample's, if the statistics are skew-corrected
     negative: Bools | None = None  # the signs that two-sided statistics have lost
-    first_stages: FirstStages | None = None  # if the statistics are Anderson-Rubin's
 
     @property
     def bound(self) -> None:
@@ -172,37 +168,49 @@ class SimulatedLaw:
                 critical, np.maximum(bounds[place + 1, columns], by_tie)
             )
             critical = np.where(room > 0, by_tie, critical)
-        critical = np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
-        return critical * self.error_ratio
-
-    def corrected(self, t: Floats) -> Floats:
-        t = t if self.first_stages is None else self.first_stages.z(t)
-        return t if self.skews is None else hall.corrected(t, self.skews)
-
-    def uncorrected(self, values: Floats) -> Floats:
-        values = values if self.skews is None else hall.uncorrected(values, self.skews)
-        return values if self.first_stages is None else self.first_stages.t(values)
+        return np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
 
     def tails(self, statistics: Floats, sign: int) -> Floats:
-        values = self.corrected(statistics / self.error_ratio)
-        draws, cuts = self.statistics[1:], sign * values - TIED * (1 + np.abs(values))
-        unsigned = self.plan.two_sided | (self.first_stages is not None)
-        # Without their signs, two-sided statistics lie on either side equally often.
-        ways = [-1.0, 1.0] if self.negative is None else [1 - 2.0 * self.negative[1:]]
-        signed = [
-            np.where(unsigned, np.abs(draws) * way, draws * self.plan.signs)
-            for way in ways
-        ]
-        beyond = [(sign * own >= cuts) | np.isinf(draws) for own in signed]
+        cuts = sign * statistics - TIED * (1 + np.abs(statistics))
+        beyond = [(sign * draws >= cuts) | np.isinf(draws) for draws in self._signed]
         return (np.mean(beyond, axis=0).sum(axis=0) + self.pooled) / self.n_counted
 
-    def restricted(self, members: Bools, with_global_test: bool = True) -> SimulatedLaw:
-        plan = self.plan.subset(members)
-        if with_global_test:
-            return self.under(plan, members, *self._local_statistics(members, plan))
-        return self.under(replace(plan, global_test=None), members, None, 0)
+    def decorrelated(self, corr: Floats) -> SimulatedLaw:
+        if self.negative is None:
+            return self
+        draws = self.statistics[1:]
+        pattern = dependence.decorrelated(draws, self.negative[1:], self.plan, corr)
+        if pattern is None:
+            return self
+        sources = dependence.matching(draws, pattern)
+        draws = np.take_along_axis(draws, sources, axis=0)
+        return replace(self, statistics=np.vstack([self.statistics[:1], draws]))
 
-    def under(
+    @property
+    def _signed(self) -> list[Floats]:
+        """The draws. Without signs, two-sided ones lie either way equally often."""
+        draws = self.statistics[1:]
+        if self.negative is not None:
+            return [np.abs(draws) * (1 - 2.0 * self.negative[1:])]
+        signs = (np.where(self.plan.two_sided, way, self.plan.signs) for way in (-1, 1))
+        return [draws * sign for sign in signs]
+
+    def restricted(self, members: Bools, with_global_test: bool = True) -> SimulatedLaw:
+        plan = self.plan.only(members)
+        if with_global_test:
+            return self._under(plan, members, *self._local_statistics(members, plan))
+        return self._under(replace(plan, global_test=None), members, None, 0)
+
+    def by_tier(self) -> list[SimulatedLaw]:
+        (first, *later), plan = self.plan.by_tier, self.plan.tier_plans[0]
+        if not later:
+            return [self]
+        return [
+            self._under(plan, first, self.global_statistics, self.global_df),
+            *(self.restricted(tier, with_global_test=False) for tier in later),
+        ]
+
+    def _under(
         self, plan: Plan, members: Bools, statistics: Floats | None, global_df: float
     ) -> SimulatedLaw:
         """The law of some hypotheses, with this global statistic."""
@@ -213,11 +221,8 @@ class SimulatedLaw:
             global_statistics=statistics,
             global_df=global_df,
             df=self.df[members],
-            error_ratio=self.error_ratio[members],
             joint=None,
-            skews=None if self.skews is None else self.skews[members],
             negative=None if self.negative is None else self.negative[:, members],
-            first_stages=self.first_stages and self.first_stages.only(members),
         )
         local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost
         return local

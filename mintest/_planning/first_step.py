@@ -16,6 +16,7 @@ from mintest._adjust.stepdown import global_share, single_step
 from mintest._core.arrays import Floats
 from mintest._core.tolerances import RECOMPUTED
 from mintest._null import margins
+from mintest._null.asymptotic.integrated import AsymptoticLaw
 from mintest._null.asymptotic.quadratic import weighted_chi2_sf
 from mintest._null.law import NullLaw
 from mintest._null.statistics import call_safely
@@ -96,7 +97,10 @@ def _null_law(study: Study, nobs: float) -> NullLaw:
         family = replace(family, cov=family.cov / nobs)
         draw = study.loadings @ next(study.noise(BATCH))[:, 0]
         family = replace(family, estimates=draw * family.std_err)
-    return study.options.method.law(family, None, study.plan, study.options)[0][0]
+    law = AsymptoticLaw(
+        family, study.plan, study.plan.by_tier[0], study.options.method.bound
+    )
+    return law.with_global_test(study.options.global_function)
 
 
 @dataclass(frozen=True)

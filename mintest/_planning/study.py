@@ -13,15 +13,15 @@ from scipy.stats import qmc
 
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
-from mintest._core.keys import read_tiers
 from mintest._core.messages import listing
 from mintest._core.options import Options
 from mintest._core.tolerances import AS_PRINTED
-from mintest._covariance.references import with_first_tier
+from mintest._evidence import Evidence
 from mintest._inputs.estimates import family_of_estimates, read_estimates
 from mintest._null import margins
 from mintest._null.asymptotic import sphere
-from mintest._null.plan import Plan, make_plan
+from mintest._null.plan import Plan
+from mintest._null.problem import pose
 
 BATCH = 8192
 
@@ -97,9 +97,7 @@ def read_study(effects: Any, cov: Any, options: Options) -> Study:
     labels, values, matrix = read_estimates(effects, cov, "effects")
     unlabelled = family_of_estimates(np.zeros(len(labels)), matrix, None)
     null = replace(unlabelled, labels=labels)
-    if options.tiers is not None:
-        null = with_first_tier(null, None, read_tiers(options.tiers, null) == 0)
-    plan = make_plan(null, options)
+    plan = pose(Evidence.of(null), options).with_global_test(options).plan
     family = replace(null, estimates=values)
     _check_effects_are_possible(family)
 

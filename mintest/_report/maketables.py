@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from mintest._report.contents import inference, specification
 from mintest._report.contents.names import Namer
 from mintest._report.phrases import plain
 from mintest._report.view import ResultView
@@ -31,7 +32,7 @@ def table_statistic(result: ResultView, key: str) -> float | str | None:
         nobs = least if least == most else f"{least:,} to {most:,}"
     statistics: dict[str, float | str | None] = {
         "N": nobs,
-        "se_type": result.covariance,
+        "se_type": inference.cov_types(result.cov_types),
         "combined_pvalue": result.pvalue,
         "global_pvalue": result.global_pvalue,
         "minp_pvalue": result.minp_pvalue,
@@ -43,6 +44,5 @@ def dependent_variable(result: ResultView) -> str:
     """The column's heading: what its rows have in common."""
     outline = Namer([result]).outline(result, by_arms=False)
     shared = [plain(part) for part in (outline.outcome, outline.effect) if part]
-    if result.takeup:
-        shared.append(f"effect of {result.takeup}")
+    shared += map(plain, specification.stated(result, "measure", Namer([result])))
     return ", ".join(shared) or result.treatment or "Estimate"

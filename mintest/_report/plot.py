@@ -10,7 +10,7 @@ import pandas as pd
 
 from mintest._core.arrays import Floats
 from mintest._report import rounding
-from mintest._report.contents import wording
+from mintest._report.contents import specification, wording
 from mintest._report.contents.names import Namer, Outline
 from mintest._report.phrases import Latex, Phrase, join, phrase, plain
 from mintest._report.view import ResultView
@@ -56,8 +56,10 @@ def forest_plot(
     _write_numbers(ax, result, estimates, simultaneous, y)
 
     ax.set(xlim=limits, ylim=(y.max() + 0.7, min(y.min() - 1.6, -0.6)))
+    measures = specification.stated(result, "measure", namer)
+    shared = join(", ", [outline.outcome, *measures, outline.effect])
     title, style = _literal(
-        _axis_title(axis_label, outline, namer.variable(result.takeup))
+        phrase(axis_label, phrase(" (", shared, ")") if shared else ())
     )
     ax.set_xlabel(title, **style)
     ax.spines[["left", "right", "top"]].set_visible(False)
@@ -111,6 +113,7 @@ def _axes(ax: Axes | None, outline: Outline, n_lines: float) -> Axes:
 def _scale(result: ResultView) -> tuple[Floats, Floats, str]:
     """Each row's origin and unit: the data's own, unless some would be specks."""
     errors = result.frame["std_err"].to_numpy(dtype=float)
+    errors = np.where(np.isnan(errors), np.nanmedian(errors), errors)  # untested rows
     if errors.max() <= _WIDEST_RATIO * errors.min():
         return np.zeros_like(errors), np.ones_like(errors), "Estimate"
     what = "Estimate less null value" if result.null_values.any() else "Estimate"
@@ -122,12 +125,6 @@ def _scale(result: ResultView) -> tuple[Floats, Floats, str]:
         return result.null_values, errors, f"{what}, in standard errors"
     title = f"{what}, in median standard errors of its outcome"
     return result.null_values, typical, title
-
-
-def _axis_title(measure: str, outline: Outline, takeup: Phrase) -> Phrase:
-    instrumented = phrase("effect of ", takeup, ", instrumented") if takeup else ()
-    shared = join(", ", [outline.outcome, instrumented, outline.effect])
-    return phrase(measure, " (", shared, ")") if shared else phrase(measure)
 
 
 def _draw_nulls(ax: Axes, nulls: Floats, y: Floats) -> None:
@@ -183,7 +180,7 @@ def _write_numbers(
     for i, decimals in enumerate(rounding.row_decimals(result)):
         b, low, high = (rounding.number(x, decimals) for x in (estimates[i], *ends[i]))
         text = f"{b}  [{low}, {high}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
-        lines[y[i]] = rounding.with_symbols(text)
+        lines[y[i]] = rounding.with_symbols(b if np.isnan(ends[i]).all() else text)
     for at, text in lines.items():
         ax.annotate(
             text,

@@ -40,6 +40,8 @@ def row_decimals(result: ResultView, balance: bool = False) -> list[int | None]:
     for unit, scale in zip(units, scales, strict=True):
         if scale > 0:  # not a difference between subgroups, which has no spread
             smallest[unit] = min(smallest[unit], scale)
+    for unit in set(units) - set(smallest):  # none of its rows can be tested
+        smallest[unit] = 0.1
     return [
         1 if share else decimals_for(smallest[unit])
         for unit, share in zip(units, percentages(result, balance), strict=True)

@@ -8,8 +8,32 @@ import pandas as pd
 
 from mintest._core.arrays import Bools, Floats
 from mintest._core.drawn import Drawn
+from mintest._core.experiment import Place, Statement
+from mintest._core.facts import NONROBUST, CovType
 from mintest._core.family import Family
 from mintest._core.labels import Label
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The law that the statistics are referred to."""
+
+    law: str
+    df: tuple[float, ...] = ()  # the fewest and the most; none for a normal
+
+    @classmethod
+    def of(cls, family: Family, joint: bool) -> "Reference":
+        df = family.df[family.testable]
+        finite, law = df[np.isfinite(df)], "t"
+        if not len(finite):
+            return cls("normal")
+        if family.wald.hotelling and family.cov_types != (NONROBUST,):
+            law = "Bell-McCaffrey t"
+        elif np.isfinite(family.joint_df) and len(df) > 1 and joint:
+            law = "multivariate t"
+        elif len(finite) < len(df):
+            law = "normal and t"
+        return cls(law, (finite.min(), finite.max()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +57,9 @@ class ResultView:
     global_df: int | None  # for the Wald test only
     global_pvalue: float | None
     global_first_step: float | None
-    covariance: str  # such as "HC2" or "CR2, 40 clusters"
-    reference: str  # such as "multivariate t (37 df)"
+    cov_types: tuple[CovType, ...]
+    reference: Reference
+    corrections: tuple[str, ...] = ()
     resampling: Drawn | None
     warnings: tuple[str, ...]
     n_dropped: int  # rows of the data that at least one hypothesis does not use
@@ -53,28 +78,11 @@ class ResultView:
     arm_means: Floats | None = None  # k by 2; NaN for a difference between subgroups
     arm_sds: Floats | None = None
     binary: Bools | None = None  # the outcome is 0 or 1
-    interact: bool = False
-    takeup: str | None = None
-    first_stage: Floats | None = None
-    first_stage_f: Floats | None = None
-    remarks: tuple[str, ...] = ()  # sentences for the summary and the note
+    statements: tuple[Statement, ...] = ()
     # The result's own methods, for the columns that are computed on demand.
     conf_int: Callable[..., pd.DataFrame]
     closed: Callable[..., pd.Series]
     qvalues: Callable[..., pd.Series]
 
-
-def reference_in_words(family: Family, joint: bool) -> str:
-    if np.isinf(family.df).all():
-        return "normal"
-    finite = family.df[np.isfinite(family.df)]
-    low, high = (
-        f"{df:,.{0 if df >= 100 else 1}f}".removesuffix(".0")
-        for df in (finite.min(), finite.max())
-    )
-    df = f"{low} df" if low == high else f"{low} to {high} df"
-    if family.wald.hotelling and family.covariance != "nonrobust":
-        return f"Bell-McCaffrey t ({df})"
-    if np.isfinite(family.joint_df) and len(family) > 1 and joint:
-        return f"multivariate t ({df})"
-    return f"t ({df})" if len(finite) == len(family) else f"normal and t ({df})"
+    def stated(self, place: Place) -> list[Statement]:
+        return [statement for statement in self.statements if statement.place == place]

@@ -6,102 +6,104 @@ from dataclasses import replace
 import numpy as np
 
 from mintest._core.drawn import Drawn
+from mintest._core.facts import NoWald
 from mintest._core.family import Family
-from mintest._core.messages import check_room
-from mintest._core.options import Options
+from mintest._core.messages import why_no_room
+from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
-from mintest._null import hall
-from mintest._null.plan import Plan
+from mintest._covariance.sandwich import joint_covariance
+from mintest._null.problem import Inference, Problem
 from mintest._null.simulated import JointDraws, SimulatedLaw
+from mintest._pivots.hall import Hall, skewness
+from mintest._pivots.pivot import Pivot, Rescaled
 from mintest._resampling.runner import run, stack
 from mintest._resampling.schemes.scheme import Scheme
 from mintest._resampling.summaries import Summariser, most_to_keep
 
 # The draws' statistics are held several times over while they are ranked.
 _MOST_KEPT_NUMBERS = 1e8
+# Of alpha. Draws without a statistic count against every hypothesis.
+_MOST_DEGENERATE = 0.1
+_CANNOT = "this family cannot be resampled"
 
 
-def check_can_resample(
-    family: Family, sample: Sample | None, options: Options
-) -> Sample:
-    method = options.method.name
+def cannot_resample(
+    problem: Problem,
+    options: Options,
+    of_scheme: Callable[[Sample, Options], Obstacle | None] = lambda *_: None,
+) -> Obstacle | None:
+    """With any obstacle of its scheme, this is a `Method.obstacle`."""
+    method, sample = f"method={options.method.name!r}", problem.sample
     if sample is None:
-        raise ValueError(
-            f"method={method!r} resamples the data, and estimates alone have none. Use "
-            "method='asymptotic', or pass the fits to combined_test."
+        return Obstacle(
+            _CANNOT,
+            f"{method} resamples the data, and estimates alone have none. Use "
+            "method='asymptotic', or pass the fits to combined_test.",
         )
     if not sample.is_one_way:
         kind = "two-way clustered" if sample.lag_weights is None else "HAC"
-        raise ValueError(
-            f"method={method!r} treats rows or clusters as independent, which a {kind} "
+        return Obstacle(
+            f"a {kind} family cannot be resampled",
+            f"{method} treats rows or clusters as independent, which a {kind} "
             "covariance says they are not. Use method='asymptotic', or cluster on "
-            "blocks that are independent."
+            "blocks that are independent.",
         )
     for block in sample.blocks:
         if block.why_not_refit and options.method.refits:
-            raise ValueError(
-                f"method={method!r} cannot redo {block.why_not_refit}. Use "
-                "method='wild'."
+            return Obstacle(
+                f"a {options.method.title} cannot redo the estimates",
+                f"{method} cannot redo {block.why_not_refit}. Use method='wild'.",
             )
-    k = len(family)
-    widths = sum(len(block.design.basis) + 2 for block in sample.linear_blocks)
-    # Subgroups are worked apart, each on its own rows.
-    apart = sample.subgroups is not None and sample.clusters is None
-    n_subgroups = (
-        int(sample.subgroups.max()) + 1 if sample.subgroups is not None and apart else 1
-    )
-    check_room(
-        (3 * k + widths) // n_subgroups, len(sample.used_units), f"method={method!r}"
-    )
-    numbers = options.n_resamples * (
-        k + (k * k // 2 if k <= most_to_keep(options) else 0)
-    )
-    if options.resamples is None and numbers > _MOST_KEPT_NUMBERS:
-        most = int(options.n_resamples * _MOST_KEPT_NUMBERS / numbers)
+    series = 3 * len(problem.family)
+    series += sum(len(block.design.basis) + 2 for block in sample.linear_blocks)
+    if sample.subgroups is not None and sample.clusters is None:
+        series //= int(sample.subgroups.max()) + 1  # each is worked on its own rows
+    if why := why_no_room(series, len(sample.used_units), method):
+        return Obstacle(f"a {options.method.title} would take too much memory", why)
+    return of_scheme(sample, options)
+
+
+def check_n_resamples(k: int, options: Options) -> None:
+    each = k + (k * k // 2 if k <= most_to_keep(options) else 0)
+    if options.resamples is None and options.n_resamples * each > _MOST_KEPT_NUMBERS:
         raise ValueError(
             f"n_resamples={options.n_resamples:,} would take too much memory with "
-            f"{k:,} hypotheses: the limit is {most:,}."
+            f"{k:,} hypotheses: the limit is {int(_MOST_KEPT_NUMBERS / each):,}."
         )
-    return sample
 
 
-def why_draws_are_thin(family: Family, sample: Sample, options: Options) -> str | None:
+def why_draws_are_thin(problem: Problem, options: Options) -> NoWald | None:
     """Whether a typical draw holds too few distinct units for a Wald statistic."""
-    if options.method.distinct_units is None:
+    sample, rank = problem.sample, problem.leading.rank
+    if options.method.distinct_units is None or sample is None or rank == 1:
         return None
     distinct = options.method.distinct_units(sample, options)
-    rank = family.leading.rank
-    if rank == 1 or distinct >= 2 * rank:
-        return None
-    return (
-        f"a typical draw holds {distinct} distinct {sample.unit}s, too few for a rank "
-        f"of {rank}"
-    )
+    thin = distinct < 2 * rank
+    return NoWald("thin_draws", (distinct, sample.unit, rank)) if thin else None
 
 
 def resample(
     make: Callable[[Family, Sample, Summariser, Options], Scheme],
-    family: Family,
-    sample: Sample,
-    plan: Plan,
+    problem: Problem,
     options: Options,
-) -> tuple[list[SimulatedLaw], Drawn, list[str]]:
+) -> Inference | Obstacle:
     """With `make` filled in, this is a `Method.law`."""
-    stages = sample.first_stages if sample.stand_in else None
-    summarise = Summariser.of(family, plan, options, stages)
-    seed = _seed(options.rng)
+    family, sample, plan = problem.family, problem.sample, problem.plan
+    assert sample is not None
+    summarise, seed = Summariser.of(problem, options), _seed(options.rng)
     with np.errstate(all="ignore"):
         scheme = make(family, sample, summarise, replace(options, rng=seed))
     if not np.isfinite(scheme.observed["statistics"]).all():
-        raise ValueError(
+        return Obstacle(
+            _CANNOT,
             "The model could not be fitted again on its own data, or an estimate rests "
             "on a single unit, so it cannot be resampled. Check that it converges, or "
-            "use method='asymptotic'."
+            "use method='asymptotic'.",
         )
     results = run(scheme.jobs, seed, sample, options)
     kept = stack([scheme.observed, scheme.merge(results)])
 
-    own, first = scheme.own, family.leading
+    first = problem.leading
     squares_df = len(first) ** 2 / (first.corr**2).sum()  # Satterthwaite's
     law = SimulatedLaw(
         plan=plan,
@@ -111,13 +113,10 @@ def resample(
         df=family.df,
         pooled=bool(options.add_one) or scheme.enumerated,
         break_ties=bool(options.add_one),
-        error_ratio=np.sqrt(own.variances[0]) / family.std_err,
         joint=JointDraws(kept["effects"], kept["variances"], kept["cov"])
         if summarise.keep_joint
         else None,
-        skews=None if own.cubes is None else hall.skewness(own.cubes, own.variances)[0],
         negative=kept["negative"],
-        first_stages=stages,
     )
     failed = np.isinf(law.statistics[1:]).any(axis=1)
     if law.global_statistics is not None:
@@ -132,16 +131,30 @@ def resample(
         n_degenerate=int(failed.sum()),
         resolution=1 / law.n_counted,
     )
-    laws = [law]
-    if first is not family:
-        members, *later = plan.by_tier
-        laws = [
-            law.under(
-                plan.tier_plans[0], members, law.global_statistics, law.global_df
-            ),
-            *(law.restricted(tier, with_global_test=False) for tier in later),
-        ]
-    return laws, drawn, _warnings(law, drawn, options)
+    # Only the draws can show how often an arm's own regression runs out of rows.
+    by_arm = any(b.treated and b.treated.by_arm for b in sample.linear_blocks)
+    if options.method.automatic and by_arm and _often_degenerate(drawn, options):
+        clause = "too many draws would leave an arm's regression without enough rows"
+        return Obstacle(clause)
+    pivot = _as_drawn(problem.pivot, family, sample, scheme)
+    return Inference([*law.by_tier()], pivot, drawn, _warnings(law, drawn, options))
+
+
+def _as_drawn(pivot: Pivot, family: Family, sample: Sample, scheme: Scheme) -> Pivot:
+    """With the draws' own kind of standard error, and their correction for skewness."""
+    own, variances = scheme.own, family.std_err**2
+    if sample.single_blocks:
+        singles = Sample(sample.single_blocks, sample.n_rows, sample.clusters)
+        singles, positions = singles.renumbered()
+        variances[positions] = np.diag(joint_covariance(singles))
+    pivot = Rescaled(pivot, np.sqrt(own.variances[0] / variances))
+    if own.cubes is None:
+        return pivot
+    return Hall(pivot, skewness(own.cubes, own.variances)[0])
+
+
+def _often_degenerate(drawn: Drawn, options: Options) -> bool:
+    return drawn.n_degenerate > _MOST_DEGENERATE * options.alpha * drawn.n_draws
 
 
 def _seed(rng: int | np.random.Generator | None) -> int:
@@ -164,8 +177,7 @@ def _warnings(law: SimulatedLaw, drawn: Drawn, options: Options) -> list[str]:
             f"With {drawn.n_draws:,} draws no p-value can be resolved below "
             f"{smallest:.3g}, so none can reach alpha = {options.alpha:g}. {remedy}"
         )
-    # Such draws count against every hypothesis, so they eat into alpha.
-    if drawn.n_degenerate > 0.1 * options.alpha * drawn.n_draws:
+    if _often_degenerate(drawn, options):
         remedy = (
             "Use method='wild' or 'permutation', which keep every unit."
             if options.method.distinct_units

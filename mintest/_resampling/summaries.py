@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.family import MOST_TO_CLOSE, Family
-from mintest._core.first_stages import FirstStages
+from mintest._core.family import MOST_TO_CLOSE
 from mintest._core.options import GlobalFunction, Options
 from mintest._core.tolerances import VANISHED
-from mintest._null import hall
 from mintest._null.plan import Plan
+from mintest._null.problem import Problem
 from mintest._null.statistics import global_statistics, quadratic_forms
+from mintest._pivots import hall
 from mintest._resampling.engines.batch import DrawBatch
-from mintest._resampling.turning import Turning
+from mintest._resampling.sign_flip import FirstStageSignFlip
 
 # The largest family whose draws are kept whole, and that a slow closure will take.
 MOST_TO_KEEP = 12
@@ -35,23 +35,20 @@ class Summariser:
     smallest_variances: Floats  # anything less is zero but for rounding
     keep_joint: bool
     skew_corrected: bool
-    turning: Turning | None  # if a one-sided test rests on a first stage's sign
+    flips: FirstStageSignFlip | None  # if a one-sided test rests on that sign
 
     @classmethod
-    def of(
-        cls, family: Family, plan: Plan, options: Options, stages: FirstStages | None
-    ) -> Summariser:
-        first, method = family.leading, options.method
+    def of(cls, problem: Problem, options: Options) -> Summariser:
+        family, plan, first = problem.family, problem.plan, problem.leading
         rank = first.rank
         if plan.global_test == "wald":  # as the draws' own ranks will be judged
             ranks = quadratic_forms(first.effects[None], first.wald_cov[None])[1]
             rank = int(ranks[0])
         smallest = 100 * VANISHED * family.std_err**2
-        keep = len(family) <= most_to_keep(options) and first is family
-        one_sided = not plan.two_sided.all()
-        turning = Turning.of(family, stages) if stages and one_sided else None
-        function, corrected = options.global_function, method.skew_corrected
-        return cls(plan, function, rank, smallest, keep, corrected, turning)
+        keep = len(family) <= most_to_keep(options) and len(plan.by_tier) == 1
+        flips = None if plan.two_sided.all() else FirstStageSignFlip.of(problem)
+        function, corrected = options.global_function, "skew" in options.corrections
+        return cls(plan, function, rank, smallest, keep, corrected, flips)
 
     @property
     def needs_cov(self) -> bool:
@@ -63,18 +60,18 @@ class Summariser:
 
     def only(self, members: Bools) -> Summariser:
         """For the statistics of some hypotheses, and nothing else."""
-        plan = replace(self.plan.subset(members), global_test=None)
+        plan = replace(self.plan.only(members), global_test=None)
         smallest = self.smallest_variances[members]
-        turning = self.turning and self.turning.only(members)
-        return Summariser(plan, None, 0, smallest, False, self.skew_corrected, turning)
+        flips = self.flips and self.flips.only(members)
+        return Summariser(plan, None, 0, smallest, False, self.skew_corrected, flips)
 
     def __call__(self, joint: DrawBatch, own_null: DrawBatch | None = None) -> Arrays:
         """`own_null` has each hypothesis under its own null, if that differs."""
         effects = self._effects(joint)
         own = effects if own_null is None else self._effects(own_null)
         kept: Arrays = {"negative": own < 0}
-        if self.turning:
-            crossed = self.turning.crossed(joint.effects / np.sqrt(joint.variances))
+        if self.flips:
+            crossed = self.flips.crossed(joint.effects / np.sqrt(joint.variances))
             crossed &= ~self.plan.two_sided
             own = effects = np.where(crossed, self.plan.signs * np.abs(own), own)
         values = self.plan.oriented(own / np.sqrt((own_null or joint).variances))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mintest._core.algebra import crossed, divide
 from mintest._core.arrays import Floats, Ints
+from mintest._core.options import Obstacle
 from mintest._core.sample import Sample
 
 
@@ -44,17 +45,23 @@ class UnitIndex:
         return len(self.copies)
 
 
+def across_strata(sample: Sample) -> Obstacle | None:
+    if sample.strata is None or value_by_unit(sample, sample.strata) is not None:
+        return None
+    return Obstacle(
+        "clusters that span strata cannot be permuted or drawn within them",
+        "Some clusters span several strata, so they cannot be drawn within "
+        "strata. If their labels restart in each stratum, make them unique. "
+        "Otherwise use method='wild', or make the strata a control, with C().",
+    )
+
+
 def units_of(sample: Sample, within_strata: bool, collapse: bool = False) -> Units:
     used = sample.used_units
     strata = np.zeros(len(used), dtype=np.intp)
     if within_strata and sample.strata is not None:
         by_unit = value_by_unit(sample, sample.strata)
-        if by_unit is None:
-            raise ValueError(
-                "Some clusters span several strata, so they cannot be drawn within "
-                "strata. If their labels restart in each stratum, make them unique. "
-                "Otherwise use method='wild', or make the strata a control, with C()."
-            )
+        assert by_unit is not None
         # By first appearance, so that a seed's draws do not depend on the labels.
         strata = pd.factorize(by_unit[used])[0]
     kinds: Ints = np.arange(len(used))

@@ -14,14 +14,15 @@ import pandas as pd
 import pytest
 
 from mintest._core.drawn import Drawn
+from mintest._core.facts import CovType
 from mintest._core.labels import Label
 from mintest._methods import METHODS
 from mintest._report.contents import journal
 from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.table_options import TableOptions
-from mintest._report.view import ResultView
+from mintest._report.view import Reference, ResultView
 
-PLAIN_COLUMNS = [key for key in COLUMNS if key != "first_stage"]  # need no take-up
+PLAIN_COLUMNS = [key for key in COLUMNS if "first_stage" not in key]  # no take-up
 
 needs_pdflatex = pytest.mark.skipif(
     not (shutil.which("pdflatex") and shutil.which("pdftotext")),
@@ -82,8 +83,8 @@ def view(labels, columns=None, **fields):
         global_df=k,
         global_pvalue=0.2341,
         global_first_step=0.522,
-        covariance="HC2",
-        reference="multivariate normal",
+        cov_types=(CovType("HC2"),),
+        reference=Reference("multivariate normal"),
         resampling=None,
         warnings=(),
         n_dropped=0,

@@ -138,7 +138,7 @@ def test_effects_of_takeup_say_so(data):
     rows = excel_rows(mintest.summary_table({"A": lin, "B": result}, arrange="across"))
     assert rows["Effect of take-up: used"] == ["No", "Yes"]
     assert rows["Interacted with the arms (Lin)"] == ["Yes", "No"]
-    with pytest.raises(ValueError, match="effects of 'used'"):
+    with pytest.raises(ValueError, match="the effect of used"):
         table(result, layout="balance")
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import mintest
+from mintest._core.experiment import Statement
+from mintest._estimands.takeup import describe_takeup
 from mintest._report.contents.summary import summarise
 from mintest._report.plot import forest_plot
 from tests.report.helpers import experiment, journal_table, view, words
@@ -47,7 +49,10 @@ def test_side_by_side_only_tiers_that_agree_are_groups():
         ),
         ({"importance": np.array([1, 1, 0.5, 0.5])}, "of 0.5 (use) and 1 (the rest)."),
         ({"logical": True}, "uses the logical constraints"),
-        ({"remarks": ("Two strata are left out.",)}, "Two strata are left out."),
+        (
+            {"statements": (Statement("remark", "Two strata are left out."),)},
+            "Two strata are left out.",
+        ),
     ],
 )
 def test_the_note_and_the_summary_state_the_structure(fields, said):
@@ -74,7 +79,7 @@ def test_a_real_family_reaches_the_table(method, name):
 
 
 def test_the_plot_shows_tiers_and_takeup():
-    ax = forest_plot(tiered(takeup="used"))
+    ax = forest_plot(tiered(statements=describe_takeup("used")))
     plt.close(ax.figure)
     names = [tick.get_text() for tick in ax.get_yticklabels()]
     assert names[:5] == ["Tier 1", "use", "25 vs 0", "Tier 2", "cost"]

@@ -5,6 +5,7 @@ import pytest
 
 from mintest._core.labels import Label
 from mintest._report.contents.summary import summarise
+from mintest._report.view import Reference
 from tests.report.helpers import draws, experiment, html_text, view, words
 
 NO_GLOBAL_TEST = dict.fromkeys(
@@ -126,7 +127,7 @@ def test_a_shared_coefficient_is_named_once():
         experiment(subgroups=("no", "yes"), resampling=draws(seed=2**127)),
         experiment({"outpatient_spending": 1e4, "rate": 1e-3}, arms=["information"]),
         view(["C(treatment, Treatment('control'))[T.information]:post", "age"]),
-        view(["a", "b"], reference="t with Bell-McCaffrey degrees of freedom " * 3),
+        view(["a", "b"], reference=Reference("Bell-McCaffrey t " * 7)),
     ],
 )
 def test_it_fits_80_columns(family):

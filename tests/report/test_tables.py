@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from mintest import Latex
+from mintest._core.facts import CovType
 from mintest._core.labels import Label
+from mintest._report.view import Reference
 from tests.report.helpers import (
     draws,
     experiment,
@@ -157,7 +159,7 @@ def test_among_all_pairs_the_control_mean_is_the_controls():
 def test_panels_share_what_they_can_of_the_note():
     panels = {
         "Panel A": experiment(),
-        "Panel B": experiment(covariance="CR2, 9 clusters"),
+        "Panel B": experiment(cov_types=(CovType("CR2", 9),)),
     }
     text = words(journal_table(panels))
     assert text.count("Combined test <0.001") == 2
@@ -169,8 +171,14 @@ def test_panels_share_what_they_can_of_the_note():
 
 
 def test_panels_share_one_range_of_degrees_of_freedom():
-    references = ["t (9.5 to 120 df)", "t (1,200 df)", "multivariate t (3 df)"]
-    text = words(journal_table({r: view(["a"], reference=r) for r in references}))
+    references = [
+        Reference("t", (9.5, 120)),
+        Reference("t", (1200,)),
+        Reference("multivariate t", (3,)),
+    ]
+    text = words(
+        journal_table({str(r.df): view(["a"], reference=r) for r in references})
+    )
     assert text.count("the t distribution (9.5 to 1,200 df).") == 1
     assert text.endswith("the multivariate t distribution (3 df).")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mintest._core.algebra import crossed
+from mintest._core.algebra import crossed, is_constant_within
 from mintest._core.arrays import Ints
 
 _CONTROL = re.compile(
@@ -47,13 +47,13 @@ def restarting_clusters(
     """A warning if each stratum seems to number its own clusters from the start."""
     known = (clusters >= 0) & (strata >= 0) & (arms >= 0)
     clusters, strata, arms = clusters[known], strata[known], arms[known]
-    if not known.any() or _is_constant(strata, clusters):
+    if not known.any() or is_constant_within(strata, clusters):
         return []
     cells = crossed(clusters, strata)
     n_cells, n_labels = cells.max() + 1, np.count_nonzero(np.bincount(clusters))
-    if n_cells == len(cells) or not _is_constant(arms, cells):
+    if n_cells == len(cells) or not is_constant_within(arms, cells):
         return []  # a label within a stratum is no group that was assigned whole
-    if _is_constant(arms, clusters):
+    if is_constant_within(arms, clusters):
         suspect = n_labels < _FEW_LABELS and n_cells > 2 * n_labels
     else:
         # In a staggered roll-out the strata are periods, and no cluster goes back.
@@ -69,9 +69,3 @@ def restarting_clusters(
         f"data.groupby({[*names, cluster]}).ngroup(). If the clusters do span the "
         "strata, pass the strata as controls instead, with C()."
     ]
-
-
-def _is_constant(values: Ints, groups: Ints) -> bool:
-    one_of_each = np.zeros(groups.max() + 1, dtype=values.dtype)
-    one_of_each[groups] = values
-    return bool((one_of_each[groups] == values).all())

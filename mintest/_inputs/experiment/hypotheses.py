@@ -32,12 +32,15 @@ def _subgroup(contrast: Floats, layout: Layout) -> tuple[Hashable, Any]:
 
 
 def null_values_of(
-    value: Any, labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
+    value: Any,
+    labels: Sequence[Label],
+    outcomes: Sequence[Outcome],
+    layout: Layout,
+    additive: bool,
 ) -> Floats:
+    """`additive` if the effects add up from one pair of arms to another."""
     values = read_null_values(value, _names(labels, outcomes, layout))
-    # Effects of take-up do not add up from one pair of arms to another.
-    arms = layout.restrictions
-    arms = arms if layout.takeup is None else np.eye(len(arms))
+    arms = layout.restrictions if additive else np.eye(len(layout.comparisons))
     matrix = arms
     if layout.subgroup_tests != "each":
         matrix = np.kron(layout.subgroup_contrasts, arms)

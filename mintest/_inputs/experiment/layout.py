@@ -1,7 +1,7 @@
-"""The arms, subgroups, clusters, strata, weights and take-up of an experiment."""
+"""The arms, subgroups, clusters, strata and weights of an experiment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mintest._core.algebra import is_constant_within
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import check_choice, listing
 from mintest._inputs.experiment.doubts import misplaced_control, restarting_clusters
-from mintest._inputs.frames import Frame, as_levels, as_numbers, as_outcome
+from mintest._inputs.frames import Frame, as_levels, as_numbers
 from mintest._inputs.spelling import as_number
 
 # A numeric treatment with more values than this is a dose, unless declared otherwise.
 _MOST_NUMERIC_ARMS = 20
 _MOST_ARMS = 1000
+_UNCLUSTERED = {f"hc{i}": f"HC{i}" for i in range(4)} | {"nonrobust": "classical"}
+_CLUSTERED = {"cr2": "CR2", "cluster": "CR1", "cr1": "CR1"}
+_BY_STRATUM = {"HC0": "CR0", "HC1": "CR1", "CR1": "CR1", "classical": "classical"}
 
 
 @dataclass(frozen=True)
@@ -32,27 +36,52 @@ class Layout:
     subgroups: Ints
     subgroup_names: list[Any]
     cluster: str | None
-    clusters: Ints | None
+    clusters: Ints | None  # of the errors
+    assigned_clusters: Ints | None  # the user's, if they were assigned whole
     strata: Ints | None
     weights: Floats | None
+    cov_type: str
     strata_columns: tuple[str, ...] = ()
     weights_column: str | None = None
+    whole_weights: bool = False  # they were given as whole numbers
     warnings: tuple[str, ...] = ()
-    interact: bool = False
-    takeup: Floats | None = None
-    takeup_column: str | None = None
     subgroup_tests: str = "each"
+    clustered_by_strata: bool = False
+
+    @property
+    def assigned(self) -> Bools:
+        """The rows that are known to have been in the experiment."""
+        known = self._placed
+        return known if self.clusters is None else known & (self.clusters >= 0)
 
     @property
     def complete(self) -> Bools:
-        complete = (self.arms >= 0) & (self.subgroups >= 0)
-        if self.strata is not None:
-            complete &= self.strata >= 0
-        if self.weights is not None:
-            complete &= ~np.isnan(self.weights)
-        if self.takeup is not None:
-            complete &= ~np.isnan(self.takeup)
-        return complete
+        known = self._placed
+        return known if self.weights is None else known & ~np.isnan(self.weights)
+
+    @property
+    def _placed(self) -> Bools:
+        known = (self.arms >= 0) & (self.subgroups >= 0)
+        return known if self.strata is None else known & (self.strata >= 0)
+
+    @property
+    def compares_subgroups(self) -> bool:
+        return self.subgroup_tests != "each"
+
+    @property
+    def named_strata(self) -> dict[str, Ints]:
+        named = ", ".join(self.strata_columns)
+        return {} if self.strata is None else {named: self.strata}
+
+    def by_stratum(self) -> "Layout":
+        """With the errors clustered by the strata."""
+        assert self.strata is not None
+        return replace(
+            self,
+            clusters=_by_first_appearance(np.where(self.assigned, self.strata, -1)),
+            cov_type=_BY_STRATUM.get(self.cov_type, "CR2"),
+            clustered_by_strata=True,
+        )
 
     @cached_property
     def members(self) -> Sequence[Ints]:
@@ -75,12 +104,6 @@ class Layout:
         tests = {"each": [each], "differences": [differences]}
         return np.vstack(tests.get(self.subgroup_tests, [each, differences]))
 
-    def contrast_at(self, position: int) -> tuple[tuple[int, int], Floats]:
-        """The arms that a hypothesis of the family compares, and in which subgroups."""
-        test, comparison = divmod(position, len(self.comparisons))
-        contrasts = self.subgroup_contrasts
-        return self.comparisons[comparison], contrasts[test % len(contrasts)]
-
 
 def read_layout(
     frame: Frame,
@@ -92,14 +115,11 @@ def read_layout(
     cluster: Any,
     strata: Any,
     weights: Any,
-    interact: Any,
-    takeup: Any,
+    cov_type: Any,
     subgroup_tests: str,
 ) -> Layout:
     check_choice("comparisons", comparisons, ("control", "pairs"))
     check_choice("subgroups", subgroup_tests, ("each", "differences", "both"))
-    if not isinstance(interact, bool | np.bool_):
-        raise TypeError(f"interact must be True or False; got {interact!r}.")
     column = frame.column(treatment, "treatment")
     arms, levels = _arms(column, control)
     arm_names = list(map(str, levels))
@@ -134,11 +154,7 @@ def read_layout(
                 cluster_name, clusters, strata_columns, strata_codes, arms
             )
     weighting = None if weights is None else frame.column(weights, "weights")
-    takeup_column, taken = (
-        (None, None)
-        if takeup is None
-        else as_outcome(frame.column(takeup, "takeup"), "takeup column")
-    )
+    given = None if weighting is None else _weights(weighting)
     return Layout(
         treatment=str(column.name),
         arms=arms,
@@ -149,15 +165,40 @@ def read_layout(
         subgroup_names=subgroup_names,
         cluster=cluster_name,
         clusters=clusters,
+        assigned_clusters=_if_assigned_whole(clusters, arms, strata_codes),
+        cov_type=_read_cov_type(cov_type, clusters is not None),
         strata=strata_codes,
-        weights=None if weighting is None else _weights(weighting),
+        # Their scale changes no result.
+        weights=None if given is None else given / np.nanmax(given),
+        whole_weights=given is not None and not (given % 1 > 0).any(),
         strata_columns=strata_columns,
         weights_column=None if weighting is None else str(weighting.name),
         warnings=tuple(warnings),
-        interact=bool(interact),
-        takeup=taken,
-        takeup_column=takeup_column,
         subgroup_tests=subgroup_tests,
+    )
+
+
+def _if_assigned_whole(
+    clusters: Ints | None, arms: Ints, strata: Ints | None
+) -> Ints | None:
+    if clusters is None:
+        return None
+    columns = [arms] if strata is None else [arms, strata]
+    known = np.min([clusters, *columns], axis=0) >= 0
+    whole = all(is_constant_within(c[known], clusters[known]) for c in columns)
+    return clusters if whole else None
+
+
+def _read_cov_type(cov_type: Any, clustered: bool) -> str:
+    if cov_type is None:
+        return "CR2" if clustered else "HC2"
+    kinds = _CLUSTERED if clustered else _UNCLUSTERED
+    if str(cov_type).lower() in kinds:
+        return kinds[str(cov_type).lower()]
+    raise ValueError(
+        f"cov_type={cov_type!r} cannot be used {'with' if clustered else 'without'} "
+        "cluster=. Choose 'CR2' or 'cluster' with clusters, and 'HC0' to 'HC3' or "
+        "'nonrobust' without."
     )
 
 
@@ -265,5 +306,4 @@ def _weights(column: pd.Series) -> Floats:
             f"The weights {column.name!r} are zero or missing in every row. Correct "
             "them, or leave out weights=."
         )
-    # Their scale changes no result.
-    return weights / np.nanmax(weights)
+    return weights

@@ -9,6 +9,7 @@ import pandas as pd
 from mintest._core.algebra import crossed, orthonormalise, sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design, Strata
+from mintest._core.messages import Unsuited
 from mintest._core.tolerances import ITERATED
 from mintest._inputs.fits.interface import Equation, LeastSquares
 
@@ -27,13 +28,13 @@ def full_design(name: str, model: LeastSquares, matrix: Floats) -> Design:
     if not model.fixed_effects:
         return swept
     if swept.n_rows * _count_dummies(model.fixed_effects) > _MOST_DUMMY_ENTRIES:
-        raise ValueError(
+        raise Unsuited(
             f"The fit of {name!r} has several fixed effects with very many levels, "
             "too many for method='wild' or small_sample=True. Leave these options out."
         )
     design = _restored(swept, model.fixed_effects, model.root_weights)
     if _share_kept(design, swept) < 1 - ITERATED:
-        raise ValueError(
+        raise Unsuited(
             f"In the fit of {name!r} the constant is part of the fixed effects, so "
             "method='wild' and small_sample=True cannot test it. Leave it out."
         )

@@ -10,7 +10,9 @@ import numpy as np
 
 from mintest._core.algebra import orthonormalise
 from mintest._core.arrays import Floats, Ints
+from mintest._core.facts import NoWald
 from mintest._core.labels import describe
+from mintest._core.messages import Unsuited
 from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
@@ -27,11 +29,6 @@ from mintest._inputs.fits.interface import (
 )
 from mintest._inputs.fits.reassignment import Regressors, read_treatment
 from mintest._inputs.fits.strata import read_strata
-
-CANNOT_ALL_HOLD = (
-    "a function depends on the other hypotheses, and their linear forms cannot all "
-    "hold at once"
-)
 
 
 @dataclass(frozen=True)
@@ -144,7 +141,7 @@ def _with_small_sample_kind(name: str, data: Observations) -> Observations:
         fault = "has a HAC or two-way covariance"
     else:
         return replace(data, kind="CR2" if data.clusters else "HC2")
-    raise ValueError(
+    raise Unsuited(
         f"small_sample=True means HC2 or CR2, but the fit of {name!r} {fault}. Leave "
         "small_sample out; with rows or one-way clusters, method='wild' also helps."
     )
@@ -159,13 +156,13 @@ def _only_column(
         for item in tested.values()
         for i in np.flatnonzero(item.restrictions.matrix.any(axis=0)).tolist()
     ]
-    columns, variable = [], next(iter(observed.values())).variable
+    columns, readers = [], [data.variable for data in observed.values()]
     for word in set.intersection(*map(words_in, names)):
-        with suppress(ValueError):
-            if variable is not None and variable(word):
+        with suppress(ValueError):  # the word is no column of some fit's data
+            if all(read is not None and read(word) for read in readers):
                 columns.append(word)
     if len(columns) != 1:
-        raise ValueError("The hypotheses do not concern one column of the data.")
+        raise Unsuited("The hypotheses do not concern one column of the data.")
     return columns[0]
 
 
@@ -175,13 +172,13 @@ def _check_permutation_moves(fit: _Placed, in_whole: bool) -> None:
         return
     restrictions = fit.item.restrictions
     if isinstance(fit.data.model, Scores) and restrictions.values.any():
-        raise ValueError(
+        raise Unsuited(
             f"A permutation can test only zero effects in the fit of {fit.name!r}, "
             "which is not least squares. Use method='wild', without permute."
         )
     fixed = restrictions.matrix[:, ~fit.follow.onto_moving.any(axis=1)].any(axis=1)
     if fixed.any():
-        raise ValueError(
+        raise Unsuited(
             f"{restrictions.labels[fixed.argmax()].name!r} in the fit of {fit.name!r} "
             "does not depend on the permuted column, so a permutation cannot test it. "
             "Name only the treatment's terms in hypotheses, or use method='wild' "
@@ -195,7 +192,7 @@ def _check_permutation_moves(fit: _Placed, in_whole: bool) -> None:
             or len(tables) <= moved.shape[1]
             or not (pairs and all(pairs))
         ):
-            raise ValueError("The hypotheses leave some of the treatment's terms free.")
+            raise Unsuited("The hypotheses leave some of the treatment's terms free.")
 
 
 def _check_null_can_be_imposed(fit: _Placed, options: Options) -> None:
@@ -206,10 +203,10 @@ def _check_null_can_be_imposed(fit: _Placed, options: Options) -> None:
         and isinstance(fit.data.model, LeastSquares)
     )
     if jointly and not fit.item.restrictions.curvature.can_all_hold:
-        raise ValueError(
-            f"In the fit of {fit.name!r}, {CANNOT_ALL_HOLD}, so no draw can impose "
-            "them. Leave out the function or a hypothesis that it depends on, or use "
-            "method='wild' with global_test=None and without permute."
+        raise Unsuited(
+            f"In the fit of {fit.name!r}, {NoWald('incompatible')}, so no draw can "
+            "impose them. Leave out the function or a hypothesis that it depends on, "
+            "or use method='wild' with global_test=None and without permute."
         )
 
 

@@ -17,11 +17,11 @@ from scipy import linalg, special, stats
 
 from mintest._core.algebra import crossed, divide, orthonormalise, sum_by
 from mintest._core.arrays import Floats
-from mintest._core.experiment import WEAK_FIRST_STAGE
 from mintest._core.labels import describe
 from mintest._core.tolerances import AS_PRINTED, ITERATED, TINY
 from mintest._inputs.fits.blocks import Tested
 from mintest._inputs.fits.interface import Fit, Instrumented, count_clusters
+from mintest._pivots.anderson_rubin import WEAK_FIRST_STAGE
 
 _MOST_BIAS = 0.4  # in standard errors; a 5% test then rejects 7% of the time
 _MOST_SIZE = 0.065  # of a 5% test

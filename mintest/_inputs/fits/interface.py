@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
+from mintest._core.facts import CovType
 from mintest._core.messages import listing
 from mintest._core.sample import Refit
 from mintest._core.tolerances import SUMMED
@@ -141,7 +142,7 @@ class Fit:
     cov: Floats  # (p, p)
     df: float  # infinite where the model's tests use the normal
     nobs: float
-    covariance: str  # in words
+    covariance: CovType
     observations: Observations | str  # or the reason why there are none
     sound: bool = True  # False if that reason tells against its own p-values too
     n_clusters: int | None = None
@@ -162,13 +163,6 @@ class Fit:
 def count_clusters(clusters: tuple[Any, ...]) -> int | None:
     """With two dimensions, the smaller count."""
     return min((len(pd.unique(labels)) for labels in clusters), default=None)
-
-
-def with_clusters(covariance: str, n_clusters: int | None, dimensions: int) -> str:
-    """A covariance in words."""
-    if n_clusters is None:
-        return covariance
-    return f"{'two-way ' * (dimensions == 2)}{covariance}, {n_clusters:,} clusters"
 
 
 def changed_by_dropping(outcome: str, name: str, dropped: Sequence[str]) -> str:

@@ -1,7 +1,6 @@
 """The family of one fit, or of several."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,20 +9,22 @@ import numpy as np
 
 from mintest._core.algebra import orthonormalise
 from mintest._core.arrays import Floats
+from mintest._core.facts import NoWald
 from mintest._core.family import Family, WaldReference
 from mintest._core.labels import describe
-from mintest._core.messages import listing
-from mintest._core.options import Options
+from mintest._core.messages import Unsuited, listing
+from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
 from mintest._covariance.references import (
+    attach_references,
     check_size,
-    settle,
     with_common_cov,
     without_wald,
 )
 from mintest._covariance.sandwich import joint_covariance
+from mintest._evidence import Evidence, Inputs
 from mintest._inputs.fits.adapters.dispatch import read_fits
-from mintest._inputs.fits.blocks import CANNOT_ALL_HOLD, Tested, sample_of_fits
+from mintest._inputs.fits.blocks import Tested, sample_of_fits
 from mintest._inputs.fits.estimability import outside_span, unsettled
 from mintest._inputs.fits.hypotheses import read_hypotheses
 from mintest._inputs.fits.instruments import weak_instruments
@@ -36,7 +37,9 @@ from mintest._inputs.fits.interface import (
 )
 from mintest._inputs.fits.own_covariance import own_covariance
 from mintest._inputs.fits.visibility import missed_variance
-from mintest._inputs.linear import covariance_in_words
+from mintest._inputs.linear import cov_type_of
+from mintest._null.plan import why_no_wald
+from mintest._null.problem import pose
 
 _HOLM = (
     "Holm's test needs no joint covariance: use method='bonferroni' with "
@@ -44,21 +47,54 @@ _HOLM = (
 )
 
 
-def family_of_fits(
-    given: Any, hypotheses: Any, options: Options
-) -> tuple[Family, Sample | None]:
-    fits, several = read_fits(given)
-    tested = _restrict(fits, hypotheses, several)
-    if options.method.automatic and "small_sample" not in options.given:
-        with suppress(ValueError):  # the corrections do not apply
-            return _family(tested, several, replace(options, small_sample=True))
-    try:
-        return _family(tested, several, options)
-    except CannotJoin as error:
-        if options.method.joint or options.global_test is not None:
-            sound = all(item.fit.sound for item in tested.values())
-            raise ValueError(f"{error} {_HOLM}" if sound else str(error)) from None
-    return _side_by_side(tested, options), None
+class Fits(Inputs):
+    """Each method gets a sample that holds only what it needs."""
+
+    def __init__(self, given: Any, hypotheses: Any, options: Options) -> None:
+        fits, self._several = read_fits(given)
+        self._tested = _restrict(fits, hypotheses, self._several)
+        corrected = None
+        if options.method.automatic and "small_sample" not in options.given:
+            corrected = self._corrected(replace(options, small_sample=True))
+        self._small_sample = options.small_sample or corrected is not None
+        super().__init__(corrected or self._evidence(options))
+        self._method = options.method
+
+    def complete(self, options: Options) -> Options:
+        return replace(options, small_sample=self._small_sample)
+
+    def prepare(self, options: Options) -> tuple[Evidence, Options] | Obstacle:
+        self.check(options)
+        if options.method is self._method:
+            return self.evidence, options
+        try:
+            evidence = self._evidence(options)
+        except Unsuited:
+            verb = "permuted" if options.method.permutes else "resampled"
+            return Obstacle(f"these hypotheses cannot be {verb}")
+        if options.method.permutes and evidence.sample is not None:
+            given = options.given | {"permute"}
+            options = replace(options, permute=evidence.sample.treatment, given=given)
+        return evidence, options
+
+    def _corrected(self, options: Options) -> Evidence | None:
+        """Fits take the corrections where they apply, unless that costs the test."""
+        try:
+            evidence = Evidence.of(*_family(self._tested, self._several, options))
+        except (Unsuited, CannotJoin):
+            return None
+        wald = options.global_test == "wald"
+        lost = wald and why_no_wald(pose(evidence, options).leading, resampled=False)
+        return None if lost else evidence
+
+    def _evidence(self, options: Options) -> Evidence:
+        try:
+            return Evidence.of(*_family(self._tested, self._several, options))
+        except CannotJoin as error:
+            if options.method.joint or options.global_test is not None:
+                sound = all(item.fit.sound for item in self._tested.values())
+                raise ValueError(f"{error} {_HOLM}" if sound else str(error)) from None
+        return Evidence.of(_side_by_side(self._tested, options))
 
 
 def _family(
@@ -72,12 +108,12 @@ def _family(
     if sample is not None and options.small_sample:
         cov = common = joint_covariance(sample)
         wald_variances = np.diag(cov).copy()
-        covariance = covariance_in_words(sample)
+        cov_types = [cov_type_of(sample)]
     else:
         cov, wald_variances, common = own_covariance(
             items, list(observed.values()), sample
         )
-        covariance = "; ".join(dict.fromkeys(item.fit.covariance for item in items))
+        cov_types = [item.fit.covariance for item in items]
     sizes = [len(item.positions) for item in items]
     df = np.repeat([item.fit.df for item in items], sizes)
     origins = np.concatenate([item.restrictions.origins for item in items])
@@ -93,13 +129,15 @@ def _family(
         df=df,
         joint_df=df[0] if len(items) == 1 else np.inf,
         wald=WaldReference(df.min()),
-        covariance=covariance,
+        cov_types=tuple(dict.fromkeys(cov_types)),
         n_dropped=_count_dropped(items, sample),
         warnings=(*(note for item in items for note in item.warnings), *joining),
     )
-    family = settle(with_common_cov(family, common), sample, options.small_sample)
+    family = attach_references(
+        with_common_cov(family, common), sample, options.small_sample
+    )
     if not all(item.restrictions.curvature.can_all_hold for item in items):
-        family = without_wald(family, CANNOT_ALL_HOLD)
+        family = without_wald(family, NoWald("incompatible"))
     if len(items) == 1 and not options.small_sample:
         family = _judged_by_restrictions(family, items[0], sample)
     weak = [warning for item in items for warning in weak_instruments(item)]
@@ -134,8 +172,8 @@ def _side_by_side(tested: dict[Any, Tested], options: Options) -> Family:
         nobs=np.concatenate([part.nobs for part in parts]),
         df=np.concatenate([part.df for part in parts]),
         joint_df=np.inf,
-        wald=WaldReference(np.inf, missing="the fits cannot be joined"),
-        covariance="; ".join(dict.fromkeys(part.covariance for part in parts)),
+        wald=WaldReference(np.inf, missing=NoWald("not_joined")),
+        cov_types=tuple(dict.fromkeys(part.cov_types[0] for part in parts)),
         n_dropped=max(part.n_dropped for part in parts),
         warnings=tuple(note for part in parts for note in part.warnings),
     )
@@ -272,7 +310,7 @@ def _observed(tested: dict[Any, Tested], options: Options) -> dict[Any, Observat
             purpose = "take small_sample=True"
         else:
             return {}
-        raise ValueError(f"The fit of {name!r} cannot {purpose}: {data}.")
+        raise Unsuited(f"The fit of {name!r} cannot {purpose}: {data}.")
     if options.method.permutes and not (options.permute or options.method.automatic):
         raise ValueError(
             "method='permutation' needs permute=, the name of the treatment column, "
@@ -301,13 +339,7 @@ def _judged_by_restrictions(
     needed = len(orthonormalise(item.contrasts)[0])
     n_clusters, short = item.fit.n_clusters, family.rank < needed
     if n_clusters is not None and (short or needed >= n_clusters):
-        return without_wald(
-            family, f"the {n_clusters} clusters are too few for {needed} restrictions"
-        )
+        return without_wald(family, NoWald("few_clusters", (n_clusters, needed)))
     if short and sample is not None and sample.linear_blocks:
-        return without_wald(
-            family,
-            f"the covariance of {needed} distinct restrictions has rank {family.rank} "
-            "(centre any nearly collinear regressors)",
-        )
+        return without_wald(family, NoWald("collinear", (needed, family.rank)))
     return family

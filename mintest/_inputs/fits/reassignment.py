@@ -10,6 +10,7 @@ import pandas as pd
 
 from mintest._core.algebra import not_estimable, orthonormalise
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.messages import Unsuited
 from mintest._core.tolerances import RECOMPUTED
 from mintest._inputs.fits.interface import Observations, Variable
 
@@ -68,7 +69,7 @@ def read_treatment(
     variables = {}
     for outcome, fit in fits.items():
         if fit.variable is None:
-            raise ValueError(
+            raise Unsuited(
                 f"The fit of {outcome!r} cannot be rebuilt for another assignment of "
                 f"{name!r}. Use method='wild', without permute."
             )
@@ -101,13 +102,13 @@ def _arms(
     arms = np.full(size, -1)
     arms[rows] = codes
     if (arms[rows] != codes).any():
-        raise ValueError(
+        raise Unsuited(
             f"The fits disagree about {name!r} in rows with the same label. Fit every "
             "model on one data frame."
         )
     used = np.unique(arms[used_rows])
     if used[0] < 0:
-        raise ValueError(f"permute={name!r} has missing values. Drop those rows.")
+        raise Unsuited(f"permute={name!r} has missing values. Drop those rows.")
     renumbered = np.full(codes.max() + 2, -1)
     renumbered[used] = np.arange(len(used))
     return renumbered[arms], stacked.dropna().drop_duplicates().iloc[used]
@@ -127,7 +128,7 @@ def _regressors(
             warnings.filterwarnings("error", ".*categories outside of the nominated")
             probe = rebuild(shuffled)
     except Exception:
-        raise ValueError(
+        raise Unsuited(
             f"The fit of {outcome!r} lacks an arm that other fits have, so they cannot "
             "be permuted together. Fit all arms, or use method='wild' without permute."
         ) from None

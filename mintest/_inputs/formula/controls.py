@@ -41,6 +41,7 @@ class Controls:
     columns: Floats  # (p, n), without the constant
     complete: Bools
     names: tuple[str, ...]  # the terms, as written
+    widths: tuple[int, ...]  # their numbers of columns
     groupings: dict[str, Ints]  # the terms that are fixed effects, as strata are
 
 
@@ -87,6 +88,7 @@ def read_controls(terms: list[Term], variables: Variables) -> Controls:
         columns=np.concatenate([np.empty((0, len(complete))), *parts]),
         complete=complete,
         names=tuple(":".join(sorted(map(variables.spell, term))) for term in terms),
+        widths=tuple(map(len, parts)),
         groupings={
             variables.spell(inside_c(code, variables) or code): factor.codes
             for code, factor in factors.items()

@@ -14,6 +14,7 @@ from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
 from mintest._core.options import GlobalFunction, Options
 from mintest._core.tolerances import CANCELLED, RECOMPUTED, SAME_INPUT, TINY
+from mintest._covariance.sandwich import third_cumulants
 from mintest._null import margins
 from mintest._null.asymptotic import bounds, sphere
 from mintest._null.asymptotic.elliptical import Elliptical
@@ -21,7 +22,10 @@ from mintest._null.asymptotic.quadratic import weighted_chi2_sf
 from mintest._null.asymptotic.spherical_radial import Statistics
 from mintest._null.law import Events, tie_starts
 from mintest._null.plan import Plan
+from mintest._null.problem import Inference, Problem
 from mintest._null.statistics import call_safely, sum_statistic
+from mintest._pivots.hall import Hall, skewness
+from mintest._pivots.pivot import Student
 
 # Plain draws for a global statistic without a known law: 65,536 in all.
 _PLAIN_REPLICATES = 16
@@ -46,12 +50,6 @@ class AsymptoticLaw:
     def pvalues(self) -> Floats:
         oriented = self.plan.oriented(self.family.statistics[self.members])
         return margins.pvalues_of(oriented, self.plan.two_sided, self._df)
-
-    def corrected(self, t: Floats) -> Floats:
-        return t
-
-    def uncorrected(self, values: Floats) -> Floats:
-        return values
 
     @property
     def levels(self) -> Floats:
@@ -110,10 +108,13 @@ class AsymptoticLaw:
     def tails(self, statistics: Floats, sign: int) -> Floats:
         return margins.upper_tail(sign * statistics, self._df)
 
+    def decorrelated(self, corr: Floats) -> AsymptoticLaw:
+        return self
+
     def restricted(
         self, members: Bools, with_global_test: bool = True
     ) -> AsymptoticLaw:
-        plan = self.plan.subset(members)
+        plan = self.plan.only(members)
         plan = plan if with_global_test else replace(plan, global_test=None)
         return AsymptoticLaw(self.family, plan, members, self.bound).with_global_test(
             None
@@ -222,18 +223,23 @@ class AsymptoticLaw:
         return np.array([call_safely(function, draw, family.cov) for draw in effects])
 
 
-def asymptotic_law(
-    family: Family, sample: object, plan: Plan, options: Options
-) -> tuple[list[AsymptoticLaw], None, list[str]]:
-    """As `Method.law`. It needs no sample, and draws nothing."""
-    families = [family.leading, *map(family.only, plan.by_tier[1:])]
-    laws = [
-        AsymptoticLaw(tier, own, np.ones(len(tier), dtype=bool), options.method.bound)
-        for tier, own in zip(families, plan.tier_plans, strict=True)
-    ]
-    laws[0] = laws[0].with_global_test(options.global_function)
+def asymptotic_law(problem: Problem, options: Options) -> Inference:
+    """As `Method.law`. It draws nothing."""
+    family, pivot = problem.family, problem.pivot
+    if "skew" in options.corrections:
+        assert problem.sample is not None
+        pivot = Hall(
+            pivot, skewness(third_cumulants(problem.sample), family.std_err**2)
+        )
+    laws = []
+    for members, tier, plan in problem.tiers:
+        if not isinstance(pivot, Student):
+            statistics = pivot.statistic(problem.null_values)[members]
+            tier = replace(tier, estimates=tier.null_values + statistics * tier.std_err)
+        law = AsymptoticLaw(tier, plan, members[members], options.method.bound)
+        laws.append(law.with_global_test(options.global_function))
     doubts = (bounds.against_bound(law.bound, law.family, law.plan) for law in laws)
-    return laws, None, next(filter(None, doubts), [])
+    return Inference([*laws], pivot, None, next(filter(None, doubts), []))
 
 
 def _canonical_order(levels: Floats, corr: Floats, kinds: Floats) -> Ints:

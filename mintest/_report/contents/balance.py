@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mintest._report.contents import global_tests, layouts
+from mintest._report.contents import global_tests, layouts, specification
 from mintest._report.contents.columns import COLUMNS, Column
+from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Block, Panel, marked
 from mintest._report.model import Cell, Heading
 from mintest._report.phrases import Phrase, join, phrase, plain, prose
@@ -27,10 +28,11 @@ def check_balance(result: ResultView) -> None:
             "treatment_effects from this version of mintest. Run that, or use "
             "layout='list'."
         )
-    if result.takeup:
+    for measure in specification.stated(result, "measure", Namer([result])):
         raise ValueError(
-            "layout='balance' shows differences between the assigned arms, and these "
-            f"are effects of {result.takeup!r}. Drop takeup=, or use layout='wide'."
+            "layout='balance' shows differences between the assigned arms, and each of "
+            f"these is the {plain(measure)}. Test plain differences, or use "
+            "layout='wide'."
         )
 
 

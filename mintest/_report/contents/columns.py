@@ -173,6 +173,10 @@ COLUMNS = {
         ),
         needs="treatment_effects with takeup=",
     ),
+    "first_stage_f": replace(
+        _stored("first_stage_f", "First-stage F", "statistic", "", "first-stage Fs"),
+        needs="treatment_effects with takeup=",
+    ),
     "pvalue": _stored("pvalue", "Raw", "p"),
     "minp": _stored(
         "minp",

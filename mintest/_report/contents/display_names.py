@@ -87,7 +87,7 @@ def _in_the_note(result: ResultView) -> Iterator[str]:
         result.strata,
         result.cluster,
         result.weights,
-        [result.takeup] if result.takeup else [],
+        *(statement.variables for statement in result.statements),
     ):
         for name in names or ():
             yield from (name, *(factor for factor, _ in factors_in(name)))

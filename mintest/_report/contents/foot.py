@@ -21,9 +21,9 @@ def foot_rows(
     rows = _controls(results, namer)
     features = [_features(result, namer) for result in results]
     for kind in range(len(features[0])):
-        for stub in dict.fromkeys(own[kind] for own in features if own[kind]):
+        for stub in dict.fromkeys(stub for own in features for stub in own[kind]):
             rows[stub] = [
-                _answer(result, [own[kind] == stub])
+                _answer(result, [stub in own[kind]])
                 for result, own in zip(results, features, strict=True)
             ]
     if not counted:
@@ -50,19 +50,18 @@ def _controls(results: Sequence[ResultView], namer: Namer) -> dict[Phrase, list[
     }
 
 
-def _features(result: ResultView, namer: Namer) -> list[Phrase]:
-    """The stub of each part of the design; empty for a part that it lacks."""
+def _features(result: ResultView, namer: Namer) -> list[list[Phrase]]:
+    """For each part of the design, the stubs that it has."""
     named = {
         "Strata: ": result.strata,
         "Clusters: ": result.cluster,
         "Weights: ": result.weights,
-        "Effect of take-up: ": result.takeup and (result.takeup,),
     }
     stubs = [
-        phrase(start, join(", ", map(namer.variable, names))) if names else ()
+        [phrase(start, join(", ", map(namer.variable, names)))] if names else []
         for start, names in named.items()
     ]
-    return [*stubs, phrase("Interacted with the arms (Lin)" * result.interact)]
+    return [*stubs, specification.stated(result, "foot", namer)]
 
 
 def _answer(result: ResultView, has: Sequence[bool]) -> Cell:

@@ -1,18 +1,27 @@
 """The note under a journal table: what a reader needs to trust the numbers."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 
+from mintest._core.facts import AS_GIVEN, NONROBUST, OF_MEANS, CovType
 from mintest._report import rounding
-from mintest._report.contents import specification, structure, wording
+from mintest._report.contents import inference, specification, structure, wording
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Block, Panel
 from mintest._report.contents.table_options import TableOptions, cutoffs
 from mintest._report.phrases import Markup, Phrase, join, phrase, plain, prose
-from mintest._report.view import ResultView
+from mintest._report.view import Reference, ResultView
 
 _ADJUSTED = {"step_down": "Step-down", "first_step": "First-step", "minp": "MinP"}
+_ERRORS = {
+    AS_GIVEN: " are taken as given.",
+    OF_MEANS: " come from the sample covariance.",
+    NONROBUST: " are conventional (nonrobust).",
+    **{
+        CovType(f"HC{n}"): f" are robust to heteroskedasticity (HC{n})."
+        for n in range(4)
+    },
+}
 
 
 def default_notes(
@@ -33,7 +42,7 @@ def default_notes(
         [
             _subject(panel, namer, options),
             *design(panel.result, namer, shown),
-            *map(phrase, panel.result.remarks),
+            *specification.stated(panel.result, "remark", namer),
             _standard_errors(panel.result, namer, columns),
             block.legend,
             *reading,
@@ -112,7 +121,7 @@ def _subject(panel: Panel, namer: Namer, options: TableOptions) -> Phrase:
     arms = namer.variable(factors.pop()) if len(factors) == 1 else ()
     compared = phrase(arms, " (", effect, ")") if effect else arms
     parts = [phrase("The outcome is ", outcome, ".")] * bool(outcome)
-    if arms and not result.takeup:
+    if arms and not result.stated("subject"):
         start = (
             "The treatment is "
             if result.treatment
@@ -127,31 +136,28 @@ def _subject(panel: Panel, namer: Namer, options: TableOptions) -> Phrase:
 def _standard_errors(
     result: ResultView, namer: Namer, shown: Collection[str]
 ) -> Phrase:
-    kind = result.covariance
+    kind, *others = result.cov_types
     start = (
         "Standard errors" if "std_err" in shown else "Tests use standard errors that"
     )
-    if kind == "as given":
-        return phrase(start, " are taken as given.")
-    if kind == "sample covariance":
-        return phrase(start, " come from the sample covariance.")
-    if kind == "nonrobust":
-        return phrase(start, " are conventional (nonrobust).")
-    if re.fullmatch(r"HC\d", kind):
-        return phrase(start, f" are robust to heteroskedasticity ({kind}).")
-    if re.fullmatch(r"[^;]* clusters", kind):
+    if kind in _ERRORS and not others:
+        return phrase(start, _ERRORS[kind])
+    if kind.n_clusters and not (others or kind.via):
         names = specification.variables(result.cluster or (), namer)
         by = phrase(" by ", names) if names else ()
-        return phrase(
-            start, " are clustered", by, f" ({kind.removeprefix('cluster, ')})."
-        )
-    return phrase(start, f" come from the covariance of type {kind}.")
+        return phrase(start, " are clustered", by, f" ({inference.clustering(kind)}).")
+    kinds = inference.cov_types(result.cov_types)
+    return phrase(start, f" come from the covariance of type {kinds}.")
 
 
-def _method(result: ResultView, references: Sequence[str]) -> Phrase:
+def _method(result: ResultView, references: Sequence[Reference]) -> Phrase:
     draws = result.resampling
     if draws is None:
-        law = _distribution(result.reference, references)
+        # Panels that differ only in their degrees of freedom share one range of them.
+        alike = [other for other in references if other.law == result.reference.law]
+        law = f"the {result.reference.law} distribution"
+        law += inference.degrees_of_freedom(alike)
+        law += " and Hall's correction for skewness" * ("skew" in result.corrections)
         if result.reason:  # which names the method
             return phrase(f"Tests refer to {law}.")
         how = f"by the {result.method_title} method"
@@ -170,17 +176,6 @@ def _method(result: ResultView, references: Sequence[str]) -> Phrase:
         details.append(f"seed {draws.seed}")
     listed = wording.listed([*map(phrase, details)])
     return phrase(f"Inference is by {draws.scheme}, with ", listed, ".")
-
-
-def _distribution(reference: str, references: Sequence[str]) -> str:
-    """Panels that differ only in their degrees of freedom share one range of them."""
-    law = reference.partition(" (")[0]
-    alike = " ".join(other for other in references if other.startswith(f"{law} ("))
-    dfs = sorted(
-        re.findall(r"\d[\d,.]*", alike), key=lambda n: float(n.replace(",", ""))
-    )
-    span = " to ".join(dict.fromkeys(dfs[:1] + dfs[-1:]))
-    return f"the {law} distribution" + f" ({span} df)" * bool(dfs)
 
 
 def _split(result: ResultView) -> Phrase:

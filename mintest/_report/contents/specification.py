@@ -1,16 +1,17 @@
 """The controls, strata, clusters and weights of an experiment, in words."""
 
 from collections.abc import Collection, Sequence
+from string import Formatter
 
-from mintest._core.experiment import PLAIN_STRATA
+from mintest._core.experiment import Place
 from mintest._core.labels import factors_in
 from mintest._report import rounding
 from mintest._report.contents.names import Namer
-from mintest._report.contents.wording import listed
+from mintest._report.contents.wording import listed, name_rows
 from mintest._report.phrases import Phrase, join, phrase, plain
 from mintest._report.view import ResultView
 
-_MOST_NAMED = 20
+_MOST_NAMED, _MOST_ROWS = 20, 3
 _MEANS = ("control_mean", "treated_mean", "control_sd", "treated_sd")
 _COUNTS = ("nobs", "n_treated", "n_control")
 
@@ -22,6 +23,10 @@ def sentences(result: ResultView, namer: Namer, shown: Collection[str]) -> list[
         return phrase(start, variables(columns, namer), end) if columns else ()
 
     crossed = "each combination of " if len(result.strata or ()) > 1 else ""
+    strata = sentence(f"Fixed effects are included for {crossed}", result.strata)
+    if otherwise := stated(result, "strata", namer):
+        partly = all(statement.rows for statement in result.stated("strata"))
+        strata = join(" ", [strata if partly else (), *otherwise])
     weighted = "."
     if means := set(_MEANS) & set(shown):
         what = "control means" if means == {"control_mean"} else "means and SDs"
@@ -29,9 +34,9 @@ def sentences(result: ResultView, namer: Namer, shown: Collection[str]) -> list[
         weighted = f", in the {what} too{counts}."
     return [
         _controls(result, namer),
-        sentence(f"Fixed effects are included for {crossed}", result.strata),
+        strata,
         sentence("Observations are weighted by ", result.weights, weighted),
-        phrase(_interaction(result)),
+        join(" ", stated(result, "design", namer)),
     ]
 
 
@@ -48,7 +53,7 @@ def variables(columns: Sequence[str], namer: Namer) -> Phrase:
     return _and([namer.variable(name) for name in columns])
 
 
-def facts(result: ResultView) -> dict[str, str]:
+def facts(result: ResultView, namer: Namer) -> dict[str, str]:
     """For the head of a summary, with the terms as the formula has them."""
     groups = _outcomes_by_controls(result)
     controls = [
@@ -65,42 +70,42 @@ def facts(result: ResultView) -> dict[str, str]:
         "Strata": ", ".join(result.strata or ()),
         "Clusters": ", ".join(result.cluster or ()),
         "Weights": ", ".join(result.weights or ()),
-        "Adjustment": "interacted (Lin)" * result.interact,
-        "Take-up": result.takeup or "",
-        "First Stage": _range(result, "first_stage", 3),
+        **dict(plain(line).split(": ", 1) for line in stated(result, "head", namer)),
     }
+
+
+def stated(
+    result: ResultView, place: Place, namer: Namer, assignment: Phrase = ()
+) -> list[Phrase]:
+    """What the estimands say of themselves there, with the blanks filled in."""
+    sentences = []
+    for statement in result.stated(place):
+        parts: list[str | Phrase] = []
+        for text, blank, decimals, _ in Formatter().parse(statement.text):
+            parts.append(text)
+            if blank == "assignment":
+                parts.append(assignment)
+            elif blank and blank.isdigit():
+                parts.append(namer.variable(statement.variables[int(blank)]))
+            elif blank:
+                parts.append(_range(result, blank, int(decimals or 0)))
+        if statement.rows and place in ("remark", "strata"):
+            rows = name_rows(namer.outline(result), statement.rows, _MOST_ROWS)
+            parts += [" That concerns ", rows, "."]
+        sentences.append(phrase(*parts))
+    return sentences
 
 
 def estimand(result: ResultView, namer: Namer, assignment: Phrase) -> Phrase:
     """What the estimates are, where they are not plain effects of assignment."""
-    sentences: list[Phrase] = []
-    if result.takeup:
-        start = phrase("Estimates are effects of ", namer.variable(result.takeup))
-        sentences.append(
-            phrase(start, ", instrumented by assignment to ", assignment, ".")
-        )
-    if f := _range(result, "first_stage_f", 1):
-        sentences.append(phrase(f"The first-stage F is {f}."))
-    if any(label.subgroups for label in result.labels):
-        sentences.append(
-            phrase("A difference is one subgroup's effect less another's.")
-        )
-    return join(" ", sentences)
+    subject = stated(result, "subject", namer, assignment)
+    return join(" ", [*subject, *stated(result, "estimates", namer)])
 
 
 def _range(result: ResultView, column: str, decimals: int) -> str:
     values = sorted(result.frame[column].dropna()) if column in result.frame else []
     ends = (rounding.number(value, decimals) for value in values[:1] + values[-1:])
     return " to ".join(dict.fromkeys(ends))
-
-
-def _interaction(result: ResultView) -> str:
-    crossed = bool(result.strata) and PLAIN_STRATA not in result.remarks
-    parts = ["Controls"] * any(result.controls or ()) + ["strata"] * crossed
-    if not (result.interact and parts):
-        return ""
-    subject = " and ".join(parts).capitalize()
-    return f"{subject} are centred and interacted with the arms (Lin, 2013)."
 
 
 def _outcomes_by_controls(result: ResultView) -> dict[tuple[str, ...], list[str]]:

@@ -4,7 +4,7 @@ import math
 
 from mintest._core.drawn import Drawn
 from mintest._report import rounding
-from mintest._report.contents import specification, structure, wording
+from mintest._report.contents import inference, specification, structure, wording
 from mintest._report.contents.arrangements import down
 from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.layouts import list_layout
@@ -47,10 +47,10 @@ def summarise(result: ResultView) -> Summary:
     columns = {key: COLUMNS[key].titled(text) for key, text in _HEADINGS.items()}
     if result.global_test is None:
         del columns["minp"]  # it would repeat the step-down column
-    facts = _family_facts(result, outline) + _method_facts(result)
+    facts = _family_facts(result, outline, namer) + _method_facts(result)
     paragraphs = [
         specification.estimand(result, namer, namer.variable(result.treatment)),
-        join(" ", result.remarks),
+        join(" ", specification.stated(result, "remark", namer)),
         join(" ", structure.sentences(panel)),
         wording.alternatives(result, outline),
         wording.about_method(result),
@@ -68,7 +68,9 @@ def summarise(result: ResultView) -> Summary:
     return Summary(sheet)
 
 
-def _family_facts(result: ResultView, outline: Outline) -> list[tuple[str, str]]:
+def _family_facts(
+    result: ResultView, outline: Outline, namer: Namer
+) -> list[tuple[str, str]]:
     sizes = result.frame["nobs"].dropna()
     counts = sorted({sizes.min(), sizes.max()}) if len(sizes) else []
     facts = {
@@ -76,7 +78,7 @@ def _family_facts(result: ResultView, outline: Outline) -> list[tuple[str, str]]
         "Treatment": result.treatment,
         "Control Arm": result.control,
         "Comparison" if result.treatment else "Coefficient": plain(outline.effect),
-        **specification.facts(result),
+        **specification.facts(result, namer),
         "No. Hypotheses": f"{len(result.labels):,}",
         "No. Observations": " to ".join(f"{n:,.0f}" for n in counts),
         "Rows Dropped": f"{result.n_dropped:,}" if result.n_dropped else None,
@@ -85,11 +87,14 @@ def _family_facts(result: ResultView, outline: Outline) -> list[tuple[str, str]]
 
 
 def _method_facts(result: ResultView) -> list[tuple[str, str]]:
+    df = inference.degrees_of_freedom([result.reference])
     facts = [
         ("Method", result.method),
-        ("Covariance Type", result.covariance),
-        ("Reference", result.reference),
+        ("Covariance Type", inference.cov_types(result.cov_types)),
+        ("Reference", result.reference.law + df),
     ]
+    if result.corrections:
+        facts.append(("Corrections", ", ".join(result.corrections)))
     if result.global_test is not None:
         name = wording.GLOBAL_TESTS[result.global_test]
         statistic = f"{result.global_statistic:.5g}"

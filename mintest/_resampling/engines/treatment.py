@@ -67,7 +67,8 @@ def weight_ratios(
     root, entries = treated.root_weights, units.of_sample_unit[block.units]
     cells = arms[entries], groups[entries]
     # Where each cell has one unit, as with pairs or a dose, any weights would pass.
-    if 2 * np.count_nonzero(np.bincount(entries)) < 3 * (crossed(*cells).max() + 1):
+    lone = 2 * np.count_nonzero(np.bincount(entries)) < 3 * (crossed(*cells).max() + 1)
+    if lone and not treated.weights_follow_arms:
         return None
     table = np.full((arms.max() + 1, groups.max() + 1), np.nan)
     table[cells] = root

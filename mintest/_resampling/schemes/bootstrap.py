@@ -9,15 +9,16 @@ import numpy as np
 from mintest._core.arrays import Floats, Ints
 from mintest._core.family import Family
 from mintest._core.messages import check_count
-from mintest._core.options import Options
+from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
+from mintest._covariance.sandwich import third_cumulants
 from mintest._resampling.engines.batch import DrawBatch
 from mintest._resampling.engines.engine import Engine, counted_engine
 from mintest._resampling.runner import Job, ready
 from mintest._resampling.schemes import draws
 from mintest._resampling.schemes.scheme import Scheme, draw_size
 from mintest._resampling.summaries import Arrays, Summariser
-from mintest._resampling.units import Units, units_of
+from mintest._resampling.units import Units, across_strata, units_of
 
 # With fewer units a stratum on average, draws understate the variance too much.
 _SMALLEST_STRATA = 4
@@ -34,7 +35,6 @@ def bootstrap(
         len(units),
     )
     if options.resamples is None:
-        _check_strata("A bootstrap", len(sample.used_units), units, sample)
         draw = partial(draws.bootstrap_counts, units)
         job = replace(job, draw=draw, n_draws=options.n_resamples)
     else:
@@ -52,7 +52,6 @@ def subsample(
 ) -> Scheme:
     units = units_of(sample, within_strata=True, collapse=True)
     sizes, size = units.stratum_sizes, subsample_size(sample, options)
-    _check_strata("A subsample", size, units, sample)
     # Each stratum gives its share, rounded so that the total is right.
     ends = np.round(np.cumsum(sizes) * size / sizes.sum()).astype(int)
     taken = np.diff(ends, prepend=0)
@@ -96,7 +95,7 @@ def subsample_size(sample: Sample, options: Options) -> int:
 def recentred(
     engine: Engine, summarise: Summariser, stretch: float, counts: Ints | Floats
 ) -> Arrays:
-    joint = engine(counts, summarise.needs_cov)
+    joint = engine(counts, summarise.needs_cov, summarise.skew_corrected)
     return summarise(replace(joint, effects=joint.effects * stretch))
 
 
@@ -111,6 +110,8 @@ def _scheme(
     own = DrawBatch(
         family.effects[None], family.std_err[None] ** 2, family.wald_cov[None]
     )
+    if summarise.skew_corrected:
+        own = replace(own, cubes=third_cumulants(sample)[None])
     within = " within strata" if sample.strata is not None and random else ""
     return Scheme(name + within, [job], summarise(own), own, random)
 
@@ -120,11 +121,25 @@ def _counts(units: Units, positions: Ints) -> Ints:
     return np.bincount(entries + 1, minlength=len(units) + 1)[1:]
 
 
-def _check_strata(what: str, n_drawn: int, units: Units, sample: Sample) -> None:
-    n_strata = len(units.stratum_starts)
-    if n_strata > 1 and n_drawn < _SMALLEST_STRATA * n_strata:
-        raise ValueError(
-            f"{what} would draw {n_drawn} {sample.unit}s from {n_strata} strata, which "
-            "are too small for it, as matched pairs are. Use method='wild' or "
-            "method='permutation'."
-        )
+def cannot_bootstrap(sample: Sample, options: Options) -> Obstacle | None:
+    if options.resamples is not None:
+        return across_strata(sample)
+    return _small_strata("A bootstrap", len(sample.used_units), sample)
+
+
+def cannot_subsample(sample: Sample, options: Options) -> Obstacle | None:
+    return _small_strata("A subsample", subsample_size(sample, options), sample)
+
+
+def _small_strata(what: str, n_drawn: int, sample: Sample) -> Obstacle | None:
+    if (obstacle := across_strata(sample)) or sample.strata is None:
+        return obstacle
+    n_strata = len(np.unique(sample.strata[sample.used_rows]))
+    if n_strata == 1 or n_drawn >= _SMALLEST_STRATA * n_strata:
+        return None
+    return Obstacle(
+        "the strata are too small to draw from",
+        f"{what} would draw {n_drawn} {sample.unit}s from {n_strata} strata, which "
+        "are too small for it, as matched pairs are. Use method='wild' or "
+        "method='permutation'.",
+    )

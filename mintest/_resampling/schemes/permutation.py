@@ -1,7 +1,7 @@
 """Permutations of the treatment among units, within strata."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,40 +9,97 @@ import numpy as np
 from mintest._core.algebra import crossed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
-from mintest._core.options import Options
-from mintest._core.sample import LinearBlock, Sample
+from mintest._core.options import Obstacle, Options
+from mintest._core.sample import Sample
+from mintest._null import dependence
+from mintest._null.plan import Plan
 from mintest._resampling.engines.engine import Engine, assigned_engine
 from mintest._resampling.engines.treatment import weight_ratios
 from mintest._resampling.runner import Evaluate, Job, ready
-from mintest._resampling.schemes import draws, pairs
+from mintest._resampling.schemes import draws
 from mintest._resampling.schemes.prepivot import Prepivoted
 from mintest._resampling.schemes.scheme import Scheme, draw_size
+from mintest._resampling.schemes.two_arm_permutation import of_two_arms, unit_order
 from mintest._resampling.schemes.wild import sign_flips
 from mintest._resampling.summaries import Arrays, Summariser
-from mintest._resampling.units import Units, units_of, value_by_unit
+from mintest._resampling.units import Units, across_strata, units_of, value_by_unit
 
 _BY_HYPOTHESIS = ("statistics", "negative")
+
+
+@dataclass(frozen=True)
+class _Assignment:
+    units: Units
+    arms: Ints  # of the units
+    groups: Ints  # within which they trade arms
+
+    @classmethod
+    def of(cls, sample: Sample) -> "_Assignment":
+        """Units trade arms within strata, and within subgroups so none loses an arm."""
+        assert sample.arms is not None
+        units = units_of(sample, within_strata=True)
+        by_unit, groups = value_by_unit(sample, sample.arms), units.strata
+        assert by_unit is not None
+        if sample.subgroups is not None:
+            subgroups = value_by_unit(sample, sample.subgroups)
+            if subgroups is not None:
+                groups = crossed(groups, subgroups[units.first])
+        return cls(units, by_unit[units.first], groups)
+
+    def among(self, pair: tuple[int, int]) -> Ints:
+        """The groups, with -1 for the units of other arms."""
+        return np.where(np.isin(self.arms, pair), self.groups, -1)
+
+    def ratios(self, sample: Sample) -> list[Floats | None]:
+        return [
+            weight_ratios(b, self.units, self.arms, self.groups) for b in sample.blocks
+        ]
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """Hypotheses whose own draws permute only two arms."""
+
+    arms: tuple[int, int]
+    members: Bools
+    sample: Sample  # with the regressions that test them
+    apart: bool  # which are not those of the global test
+
+
+def cannot_permute(sample: Sample, options: Options) -> Obstacle | None:
+    if sample.one_sample:
+        return None
+    assert sample.arms is not None
+    if value_by_unit(sample, sample.arms) is None:
+        return Obstacle(
+            "a treatment that varies inside clusters cannot be permuted",
+            f"The treatment {sample.treatment!r} varies inside a cluster, so whole "
+            "clusters cannot be permuted. Use method='wild', or drop the clustering "
+            "and permute rows, with the clusters as strata.",
+        )
+    if (obstacle := across_strata(sample)) or options.resamples is not None:
+        return obstacle
+    real = _Assignment.of(sample)
+    groupings = [real.groups, *(real.among(pair.arms) for pair in _pairs(sample, real))]
+    fewest = min(_count_distinct(real.arms, groups) for groups in groupings)
+    if fewest == 1 or (options.method.automatic and fewest * options.alpha < 1):
+        return Obstacle(
+            "the treatment has too few assignments",
+            "The treatment does not vary within any stratum, so there is nothing to "
+            "permute. Use coarser strata.",
+        )
+    return None
 
 
 def permutation(
     family: Family, sample: Sample, summarise: Summariser, options: Options
 ) -> Scheme:
-    if sample.symmetric:
+    if sample.one_sample:
         return sign_flips(family, sample, summarise, options)
     assert sample.arms is not None
-    by_unit = value_by_unit(sample, sample.arms)
-    if by_unit is None:
-        raise ValueError(
-            f"The treatment {sample.treatment!r} varies inside a cluster, so whole "
-            "clusters cannot be permuted. Use method='wild', or drop the clustering "
-            "and permute rows, with the clusters as strata."
-        )
-    if options.prepivot or options.resamples is not None:
-        _check_no_common_effect(sample, "prepivot" if options.prepivot else "resamples")
-    units = units_of(sample, within_strata=True)
-    arms, groups = by_unit[units.first], _exchangeable(sample, units)
-    ratios = [weight_ratios(block, units, arms, groups) for block in sample.blocks]
-    engine = assigned_engine(sample, units, arms, int(sample.arms.max()) + 1, ratios)
+    real, n_arms = _Assignment.of(sample), int(sample.arms.max()) + 1
+    units, arms, groups = real.units, real.arms, real.groups
+    engine = assigned_engine(sample, units, arms, n_arms, real.ratios(sample))
     evaluate: Evaluate = partial(_statistics, engine, summarise)
     name, size, inner = "permutation", draw_size(sample, summarise), None
     if options.prepivot:
@@ -58,67 +115,73 @@ def permutation(
         positions = draws.checked_positions(
             options.resamples, sample.n_units, sample.unit
         )
+        by_unit = value_by_unit(sample, sample.arms)
+        assert by_unit is not None
         given = map(partial(_reassigned, by_unit, units), positions)
         return replace(scheme, jobs=[replace(job, given=given)])
 
     enumerated = draws.count_assignments(arms, groups) <= options.n_resamples
-    jobs, members = [_job(job, arms, groups, enumerated, options.n_resamples)], []
-    for pair, columns in _own_arms(sample, len(family)):
-        among = np.where(np.isin(arms, pair), groups, -1)
-        # Two arms that share no stratum are compared only through a third.
-        if draws.count_assignments(arms, among) > 1:
-            prepare: Callable[[], Evaluate] = partial(
-                _among, sample, units, arms, ratios, summarise, pair, columns
-            )
-            order = pairs.unit_order(units, arms, pair)
-            labels, among = (arms[order] == pair[1]) * 1, among[order]
-            if inner is not None:
-                alone = replace(inner, summarise=summarise.only(columns | True))
-                prepare = ready(partial(_columns, alone, columns))
-                labels, among = arms, among[np.argsort(order)]
-            pair_job = replace(job, prepare=prepare)
-            jobs.append(_job(pair_job, labels, among, enumerated, options.n_resamples))
-            members.append(columns)
+    jobs = [_job(job, arms, groups, enumerated, options.n_resamples)]
+    pairs = _pairs(sample, real)
+    for pair in pairs:
+        prepare: Callable[[], Evaluate] = partial(_among, pair, real, summarise)
+        order, among = unit_order(units, arms, pair.arms), real.among(pair.arms)
+        labels = (arms[order] == pair.arms[1]) * 1
+        if inner is not None:
+            alone = replace(inner, summarise=summarise.only(pair.members | True))
+            prepare = ready(partial(_columns, alone, pair.members))
+            labels, order = arms, np.arange(len(arms))
+        elif pair.apart:
+            _observe(scheme, pair, real, summarise, labels)
+        pair_job = replace(job, prepare=prepare)
+        jobs.append(
+            _job(pair_job, labels, among[order], enumerated, options.n_resamples)
+        )
+    # One comparison's real effect is permuted in the draws of any other that is in its
+    # regression. Between two arms there is none, and the test stays exact.
+    subgroups = sample.subgroups is not None and sample.blocks[0].positions.shape[1] > 1
+    corr = family.corr if pairs or subgroups else None
+    members = [pair.members for pair in pairs]
     return replace(
         scheme,
         name=name + (" within strata" if sample.strata is not None else ""),
         jobs=jobs,
         random=scheme.random or not enumerated,
         enumerated=enumerated,
-        merge=partial(_merge, members, scheme.observed, enumerated),
+        merge=partial(
+            _merge, members, scheme.observed, enumerated, summarise.plan, corr
+        ),
     )
 
 
-def _check_no_common_effect(sample: Sample, option: str) -> None:
-    if any(b.treated and b.treated.common is not None for b in sample.linear_blocks):
-        raise ValueError(
-            "With subgroups='both' the differences need permutations of their own, "
-            f"which {option} does not allow. Leave it out, or use "
-            "subgroups='differences'."
-        )
-
-
-def _among(
-    sample: Sample,
-    units: Units,
-    arms: Ints,
-    ratios: Sequence[Floats | None],
-    summarise: Summariser,
-    pair: tuple[int, int],
-    members: Bools,
-) -> Evaluate:
-    """The statistics of these hypotheses when only the pair's units trade arms."""
-    order, trades = pairs.unit_order(units, arms, pair), np.isin(arms, pair)
-    own = [
-        None if ratio is None else np.where(trades, ratio[list(pair)], 1)[:, order]
-        for block, ratio in zip(sample.blocks, ratios, strict=True)
-        if members[block.positions].any()
+def _pair_engine(pair: _Pair, real: _Assignment) -> Engine:
+    """For draws of the units in `unit_order`, with 1 for the pair's second arm."""
+    sample, units, arms = pair.sample, real.units, real.arms
+    order, trades = unit_order(units, arms, pair.arms), np.isin(arms, pair.arms)
+    ratios = [
+        None if ratio is None else np.where(trades, ratio[list(pair.arms)], 1)[:, order]
+        for block, ratio in zip(sample.blocks, real.ratios(sample), strict=True)
+        if pair.members[block.positions].any()
     ]
-    two_arms = pairs.of_two_arms(sample, units, arms, pair, members)
-    engine = assigned_engine(*two_arms, (arms[order] == pair[1]) * 1, 2, own)
-    return partial(
-        _statistics, replace(engine, members=members), summarise.only(members)
-    )
+    two_arms = of_two_arms(sample, units, arms, pair.arms, pair.members)
+    engine = assigned_engine(*two_arms, (arms[order] == pair.arms[1]) * 1, 2, ratios)
+    return replace(engine, members=pair.members)
+
+
+def _among(pair: _Pair, real: _Assignment, summarise: Summariser) -> Evaluate:
+    return partial(_statistics, _pair_engine(pair, real), summarise.only(pair.members))
+
+
+def _observe(
+    scheme: Scheme, pair: _Pair, real: _Assignment, summarise: Summariser, labels: Ints
+) -> None:
+    """Put in the sample's statistics from the regressions that the pair's draws use."""
+    own = _pair_engine(pair, real)(labels[None], False, summarise.skew_corrected)
+    for name, values in summarise.only(pair.members)(own).items():
+        scheme.observed[name][:, pair.members] = values
+    for name, values in vars(own).items():
+        if values is not None:
+            getattr(scheme.own, name)[:, pair.members] = values
 
 
 def _columns(evaluate: Evaluate, columns: Bools, arms: Ints) -> Arrays:
@@ -145,86 +208,69 @@ def _reassigned(arms: Ints, units: Units, positions: Ints) -> Ints:
     return moved
 
 
-def _exchangeable(sample: Sample, units: Units) -> Ints:
-    """Units trade arms within strata; within subgroups too, so none loses an arm."""
-    if sample.subgroups is not None:
-        subgroups = value_by_unit(sample, sample.subgroups)
-        if subgroups is not None:
-            return crossed(units.strata, subgroups[units.first])
-    return units.strata
-
-
 def _job(job: Job, arms: Ints, groups: Ints, enumerated: bool, n_resamples: int) -> Job:
     if not enumerated:
         draw = partial(draws.shuffled, arms, groups)
         return replace(job, draw=draw, n_draws=n_resamples)
     others = draws.all_assignments(arms, groups)[1:]
-    if not len(others):
-        raise ValueError(
-            "The treatment does not vary within any stratum, so there is nothing to "
-            "permute. Use coarser strata."
-        )
     return replace(job, given=others, n_draws=len(others))
 
 
-def _own_arms(sample: Sample, k: int) -> list[tuple[tuple[int, int], Bools]]:
-    """Hypotheses that need draws of their own, and the two arms that those permute.
-
-    They compare one pair of several arms, or are differences among plain effects.
-    """
-    members: dict[tuple[tuple[int, int], bool], Bools] = {}
-    for block in sample.blocks:
-        treated = block.treated if isinstance(block, LinearBlock) else None
-        apart, pairs = np.zeros(block.positions.shape[1], dtype=bool), block.compared
-        if treated and treated.differences is not None:
-            apart = treated.differences
-            pairs = pairs or tuple((0, 1) if own else None for own in apart)
-        for contrast, pair in enumerate(pairs):
-            if pair is not None:
-                key = pair, bool(apart[contrast])
-                columns = members.setdefault(key, np.zeros(k, dtype=bool))
-                columns[block.positions[:, contrast]] = True
-    return [(key[0], members[key]) for key in sorted(members)]
+def _pairs(sample: Sample, real: _Assignment) -> list[_Pair]:
+    """Hypotheses that compare two of several arms, or have regressions of their own."""
+    k = sample.n_hypotheses
+    found: dict[int, tuple[tuple[int, int], bool] | None] = {}
+    sources = {False: sample, True: replace(sample, blocks=sample.single_blocks)}
+    for apart, source in sources.items():  # the later takes the earlier's place
+        for block in source.blocks:
+            for positions, arms in zip(block.positions.T, block.compared, strict=False):
+                found |= dict.fromkeys(positions.tolist(), arms and (arms, apart))
+    return [
+        _Pair(
+            key[0],
+            np.array([found.get(i) == key for i in range(k)]),
+            sources[key[1]],
+            key[1],
+        )
+        for key in sorted(filter(None, set(found.values())))
+        # Two arms that share no stratum are compared only through a third.
+        if draws.count_assignments(real.arms, real.among(key[0])) > 1
+    ]
 
 
 def _merge(
-    members: list[Bools], observed: Arrays, enumerated: bool, results: list[Arrays]
+    members: list[Bools],
+    observed: Arrays,
+    enumerated: bool,
+    plan: Plan,
+    corr: Floats | None,
+    results: list[Arrays],
 ) -> Arrays:
     """Each comparison's values from its own two arms, in the order of all arms' draws.
 
-    Permuting all arms would let one arm's real effect spoil another's test.
+    Permuting all arms would let one arm's real effect spoil another's test. Their order
+    too is taken without the real effects, which leave `corr` as it is.
     """
-    joint = results[0]
+    joint, moved = results[0], np.any([np.zeros_like(plan.two_sided), *members], axis=0)
+    pattern = joint["statistics"].copy()
+    for tier, own_plan in zip(plan.by_tier, plan.tier_plans, strict=True):
+        if corr is not None:
+            draws = pattern[:, tier], joint["negative"][:, tier]
+            order = dependence.decorrelated(*draws, own_plan, corr[np.ix_(tier, tier)])
+            if order is not None:
+                pattern[:, tier], moved[tier] = order, True
     for columns, own in zip(members, results[1:], strict=True):
-        if enumerated:  # each assignment of the pair recurs equally often
-            for name in _BY_HYPOTHESIS:
-                values = np.vstack([observed[name][:, columns], own[name]])
-                own[name] = np.tile(values, ((len(joint[name]) + 1) // len(values), 1))[
-                    1:
-                ]
-        # Rounding first, so that rounding error does not decide the order of ties.
-        rounded = joint["statistics"][:, columns].astype(np.float32)
-        order = np.argsort(rounded, axis=0, kind="stable")
-        sources = np.empty_like(order)
-        np.put_along_axis(sources, order, np.argsort(own["statistics"], axis=0), axis=0)
         for name in _BY_HYPOTHESIS:
-            joint[name][:, columns] = np.take_along_axis(own[name], sources, axis=0)
+            if enumerated:  # each assignment of the pair recurs equally often
+                values = np.vstack([observed[name][:, columns], own[name]])
+                own[name] = np.tile(values, ((len(pattern) + 1) // len(values), 1))[1:]
+            joint[name][:, columns] = own[name]
+    sources = dependence.matching(joint["statistics"][:, moved], pattern[:, moved])
+    for name in _BY_HYPOTHESIS:
+        joint[name][:, moved] = np.take_along_axis(
+            joint[name][:, moved], sources, axis=0
+        )
     return joint
-
-
-def fewest_assignments(sample: Sample, k: int) -> float:
-    """Of all the arms or any two compared; 0 if the treatment cannot be permuted."""
-    by_unit = None if sample.arms is None else value_by_unit(sample, sample.arms)
-    if by_unit is None:
-        return 0
-    units = units_of(sample, within_strata=True)
-    arms = by_unit[units.first]
-    groups = _exchangeable(sample, units)
-    among = [
-        np.where(np.isin(arms, pair), groups, -1) for pair, _ in _own_arms(sample, k)
-    ]
-    counts = [_count_distinct(arms, trading) for trading in [groups, *among]]
-    return min((count for count in counts if count > 1), default=1)
 
 
 def _count_distinct(arms: Ints, groups: Ints) -> float:
@@ -234,4 +280,4 @@ def _count_distinct(arms: Ints, groups: Ints) -> float:
         2 * np.bincount(kept, labels == labels[0]), np.bincount(kept)
     )
     count = draws.count_assignments(arms, groups)
-    return max(count / 2, 2) if mirrored else count
+    return max(count / 2, 2) if mirrored and count > 1 else count

@@ -247,11 +247,6 @@ BAD_INPUT = [
     ({"y2": lambda d: d.x + (1 - d.x)}, {}, "outcome 'y2' is constant"),
     ({"y2": np.nan}, {}, "outcome 'y2' is missing in every row"),
     ({"y2": lambda d: d.x + d.arm}, {}, "outcome 'y2' is fitted exactly"),
-    (
-        {"y2": lambda d: d.y2 * (d.arm == 2)},
-        {"formula": "y2 ~ 1"},
-        "'1 vs 0' for outcome 'y2'",
-    ),
     ({"y2": lambda d: d.y2.where(d.arm < 2)}, {}, "Arm '2' .* no row for outcome 'y2'"),
     ({"arm": lambda d: first(d, "arm", 3)}, {}, "Arm '3' of 'arm' has only one row"),
     (

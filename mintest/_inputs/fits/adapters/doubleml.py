@@ -9,6 +9,7 @@ import pandas as pd
 
 from mintest._core.algebra import divide, orthonormalise, sum_by
 from mintest._core.arrays import Floats
+from mintest._core.facts import CovType
 from mintest._inputs.fits.adapters.terms import terms_in_names
 from mintest._inputs.fits.coefficients import Coefficients
 from mintest._inputs.fits.interface import (
@@ -20,7 +21,6 @@ from mintest._inputs.fits.interface import (
     Sandwich,
     Scores,
     count_clusters,
-    with_clusters,
 )
 
 _WITH_INSTRUMENTS = ("DoubleMLPLIV", "DoubleMLIIVM")
@@ -70,8 +70,10 @@ def read_doubleml(model: Any) -> Fit:
         cov=cov * np.outer(scale, scale),
         df=np.inf,
         nobs=float(influence.shape[1]),
-        covariance=with_clusters(
-            f"{'cluster' if clusters else 'HC0'} ({words})", n_clusters, len(clusters)
+        covariance=CovType(
+            f"{'cluster' if clusters else 'HC0'} ({words})",
+            n_clusters,
+            len(clusters) == 2,
         ),
         observations=observations,
         n_clusters=n_clusters,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.facts import CovType
 from mintest._core.tolerances import SUMMED
 from mintest._inputs.fits.adapters.statsmodels_draws import sandwich_influence
 from mintest._inputs.fits.adapters.terms import terms_in_names
@@ -26,7 +27,6 @@ from mintest._inputs.fits.interface import (
     changed_by_dropping,
     check_not_exact,
     count_clusters,
-    with_clusters,
 )
 
 _KINDS = {
@@ -181,7 +181,7 @@ def _fit(
         cov=result.cov.to_numpy(float),
         df=float(result.df_resid) if uses_t else np.inf,
         nobs=float(result.nobs),
-        covariance=with_clusters(cov_type, n_clusters, len(clusters)),
+        covariance=CovType(cov_type, n_clusters, len(clusters) == 2),
         observations=observations,
         n_clusters=n_clusters,
         n_dropped=n_given - len(regressors),

@@ -56,7 +56,7 @@ def read_margins(margins: Any, fit: Fit) -> Fit:
         coefficients=coefficients,
         params=effects.values.ravel(),
         df=np.inf,
-        covariance=f"{fit.covariance}, delta method",
+        covariance=replace(fit.covariance, via="delta method"),
         bread=None,
         caveats=caveats,
         warnings=(*fit.warnings, *_ignored(model, fit.outcome)),

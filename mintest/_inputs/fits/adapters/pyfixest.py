@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mintest._core.arrays import Floats, Ints
+from mintest._core.facts import CovType
 from mintest._core.tolerances import AS_PRINTED
 from mintest._inputs.fits.adapters.terms import labels_of, terms_of
 from mintest._inputs.fits.coefficients import Coefficients
@@ -27,7 +28,6 @@ from mintest._inputs.fits.interface import (
     check_not_exact,
     count_clusters,
     not_converged,
-    with_clusters,
 )
 from mintest._inputs.fits.witnesses import as_numbers
 
@@ -81,7 +81,7 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
         cov=np.asarray(result._vcov, dtype=float),
         df=np.inf if likelihood else float(getattr(result, "_df_t", np.inf)),
         nobs=float(result._N),
-        covariance=with_clusters(result._vcov_type_detail, n_clusters, len(clusters)),
+        covariance=CovType(result._vcov_type_detail, n_clusters, len(clusters) == 2),
         observations=_observations(result, clusters, spec, unsplit),
         n_clusters=n_clusters,
         n_dropped=_count_dropped(result),

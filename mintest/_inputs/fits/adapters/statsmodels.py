@@ -10,6 +10,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.sandbox.regression.gmm import IV2SLS, IVGMM, NonlinearIVGMM
 
 from mintest._core.arrays import Floats
+from mintest._core.facts import CovType
 from mintest._covariance.leverage import scale_factor
 from mintest._inputs.fits.adapters import statsmodels_checks as checks
 from mintest._inputs.fits.adapters import statsmodels_rows as by_row
@@ -25,7 +26,6 @@ from mintest._inputs.fits.interface import (
     Instrumented,
     Sandwich,
     count_clusters,
-    with_clusters,
 )
 
 _MODEL_BASED = {
@@ -58,7 +58,7 @@ def read_statsmodels(result: Any) -> Fit:
         cov=cov,
         df=df,
         nobs=by_row.count_rows(result),
-        covariance=with_clusters(_in_words(result), n_clusters, len(clusters)),
+        covariance=CovType(_in_words(result), n_clusters, len(clusters) == 2),
         observations=observations,
         sound=observations is not checks.ROUNDED,
         n_clusters=n_clusters,
@@ -79,7 +79,7 @@ def read_mice(result: Any) -> Fit:
         params=np.ravel(result.params, order="F").astype(float),
         cov=_covariance(result, last.outcome),
         df=np.inf,
-        covariance=f"{last.covariance}, pooled over imputations",
+        covariance=replace(last.covariance, via="pooled over imputations"),
         observations=by_row.POOLED,
         bread=None,
     )

@@ -15,6 +15,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 from mintest._core.algebra import divide, orthonormalise
 from mintest._core.arrays import Floats, Ints
+from mintest._core.facts import CovType
 from mintest._core.sample import Refit
 from mintest._core.tolerances import AS_PRINTED, EXACT, ITERATED
 from mintest._inputs.fits.adapters.statsmodels_draws import Refitter, attempt, converged
@@ -63,7 +64,7 @@ def read_treatment_effect(result: Any) -> Fit:
         cov=cov,
         df=np.inf,
         nobs=float(influence.shape[1]),
-        covariance=f"HC0 ({_method(gmm.model)})",
+        covariance=CovType(f"HC0 ({_method(gmm.model)})"),
         observations=Observations(
             model=Scores(influence, _Reestimator.of(result)),
             rows=rows,

@@ -12,7 +12,7 @@ import numpy as np
 
 from mintest._core.algebra import orthonormalise
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.sample import Interacted, LinearBlock, Refit, Sample, ScoreBlock
+from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock
 from mintest._core.tolerances import EXACT
 from mintest._resampling.units import Units
 
@@ -52,16 +52,13 @@ def _block(
     first, second = (treated.columns(np.full(len(arms), arm)) for arm in pair)
     change, base = second - first, treated.columns(stays)
     excess = treated.beyond(block.null_values)
-    if treated.differences is not None and treated.differences[chosen].all():
-        assert treated.common is not None
-        excess -= treated.common
     restrictions = treated.restrictions[chosen]
     block = replace(
         block,
         positions=block.positions[:, chosen],
         null_values=0 * block.null_values[:, chosen],
     )
-    if isinstance(treated, Interacted):  # each arm's columns must stay its own
+    if treated.by_arm:  # each arm's columns must stay its own
         columns = partial(_columns, base, change)
         return replace(
             block,

@@ -1,12 +1,30 @@
 """Hall's (1992) transformation, which takes the skewness out of a t statistic."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mintest._core.arrays import Floats
+from mintest._pivots.pivot import Pivot
 
 # A sample understates a long tail's skewness, most of all when it misses the tail and
 # so gives a large t. The factor was set on the tuning designs of the benchmarks.
 _UNDERSTATED = 1.5
+
+
+@dataclass(frozen=True)
+class Hall(Pivot):
+    """Another pivot, corrected for the skewness that the sample shows."""
+
+    stored_as = "hall"
+    inner: Pivot
+    skews: Floats
+
+    def statistic(self, values: Floats) -> Floats:
+        return corrected(self.inner.statistic(values), self.skews)
+
+    def value(self, statistics: Floats) -> Floats:
+        return self.inner.value(uncorrected(statistics, self.skews))
 
 
 def skewness(cubes: Floats, variances: Floats) -> Floats:

@@ -6,9 +6,11 @@ vanish if every stratum has the same shares, or the same effects.
 
 The yardstick is the within-stratum difference, averaged by the strata's sizes. It is
 the estimate plus the same average of the residuals, so no regression is run again.
+Where the cells' own means would be biased, a cell's total is set against the weight
+that its share of the units would give it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +22,9 @@ from mintest._core.arrays import Floats, Ints
 from mintest._core.family import Family
 from mintest._core.labels import describe
 from mintest._core.sample import LinearBlock
-from mintest._inputs.experiment.layout import Layout
+from mintest._estimands.assignment import HARMLESS_BIAS, Assignment, with_weight
+from mintest._estimands.least_squares import Fitted
+from mintest._estimands.regression import Regression
 
 # In standard errors. A bias of the first makes a 5% test reject 8% of the time, and
 # one of the second 32%, which is worth a warning even if noise could explain it.
@@ -39,16 +43,14 @@ class _Finding:
 
 
 def unequal_shares(
-    family: Family,
-    layout: Layout,
-    blocks: Sequence[tuple[LinearBlock, Mapping[str, Ints]]],
+    family: Family, fits: Sequence[tuple[Fitted, LinearBlock]]
 ) -> list[str]:
-    """A warning on the worst estimate. Each block comes with its fixed effects."""
+    """A warning on the worst estimate."""
     findings = [
         finding
-        for block, groupings in blocks
-        for name, codes in groupings.items()
-        for finding in _findings(family, _Cells(name, codes, block, layout))
+        for fitted, block in fits
+        for name, codes in fitted.pooled.items()
+        for finding in _findings(family, _Cells(name, codes, block, fitted.regression))
     ]
     if not findings:
         return []
@@ -62,16 +64,17 @@ def unequal_shares(
             "that share their strata."
         ]
     others = len({finding.position for finding in findings}) - 1
-    remedy = "weight each row by one over its arm's share of its stratum"
-    if layout.weights is not None:
-        remedy = "divide each weight by its arm's share of the weight in its stratum"
-    if not cells.totals.all():
-        remedy = f"keep the strata that hold every arm, and {remedy}"
-    if cells.units[cells.units > 0].min() > 1:
-        remedy = f"pass interact=True, or {remedy}"
-    else:
-        remedy += " (interact=True needs two units of each arm in each stratum)"
-    if cells.units.min() > 1 and layout.by is None:
+    layout, remedy = cells.layout, "pass interact=True"
+    if cells.are_biased and cells.name not in layout.named_strata:
+        remedy = f"pass {cells.name!r} as strata= with interact=True"
+    if cells.totals.all() and not cells.are_biased:
+        remedy += (
+            ", or weight each row by one over its arm's share of its stratum"
+            if layout.weights is None
+            else ", or divide each weight by its arm's share of the weight in its "
+            "stratum"
+        )
+    if cells.units.counts.min() > 1 and layout.by is None:
         remedy += "; for each stratum's own, pass the strata as by="
     return [
         f"{start}, so fixed effects do not count the strata by their size"
@@ -86,7 +89,9 @@ def unequal_shares(
 
 def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
     block, std_err = cells.block, family.std_err
-    tests = [cells.layout.contrast_at(at) for at in block.positions[0]]
+    layout, regression = cells.layout, cells.regression
+    contrasts = layout.subgroup_contrasts[regression.tests]
+    tests = [(pair, own) for own in contrasts for pair in regression.pairs]
     sizes = [cells.sizes(*test) for test in tests]
     for residuals, positions in zip(block.residuals, block.positions, strict=True):
         means = cells.means(residuals)
@@ -94,7 +99,7 @@ def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
             differences = means[:, pair[0]] - means[:, pair[1]]
             gap = size @ differences
             distance = abs(gap) / std_err[at] if size.any() else np.inf
-            if distance < _GAP_THAT_MATTERS:
+            if not distance >= _GAP_THAT_MATTERS or cells.assigned_equally:
                 continue
             # Small strata cannot show that their shares differ, but the gap can.
             level = _CHANCE_IF_UNEQUAL if cells.shares_differ else _CHANCE
@@ -111,9 +116,11 @@ class _Cells:
     """One regression's rows, by stratum and arm."""
 
     def __init__(
-        self, name: str, codes: Ints, block: LinearBlock, layout: Layout
+        self, name: str, codes: Ints, block: LinearBlock, regression: Regression
     ) -> None:
-        self.name, self.block, self.layout = name, block, layout
+        self.name, self.block, self.regression = name, block, regression
+        self.layout = layout = regression.layout
+        self._codes = codes
         rows, n_arms = block.rows, len(layout.arm_names)
         self._weights: Floats = np.ones(len(rows))
         if layout.weights is not None:
@@ -125,30 +132,50 @@ class _Cells:
         self._subgroups[self._strata] = layout.subgroups[rows]
         self._cells = self._strata * n_arms + self._arms
         self._shape = (self._strata.max() + 1, n_arms)
-        self.totals = self._sum(self._weights)
+        self.totals = self._divisors = self._sum(self._weights)
+        unequal = layout.weights is not None or layout.assigned_clusters is not None
+        self.are_biased = (
+            unequal and self.units.bias_bound(regression.pairs) > HARMLESS_BIAS
+        )
+        if self.are_biased:
+            units = self.units
+            expected = np.zeros(len(layout.arms))
+            typical = divide(
+                np.bincount(units.strata, units.weights), units.counts.sum(axis=1)
+            )
+            expected[units.first] = typical[units.strata] * units.weight_of_arm
+            self._divisors = self._sum(expected[rows])
 
     def _sum(self, values: Floats) -> Floats:
         size = self._shape[0] * self._shape[1]
         return np.bincount(self._cells, values, size).reshape(self._shape)
 
     def means(self, whitened: Floats) -> Floats:
-        return divide(self._sum(whitened * self._root), self.totals)
+        return divide(self._sum(whitened * self._root), self._divisors)
 
-    def sizes(self, pair: tuple[int, int], subgroups: Floats) -> Floats:
+    def sizes(self, pair: Ints, subgroups: Floats) -> Floats:
         """Each stratum's part of its subgroup's weight, among those that hold both
         arms, with the subgroup's sign in the hypothesis."""
-        sizes = self.totals.sum(axis=1) * self.totals[:, list(pair)].all(axis=1)
+        sizes = self.totals.sum(axis=1) * self.totals[:, pair].all(axis=1)
         totals = np.bincount(self._subgroups, sizes)[self._subgroups]
         return divide(sizes, 1.0 * totals) * subgroups[self._subgroups]
 
     @cached_property
-    def units(self) -> Floats:
-        """The rows or clusters in each cell."""
-        counted = np.zeros(len(self._cells))
-        present = np.flatnonzero(self._weights)
-        units = crossed(self.block.units[present], self._cells[present])
-        counted[present[np.unique(units, return_index=True)[1]]] = 1
-        return self._sum(counted)
+    def units(self) -> Assignment:
+        return Assignment(
+            self.layout, with_weight(self.layout, self.block.rows), self._codes
+        )
+
+    @cached_property
+    def assigned_equally(self) -> bool:
+        """In units of assignment, and neither attrition nor the weights undid that."""
+        layout = self.layout
+        in_use = np.isin(self._codes, self._codes[self.block.rows])
+        assigned = Assignment(
+            layout, np.flatnonzero(layout.assigned & in_use), self._codes
+        )
+        equal = assigned.has_equal_shares(np.unique(self._arms))
+        return equal and not self.shares_differ
 
     @cached_property
     def shares_differ(self) -> bool:
@@ -176,12 +203,12 @@ class _Cells:
         return special.chdtrc(max(n_strata - 1, 1), largest) * (n_arms - 1) < _CHANCE
 
     def gap_error(
-        self, residuals: Floats, means: Floats, pair: tuple[int, int], sizes: Floats
+        self, residuals: Floats, means: Floats, pair: Ints, sizes: Floats
     ) -> float:
         """The gap's standard error, from the noise in outcomes and in the shares."""
         strata = self._strata
         signs = 1.0 * (self._arms == pair[0]) - (self._arms == pair[1])
-        per_weight = divide(sizes[:, None], self.totals)[strata, self._arms]
+        per_weight = divide(sizes[:, None], self._divisors)[strata, self._arms]
         contrast = signs * per_weight * self._root
         differences = means[:, pair[0]] - means[:, pair[1]]
         average = np.bincount(self._subgroups, np.abs(sizes) * differences)

@@ -1,6 +1,6 @@
 """Draws in which a weak first stage would have had the other sign.
 
-A one-sided test of take-up takes its direction from that sign. The first stage is its
+A one-sided test takes its direction from that sign. The first stage is its
 regression on the statistics, plus a part that is independent of them and so is held
 fixed (Moreira 2003). A draw that carries it past zero counts in either direction.
 """
@@ -13,13 +13,13 @@ import numpy as np
 
 from mintest._core.algebra import sum_by
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.family import Family
-from mintest._core.first_stages import FirstStages
 from mintest._core.tolerances import REDUNDANT
+from mintest._null.problem import Problem
+from mintest._pivots.anderson_rubin import first_stages
 
 
 @dataclass(frozen=True)
-class Turning:
+class FirstStageSignFlip:
     """For each hypothesis."""
 
     observed: Floats
@@ -29,19 +29,23 @@ class Turning:
     stages: Ints  # which first stage it has
 
     @classmethod
-    def of(cls, family: Family, first: FirstStages) -> Turning:
+    def of(cls, problem: Problem) -> FirstStageSignFlip | None:
+        family, pivot, null_values = problem.family, problem.pivot, problem.null_values
+        noise, own = first_stages(pivot, null_values)
+        if not noise.any():
+            return None
         keys = [(label.subgroup, label.name) for label in family.labels]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        stages, own = np.array([numbers[key] for key in keys]), first.null_endogeneity
+        stages = np.array([numbers[key] for key in keys])
         joint = np.empty(len(family))
         for number in numbers.values():
             rows = np.flatnonzero(stages == number)
             corr = family.corr[np.ix_(rows, rows)]
             joint[rows] = np.linalg.lstsq(corr, own[rows], rcond=REDUNDANT)[0]
-        return cls(family.statistics, first.noise, own, joint, stages)
+        return cls(pivot.statistic(null_values), noise, own, joint, stages)
 
-    def only(self, members: Bools) -> Turning:
-        return Turning(*(values[members] for values in vars(self).values()))
+    def only(self, members: Bools) -> FirstStageSignFlip:
+        return FirstStageSignFlip(*(values[members] for values in vars(self).values()))
 
     def crossed(self, statistics: Floats) -> Bools:
         moves = statistics - self.observed

@@ -1,0 +1,160 @@
+"""One table: what "auto" runs on a sample, and when a named method is in doubt."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mintest._core.options import Correction, MethodName, Options
+from mintest._diagnostics import advice
+from mintest._diagnostics.findings import Findings
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: MethodName
+    corrections: tuple[Correction, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    when: str  # the condition, as the manual's table has it
+    applies: Callable[[Findings], object]
+    # Tried in order. The asymptotic test stands in if none of them can run.
+    attempts: tuple[Attempt, ...] = ()
+    because: str = ""  # the condition, as a clause of `result.reason`
+    needed_by: str = ""  # a design in benchmarks/designs.py that fails without it
+    misleads: tuple[MethodName, ...] = ()  # the methods that then get a warning
+    warning: Callable[[Findings, Options], str | None] = lambda found, options: None
+
+
+_PERMUTATION, _WILD = Attempt("permutation"), Attempt("wild")
+_SKEWED_PERMUTATION = Attempt("permutation", ("skew",))
+_SKEWED_WILD = Attempt("wild", ("skew",))
+
+_REFERENCES: tuple[MethodName, ...] = ("asymptotic", "bonferroni", "sidak", "simes")
+_BOOTSTRAPS: tuple[MethodName, ...] = ("bootstrap", "subsample", "wild")
+_UNPERMUTED = (*_REFERENCES, *_BOOTSTRAPS)
+_FEW = "the variances rest on few observations"
+_IMPRECISE = "the first stage is too imprecise for a t test"
+
+# Skewness comes first, because the remedies for small samples fail under it.
+RULES = (
+    Rule(
+        when="skewed, one sample",
+        applies=lambda found: found.skewed and found.sample.one_sample,
+        attempts=(Attempt("bootstrap"),),
+        because="the data are skewed for a sample of this size",
+        misleads=(*_UNPERMUTED, "permutation"),
+        warning=advice.skewed_means,
+    ),
+    Rule(
+        when="skewed, spreads differ",
+        applies=lambda found: found.skewed_and_unequal,
+        attempts=(_SKEWED_PERMUTATION, _SKEWED_WILD),
+        because="an outcome is skewed and its spread differs between the arms",
+        misleads=(*_UNPERMUTED, "permutation"),
+        warning=advice.skewed_and_unequal,
+    ),
+    Rule(
+        when="a missed tail",
+        applies=lambda found: found.missed_tail,
+        attempts=(_SKEWED_PERMUTATION, _SKEWED_WILD),
+        because="an outcome is skewed and the smaller arm may vary more than it shows",
+    ),
+    Rule(
+        when="skewed",
+        applies=lambda found: found.skewed,
+        attempts=(_PERMUTATION, _SKEWED_WILD),
+        because="an outcome is skewed or rare and the arms are unequal",
+        misleads=_UNPERMUTED,
+        warning=advice.skewed,
+    ),
+    Rule(
+        when="weak first stage, small",
+        applies=lambda found: found.weak_first_stage and found.small,
+        attempts=(_PERMUTATION, _WILD),
+        because=_IMPRECISE,
+    ),
+    Rule(
+        when="weak first stage",
+        applies=lambda found: found.weak_first_stage,
+        attempts=(_PERMUTATION,),
+        because=_IMPRECISE,
+        misleads=_UNPERMUTED,
+        warning=advice.weak_first_stage,
+    ),
+    Rule(
+        when="noisy, one arm varies more",
+        applies=lambda found: (
+            found.noisy and (found.small_arm_varies_more or found.unequal_spreads)
+        ),
+        attempts=(_WILD,),
+        because="the sample is small and one arm varies much more",
+    ),
+    Rule(
+        when="unequal weights",
+        applies=lambda found: found.unequal_weights,
+        attempts=(_PERMUTATION, _WILD),
+        because="the weights are very unequal",
+    ),
+    Rule(
+        when="noisy, clustered",
+        applies=lambda found: found.noisy and found.sample.clusters is not None,
+        attempts=(_PERMUTATION, _WILD),
+        because="the clusters are few or unequal",
+    ),
+    Rule(
+        when="noisy scores",
+        applies=lambda found: found.noisy_scores,
+        attempts=(_PERMUTATION, _WILD),
+        because=_FEW,
+        misleads=("wild",),
+        warning=advice.noisy_scores,
+    ),
+    Rule(
+        when="small, crowded, no strata",
+        applies=lambda found: found.small and found.crowded,
+        attempts=(_PERMUTATION,),
+        because="the model has many parameters for its rows",
+    ),
+    Rule(
+        when="small",
+        applies=lambda found: found.small,
+        attempts=(_WILD,),
+        because=_FEW,
+        misleads=_REFERENCES,
+        warning=advice.small,
+    ),
+    # The asymptotic test holds in the rest, but some other method does not.
+    Rule(
+        when="the smaller arm varies more",
+        applies=lambda found: found.small_arm_varies_more and not found.skewed,
+        misleads=("permutation",),
+        warning=advice.small_arm_varies_more,
+    ),
+    Rule(
+        when="crowded, no strata",
+        applies=lambda found: found.crowded,
+        misleads=("wild",),
+        warning=advice.crowded,
+    ),
+    Rule(
+        when="tiny",
+        applies=lambda found: found.tiny,
+        misleads=_BOOTSTRAPS,
+        warning=advice.tiny,
+    ),
+)
+
+
+def first_rule(found: Findings) -> Rule | None:
+    """None if the asymptotic test will do."""
+    return next((rule for rule in RULES if rule.attempts and rule.applies(found)), None)
+
+
+def size_warning(found: Findings, options: Options) -> list[str]:
+    """That of the first rule by which this method's error rate may not hold."""
+    for rule in RULES:
+        at_risk = options.method.name in rule.misleads and rule.applies(found)
+        if at_risk and (warning := rule.warning(found, options)):
+            return [warning]
+    return []

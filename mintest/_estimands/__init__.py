@@ -1,0 +1,1 @@
+"""What can be estimated in an experiment, each in one file."""

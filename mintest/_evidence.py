@@ -1,0 +1,51 @@
+"""What the user's inputs say about the hypotheses, in the form that a method needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mintest._core.family import Family
+from mintest._core.options import Obstacle, Options
+from mintest._core.sample import Sample
+from mintest._pivots.pivot import Pivot, Student
+
+
+@dataclass(frozen=True)
+class Evidence:
+    table: Family  # every row, as the user sees it
+    family: Family  # the rows that can be tested, as the sample tests them
+    sample: Sample | None
+    pivot: Pivot  # of the table's rows
+    score: Pivot | None = None  # the same under corrections=["score"], if that differs
+
+    @classmethod
+    def of(cls, family: Family, sample: Sample | None = None) -> Evidence:
+        return cls(family, family, sample, Student(family.estimates, family.std_err))
+
+
+class Inputs:
+    """They are read once, whatever methods are then considered."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+
+    def complete(self, options: Options) -> Options:
+        """With the defaults that depend on the inputs."""
+        return options
+
+    def prepare(self, options: Options) -> tuple[Evidence, Options] | Obstacle:
+        """For this method, with any options that the inputs had to fill in."""
+        self.check(options)
+        return self.evidence, options
+
+    def check(self, options: Options) -> None:
+        if "skew" in options.corrections and self.evidence.sample is None:
+            raise ValueError(
+                "corrections=['skew'] needs the rows behind the estimates, which are "
+                "not at hand. Leave it out."
+            )
+        if "score" in options.corrections and self.evidence.score is None:
+            raise ValueError(
+                "corrections=['score'] is for treatment_effects with takeup= or with "
+                "0/1 outcomes, and this family has neither. Leave it out."
+            )

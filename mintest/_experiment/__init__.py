@@ -1,0 +1,1 @@
+"""From outcomes and their estimands to a family and its sample."""

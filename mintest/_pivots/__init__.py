@@ -1,0 +1,1 @@
+"""Statistics as functions of the hypothesised value, each with its inverse."""
