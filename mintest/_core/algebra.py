@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from mintest._core.arrays import Floats, Ints
-from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, RANK, SAME_INPUT
+from mintest._core.tolerances import FEW_DIGITS_LOST, RANK, SAME_INPUT
 
 
 def transposed(matrices: Floats) -> Floats:
@@ -109,11 +109,3 @@ def groups_by_size(codes: Ints, shapes: Ints | None = None) -> Iterator[Ints]:
     for kind in np.unique(kinds[sizes > 0]):
         groups = np.flatnonzero(kinds == kind)
         yield order[starts[groups, None] + np.arange(sizes[groups[0]])]
-
-
-def inverse_root(leverage: Floats) -> Floats:
-    """(1 - h)^(-1/2), and zero where no residual is left (the pseudo-inverse)."""
-    root = 1 - leverage
-    if not root.min(initial=1) > EXACT:
-        root = np.where(root > EXACT, root, np.inf)
-    return np.divide(1, np.sqrt(root, out=root), out=root)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mintest._core.algebra import correlation, diagonal, divide, spectrum, transposed
+from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
+from mintest._core.inverse import Inverse
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,15 @@ class Hotelling:
         traces, start = [], 0
         for positions, mean in zip(self.positions, self.means, strict=True):
             m = len(mean)
-            inverse, ranks = _masked_inverse(mean, subsets[:, positions])
+            masks = subsets[:, positions]
+            inverse = Inverse.of_covariance(
+                mean * masks[..., None] * masks[..., None, :]
+            )
             # An outcome that others determine counts for its share of the rank.
-            weight = divide(shares[:, positions].sum(axis=-1), ranks)
+            weight = divide(shares[:, positions].sum(axis=-1), inverse.rank)
             own = self.moments[start : start + m * m, start : start + m * m]
             twisted = own.reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(own.shape)
-            flat = inverse.reshape(*weight.shape, m * m)
+            flat = inverse.matrix.reshape(*weight.shape, m * m)
             paired = (flat.reshape(-1, m * m) @ twisted).reshape(flat.shape)
             variance += np.einsum("so,sop,sop->s", weight, paired, flat)
             traces.append(np.einsum("so,sop->sp", weight, flat))
@@ -44,12 +48,3 @@ class Hotelling:
         variance += np.einsum("sp,sp->s", trace @ self.moments, trace)
         rank = shares.sum(axis=1)
         return rank * (rank + 1) / variance
-
-
-def _masked_inverse(matrix: Floats, masks: Bools) -> tuple[Floats, Floats]:
-    """Generalised inverses and ranks of the submatrices that the masks pick."""
-    picked = correlation(matrix) * masks[..., :, None] * masks[..., None, :]
-    values, vectors = spectrum(picked)
-    vectors = vectors / np.sqrt(diagonal(matrix))[:, None]
-    inverse = vectors * divide(1.0, values)[..., None, :] @ transposed(vectors)
-    return inverse, np.count_nonzero(values, axis=-1) * 1.0

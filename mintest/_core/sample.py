@@ -28,6 +28,11 @@ class Treated:
     root_weights: Floats | None = None
     weights_follow_arms: bool = False  # known to; otherwise the weights must show it
 
+    @property
+    def by_arm(self) -> Interacted | None:
+        """Each arm's own slopes and fixed effects, if those move with the arms too."""
+        return None
+
     def beyond(self, null_values: Floats) -> Floats:
         """The coefficients, less those that the null values imply."""
         return self.coefficients - null_values @ np.linalg.pinv(self.restrictions).T
@@ -35,11 +40,6 @@ class Treated:
     def mixed(self, mix: Callable[[Floats], Floats]) -> Treated:
         """With a linear map applied across the outcomes, in what it holds by row."""
         return self
-
-    @property
-    def by_arm(self) -> bool:
-        """Whether each arm has a regression of its own."""
-        return False
 
     def only(self, outcomes: Bools, contrasts: Bools) -> Treated:
         return replace(
@@ -64,8 +64,8 @@ class Interacted(Treated):
     variation: Floats  # outcomes by n: the fitted values less those averages
 
     @property
-    def by_arm(self) -> bool:
-        return True
+    def by_arm(self) -> Interacted:
+        return self
 
     def mixed(self, mix: Callable[[Floats], Floats]) -> Interacted:
         return replace(self, variation=mix(self.variation))
@@ -128,6 +128,10 @@ class LinearBlock(Block):
             residuals=self.residuals[regressions],
             treated=self.treated and self.treated.only(regressions, contrasts),
         )
+
+    @property
+    def by_arm(self) -> Interacted | None:
+        return None if self.treated is None else self.treated.by_arm
 
 
 @dataclass(frozen=True, kw_only=True)

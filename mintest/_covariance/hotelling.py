@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from mintest._core.algebra import correlation, diagonal, divide, spectrum, sum_by
+from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Floats, Ints
+from mintest._core.inverse import Inverse
 from mintest._core.moments import Hotelling
 from mintest._core.sample import LinearBlock, Sample
 from mintest._covariance.leverage import signed_designs, unbiased_weights, unwhitened
@@ -160,10 +161,8 @@ def _affordable(sample: Sample, sizes: Sequence[int]) -> bool:
 
 def _whitener(block: LinearBlock) -> Floats:
     """Combinations of the contrasts that are uncorrelated, with unit variance."""
-    cov = true_covariance(block)
-    values, vectors = spectrum(correlation(cov))
-    kept = values > 0
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / np.sqrt(diagonal(cov))
+    inverse = Inverse.of_covariance(true_covariance(block))
+    return inverse.root[inverse.values > 0]
 
 
 def lower_bound(sample: Sample, shares: Floats) -> float:

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mintest._core.algebra import (
-    crossed,
-    divide,
-    groups_by_size,
-    inverse_root,
-    transposed,
-)
+from mintest._core.algebra import crossed, divide, groups_by_size, transposed
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design
 from mintest._core.sample import LinearBlock
@@ -23,16 +17,43 @@ from mintest._core.tolerances import CONVERGED, EXACT
 # Past this many rows and columns in a cluster, a series beats a decomposition.
 _WIDE = 200
 
+WITH_LEVERAGE = ("HC2", "HC3", "CR2")
+
 
 def scale_factor(
-    kind: str, n_rows: Floats, n_units: Floats, rank: Floats, n_columns: int
+    cov_type: str, n_rows: Floats, n_units: Floats, rank: Floats, n_columns: int
 ) -> Floats:
     """The constant by which statsmodels and Stata multiply a sandwich."""
-    if kind == "HC1":
+    if cov_type == "HC1":
         return divide(n_rows, n_rows - rank)
-    if kind == "CR1":
+    if cov_type == "CR1":
         return divide(n_units, n_units - 1) * divide(n_rows - 1, n_rows - n_columns)
     return np.ones_like(n_rows, dtype=float)
+
+
+def leverage_divisors(
+    left: Floats, cov_type: str, weights: Floats | None = None, squared: bool = False
+) -> tuple[Floats, Floats | float]:
+    """Overwrite 1 - h with what divides each row's score, or its square.
+
+    That is infinite where no residual is left, as in a pseudo-inverse. Also returns the
+    squared `weights` on such rows, whose variance cannot be estimated.
+    """
+    inestimable_part: Floats | float = 0.0
+    if not left.min(initial=1) > EXACT:
+        exact = ~(left > EXACT)
+        left[exact] = np.inf
+        if weights is not None:
+            inestimable_part = (weights**2 * exact).sum(axis=-1)
+    if cov_type == "HC3" and squared:
+        np.square(left, out=left)
+    elif cov_type != "HC3" and not squared:
+        np.sqrt(left, out=left)
+    return left, inestimable_part
+
+
+def _inverse_root(leverage: Floats) -> Floats:
+    return 1 / leverage_divisors(1 - leverage, "CR2")[0]
 
 
 def score_weights(block: LinearBlock) -> Floats:
@@ -70,35 +91,39 @@ def signed_designs(design: Design) -> list[tuple[int, Design]]:
     right = design.basis * root
     other: Floats = right - right @ right.T @ left / 2
     if strata:
-        level, weighted = strata.level * divide(1.0, root), strata.level * root
-        other -= level * strata.totals(right * weighted)
-        other_level = weighted - level * strata.totals(weighted**2) / 2
+        dummy_values, weighted = strata.level * divide(1.0, root), strata.level * root
+        other -= dummy_values * strata.totals(right * weighted)
+        other_values = weighted - dummy_values * strata.totals(weighted**2) / 2
         # Two terms of equal length lose the fewest digits in the difference.
-        balance = (strata.totals(other_level**2) / strata.totals(level**2)) ** 0.25
-        level *= balance
-        other_level /= balance
+        balance = (
+            strata.totals(other_values**2) / strata.totals(dummy_values**2)
+        ) ** 0.25
+        dummy_values *= balance
+        other_values /= balance
     ratio = divide((other**2).sum(axis=1), (left**2).sum(axis=1))[:, None] ** 0.25
     left *= ratio
     other = divide(other, ratio)
 
     def half(sign: int) -> Design:
-        levels = strata and replace(strata, level=(level + sign * other_level) / 2**0.5)
-        return replace(design, basis=(left + sign * other) / 2**0.5, strata=levels)
+        mixed = strata and replace(
+            strata, level=(dummy_values + sign * other_values) / 2**0.5
+        )
+        return replace(design, basis=(left + sign * other) / 2**0.5, strata=mixed)
 
     return [(1, half(1)), (-1, half(-1))]
 
 
-def _corrected(block: LinearBlock, kind: str) -> Floats:
+def _corrected(block: LinearBlock, cov_type: str) -> Floats:
     design, known = block.design, block.corrected
-    if kind not in known:
-        if kind == "CR2":
+    if cov_type not in known:
+        if cov_type == "CR2":
             weights = _cluster_corrected(design, block.clusters)
             root = design.sampling
-            known[kind] = weights if root is None else weights * divide(1.0, root)
-        elif kind in ("HC2", "HC3"):
-            root = inverse_root(design.leverage)
-            known[kind] = design.weights * (root**2 if kind == "HC3" else root)
-    return known.get(kind, design.weights)
+            known[cov_type] = weights if root is None else weights * divide(1.0, root)
+        elif cov_type in ("HC2", "HC3"):
+            divisors = leverage_divisors(1 - design.leverage, cov_type)[0]
+            known[cov_type] = design.weights / divisors
+    return known.get(cov_type, design.weights)
 
 
 def binomial_series(hat: Callable[[Floats], Floats], start: Floats) -> Floats | None:
@@ -113,12 +138,35 @@ def binomial_series(hat: Callable[[Floats], Floats], start: Floats) -> Floats | 
     return None
 
 
+def correct_clusters(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
+    """CR2 for B draws of G clusters: `weights` (B, m, r G) and `hat` (B, r, r, G).
+
+    A series serves where leverage is low, and a decomposition where it is not. Also
+    returns each cluster's squared weight on directions in which it has no residual.
+    """
+    n_draws, n_slots, _, n_units = hat.shape
+    shaped = weights.reshape(n_draws, -1, n_slots, n_units)
+    high = np.einsum("biju,biju->bu", hat, hat) > 0.3**2
+    low_hat = hat * ~high[:, None, None]
+    corrected = binomial_series(
+        lambda v: np.einsum("biju,bmju->bmiu", low_hat, v), shaped
+    )
+    assert corrected is not None
+    draws, units = np.nonzero(high)
+    values, vectors = np.linalg.eigh(hat[draws, :, :, units])
+    root, rotated = _inverse_root(values)[:, None], shaped[draws, :, :, units] @ vectors
+    corrected[draws, :, :, units] = rotated * root @ transposed(vectors)
+    inestimable_part = np.zeros((*shaped.shape[:2], n_units))
+    inestimable_part[draws, :, units] = (rotated**2 * (root == 0)).sum(axis=-1)
+    return corrected.reshape(weights.shape), inestimable_part
+
+
 def _cluster_corrected(design: Design, clusters: Ints | None) -> Floats:
     """(I - H_gg)^(-1/2) a_g for each cluster g, without any n_g by n_g matrix."""
     signed, weights = signed_designs(design), unwhitened(design, design.weights)
     if clusters is None:
         leverage = np.sum([sign * part.leverage for sign, part in signed], axis=0)
-        return weights * inverse_root(leverage)
+        return weights * _inverse_root(leverage)
     slots = _strata_slots(design, clusters)
     widths = np.zeros(clusters.max() + 1, dtype=np.intp)
     np.maximum.at(widths, clusters, slots + 1)
@@ -162,11 +210,11 @@ def _correct(columns: Floats, signs: Ints, weights: Floats) -> Floats:
     """The correction for a stack of clusters with H_gg = (columns * signs) columns'."""
     if columns.shape[1] <= columns.shape[2]:
         values, vectors = np.linalg.eigh(columns * signs @ transposed(columns))
-        change = inverse_root(values) - 1
+        change = _inverse_root(values) - 1
     elif signs.min() < 0:
         basis, triangle = np.linalg.qr(columns)
         values, vectors = np.linalg.eigh(triangle * signs @ transposed(triangle))
-        vectors, change = basis @ vectors, inverse_root(values) - 1
+        vectors, change = basis @ vectors, _inverse_root(values) - 1
     else:
         values, vectors = np.linalg.eigh(transposed(columns) @ columns)
         vectors = columns @ vectors

@@ -1,14 +1,16 @@
 """The draws of Lin's estimator, take-up and differences, against plain refits."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import mintest
-from mintest._resampling.engines import by_arm, engine
 from mintest._resampling.schemes import draws
 from tests.resampling.plain_loops import Regression, statistics
+from tests.resampling.routes import AS_IF_LARGE, by_each_route, expecting, taking
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
 N_DRAWS, N_ROWS = 3, 360
@@ -131,7 +133,18 @@ def test_permutations(case):
         statistics(case.solve(data.assign(arm=arms[order][data.unit])), 0)
         for order in orders
     ]
-    case.check(case.run(method="permutation", resamples=orders, value=value), expected)
+    run = partial(case.run, method="permutation", resamples=orders, value=value)
+    for result in by_each_route(permutation_routes(case), run):
+        case.check(result, expected)
+
+
+def permutation_routes(case):
+    """Those that can take it, the quickest first."""
+    routes = ["PermutedCells"] * ("x" not in case.controls and not case.clustered)
+    sampled = case.kind == "CR2" and "weights" in case.options
+    if case in LIN and case.kind != "nonrobust" and not sampled:
+        routes += ["PermutedLinClustered" if case.clustered else "PermutedLin"]
+    return [*routes, "PermutedOLS"]
 
 
 def common_effect(case, y):
@@ -182,7 +195,11 @@ def test_wild_bootstraps(case, monkeypatch):
     signs = fixed_signs(monkeypatch, case.data.unit.max() + 1)
     fits = [case.regression(case.data, y) for y in ("y1", "y2")]
     expected = [wild_statistics(fits, draw) for draw in signs]
-    case.check(case.run(method="wild", n_resamples=N_DRAWS), expected)
+    run = partial(case.run, method="wild", n_resamples=N_DRAWS)
+    case.check(run(), expected)
+    if case.clustered and case.controls:
+        with taking("WildClusters", {"multipliers._MOST_TOTALS": 0}):
+            case.check(run(), expected)
 
 
 @pytest.mark.parametrize("method", ["wild", "bootstrap"])
@@ -209,6 +226,18 @@ def test_each_pair_of_arms_is_permuted_alone(case):
     assert_allclose(np.sort(first[:, 0]), np.sort(second[:, 0]), 1e-7)
 
 
+@pytest.mark.parametrize("cancels", [False, True])
+def test_each_arms_moments_give_way_to_residuals(cancels, monkeypatch):
+    case, order = LIN[3], within_strata(LIN[3], np.random.default_rng(0), False)
+    drawn = case.data.assign(arm=case.data.arm.to_numpy()[order])
+    if cancels:
+        monkeypatch.setattr("mintest._resampling.engines.moments.FEW_DIGITS_LOST", 1e9)
+    with expecting("PermutedLin") as sandwiches:
+        result = case.run(method="permutation", resamples=[order])
+    assert set(sandwiches) == {not cancels}
+    case.check(result, [statistics(case.solve(drawn), 0)])
+
+
 def test_weights_that_follow_the_arm_move_the_centre_too():
     case, rng = Case(**STRATA, **WEIGHTS), np.random.default_rng(0)
 
@@ -226,7 +255,7 @@ def test_weights_that_follow_the_arm_move_the_centre_too():
     "case", [LIN[0], LIN[3], LIN[4], LIN[6], LIN[8], LIN[9]], ids=repr
 )
 @pytest.mark.parametrize("kind", ["skew-corrected", "wald", "none"])
-def test_the_quick_route_in_spans_is_the_general_one(case, kind, monkeypatch):
+def test_the_quick_route_in_chunks_is_the_general_one(case, kind, monkeypatch):
     data = case.data.assign(y1=case.data.y1**3 * (1 + 9 * case.data.arm))
     options = case.options | {"n_resamples": 19, "rng": 0}
     options |= {"cluster": "unit", "cov_type": case.kind} if case.clustered else {}
@@ -235,12 +264,16 @@ def test_the_quick_route_in_spans_is_the_general_one(case, kind, monkeypatch):
     if kind == "none":
         monkeypatch.setattr("mintest._resampling.summaries.MOST_TO_KEEP", 0)
         options["global_test"] = None
-    monkeypatch.setattr(engine, "LONGEST_CHUNK", 100)
-    monkeypatch.setattr(by_arm, "_MOST_KEPT_PRODUCTS", 0)
     options["alpha"] = 0.1
-    quick = mintest.treatment_effects("y1 + y2 ~ x + v", data, "arm", **options)
-    monkeypatch.setattr(by_arm.PermutedLin, "can_take", lambda _: False)
-    general = mintest.treatment_effects("y1 + y2 ~ x + v", data, "arm", **options)
+    run = partial(mintest.treatment_effects, "y1 + y2 ~ x + v", data, "arm", **options)
+    route = "PermutedLinClustered" if case.clustered else "PermutedLin"
+    with taking(
+        route,
+        AS_IF_LARGE[0] | {"engine.LONGEST_CHUNK": 100, "engine.BATCH_NUMBERS": 2**21},
+    ):
+        quick = run()
+    with taking("PermutedOLS"):
+        general = run()
     assert quick.method == "permutation"
     assert (kind in (quick.reason or "")) == (kind == "skew-corrected")
     assert_allclose(quick._record.law.statistics, general._record.law.statistics, 1e-7)

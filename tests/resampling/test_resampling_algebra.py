@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import mintest
 from mintest._resampling.schemes import draws
 from tests.resampling.plain_loops import Regression, algorithm_one, statistics
+from tests.resampling.routes import by_each_route, expecting, taking
 
 pytestmark = pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
 N_DRAWS = 5
@@ -110,6 +111,23 @@ class Case:
         ]
         return pd.concat(parts, ignore_index=True)
 
+    def routes(self, method):
+        """Those that can take it, the quickest first."""
+        cells = self.controls in ("1", "post") and not self.clustered
+        if method == "bootstrap":
+            return ["Cells"] * cells + ["BootstrapOLS"]
+        if method == "wild":
+            return ["WildCells"] * cells + [
+                "WildScores" if self.clustered else "WildOLS"
+            ]
+        fwl = not (self.clustered or self.follows or self.kind == "nonrobust")
+        return ["PermutedCells"] * cells + ["PermutedFWL"] * fwl + ["PermutedOLS"]
+
+    def check_each_route(self, expected, **options):
+        routes = self.routes(options["method"])
+        for result in by_each_route(routes, lambda: self.run(**options)):
+            self.check(result, expected)
+
     def check(self, result, expected):
         law = result._record.law
         found = np.column_stack([law.statistics, law.global_statistics])[1:]
@@ -187,7 +205,7 @@ def test_bootstrap(case):
     resamples = np.random.default_rng(0).integers(n_units, size=(N_DRAWS, n_units))
     centre = np.concatenate([solution[0] for solution in case.solve(case.data)])
     expected = [statistics(case.solve(case.drawn(draw)), centre) for draw in resamples]
-    case.check(case.run(method="bootstrap", resamples=resamples), expected)
+    case.check_each_route(expected, method="bootstrap", resamples=resamples)
 
 
 @every_case
@@ -219,13 +237,13 @@ def test_permutation(case):
     drawn = [data.assign(arm=arms[draw][data.unit]) for draw in resamples]
     drawn = [d.assign(w=by_arm) if case.follows else d for d in drawn]
     expected = [statistics(case.solve(d), 0) for d in drawn]
-    case.check(case.run(method="permutation", resamples=resamples), expected)
+    case.check_each_route(expected, method="permutation", resamples=resamples)
 
 
 @every_case
 def test_wild(case, monkeypatch):
     calls = recorded(monkeypatch, "wild_weights")
-    result = case.run(method="wild", n_resamples=N_DRAWS, rng=0)
+    case.run(method="wild", n_resamples=N_DRAWS, rng=0)
     regressions, m = case.regressions(case.data), len(case.names)
     in_use = np.unique(np.concatenate([r.units for r in regressions]))
 
@@ -243,34 +261,44 @@ def test_wild(case, monkeypatch):
         for contrast in range(m):
             values[contrast:-1:m] = under_null([contrast], weights)[contrast:-1:m]
         expected.append(values)
-    case.check(result, expected)
+    options = {"method": "wild", "n_resamples": N_DRAWS, "rng": 0}
+    case.check_each_route(expected, **options)
+    if case.clustered:
+        with taking("WildClusters", {"multipliers._MOST_TOTALS": 0}):
+            case.check(case.run(**options), expected)
 
 
-ROUTES = {
-    "spans": {"engine.LONGEST_CHUNK": 17},
-    "a span for each stratum": {"engine.LARGE_STRATA": 0},
-    "absorbed strata": {"engine.LONGEST_CHUNK": 17, "multipliers.FEW_STRATA": 0},
-    "no cells": {"cells._HANDFUL": 0, "cells._FEWEST_ROWS_A_CELL": 999},
-    "short runs": {"cells._LONGEST_RUN": 7},
-    "sums that cancel": {"cells.FEW_DIGITS_LOST": 2, "indicators.FEW_DIGITS_LOST": 2},
-}
+def permuted(case):
+    """Some permutations of its rows, and their statistics."""
+    rng, data = np.random.default_rng(0), case.data
+    resamples = [rng.permutation(len(data)) for _ in range(N_DRAWS)]
+    drawn = [data.assign(arm=data.arm.to_numpy()[draw]) for draw in resamples]
+    return resamples, [statistics(case.solve(d), 0) for d in drawn]
 
 
-@pytest.mark.parametrize("method", ["bootstrap", "wild", "permutation"])
-@pytest.mark.parametrize("name", [name for name in CASES if not CASES[name].fits])
-def test_every_route_gives_the_same_draws(name, method, monkeypatch):
-    """The usual route is checked against refits above; large samples take others."""
+@pytest.mark.parametrize("cancels", [False, True])
+@pytest.mark.parametrize(
+    ("name", "usual", "fallback"),
+    [
+        ("cells HC2", "PermutedCells", "PermutedFWL"),
+        ("many outcomes", "PermutedFWL", "PermutedFWL"),
+    ],
+)
+def test_moments_give_way_to_residuals_where_they_cancel(
+    name, usual, fallback, cancels, monkeypatch
+):
+    resamples, expected = permuted(CASES[name])
+    if cancels:
+        monkeypatch.setattr("mintest._resampling.engines.moments.FEW_DIGITS_LOST", 1e9)
+    with expecting(fallback if cancels else usual) as sandwiches:
+        result = CASES[name].run(method="permutation", resamples=resamples)
+    assert set(sandwiches) == {not cancels}
+    CASES[name].check(result, expected)
 
-    def found():
-        law = CASES[name].run(method=method, n_resamples=N_DRAWS, rng=0)._record.law
-        return np.column_stack([law.statistics, law.global_statistics])
 
-    expected = found()
-    for route, settings in ROUTES.items():
-        with monkeypatch.context() as patch:
-            for setting, value in settings.items():
-                patch.setattr(f"mintest._resampling.engines.{setting}", value)
-            assert_allclose(found(), expected, 1e-8, 1e-10, err_msg=route)
+def test_a_test_fails_if_its_route_did_not_run():
+    with pytest.raises(AssertionError), taking("PermutedFWL"):
+        CASES["CR2"].run(method="permutation", n_resamples=N_DRAWS)
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "wild", "permutation"])

@@ -1,6 +1,6 @@
-"""Lin's estimates in a batch of draws: each arm's predictions, averaged over all rows.
+"""Estimates that average each arm's own predictions over the rows of all the arms.
 
-Columns come as weightings by draws by columns by rows, as in `Regression`.
+Columns come in the layout of `Regression`.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import numpy as np
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
-from mintest._core.sample import Interacted, LinearBlock
+from mintest._core.sample import LinearBlock
 from mintest._core.tolerances import RANK
 from mintest._resampling.engines.least_squares import Averaged, inner_products
 from mintest._resampling.engines.packing import SortedStrata
@@ -19,31 +19,29 @@ from mintest._resampling.engines.packing import SortedStrata
 
 @dataclass(frozen=True)
 class Averages:
-    restrictions: Floats  # m by the levels, which go by subgroup and then by arm
+    restrictions: Floats  # (m, L), on the L dummies, by subgroup and then by arm
     n_arms: int
 
     @classmethod
     def of(cls, block: LinearBlock) -> Averages | None:
-        treated = block.treated
-        if not isinstance(treated, Interacted):
-            return None
-        return cls(treated.restrictions, treated.n_arms)
+        by_arm = block.by_arm
+        return cls(by_arm.restrictions, by_arm.n_arms) if by_arm else None
 
     def __call__(
         self,
         regressors: Floats,
         outcomes: Floats,
-        levels: Floats,
+        dummy_values: Floats,
         held: Floats | float,
         strata: SortedStrata,
     ) -> Averaged:
-        counted = levels[-1] * held
-        cells = strata.totals(levels[0] * counted)
+        counted = dummy_values[-1] * held
+        cells = strata.totals(dummy_values[0] * counted)
         by_subgroup = (len(cells), -1, self.n_arms, cells.shape[-1])
         sizes = np.repeat(cells.reshape(by_subgroup).sum(axis=2), self.n_arms, axis=1)
         totals = sizes[..., strata.starts].sum(axis=-1, keepdims=True)
         shares = divide(sizes, totals)
-        weights = self.restrictions @ (levels[-1] * divide(shares, cells))
+        weights = self.restrictions @ (dummy_values[-1] * divide(shares, cells))
 
         # The means of the controls over all the arms, as each arm's slopes meet them.
         means = divide(inner_products(counted, regressors[0]), totals)
@@ -57,10 +55,12 @@ class Averages:
         held_weights = weights * held
         effects = inner_products(outcomes, held_weights)
         empty = ((shares > RANK) & ~(cells > RANK * sizes))[..., strata.starts]
-        lost = (empty.any(axis=-1) | ~(totals[..., 0] > 0)) @ (self.restrictions.T != 0)
+        inestimable = (empty.any(axis=-1) | ~(totals[..., 0] > 0)) @ (
+            self.restrictions.T != 0
+        )
         return Averaged(
             contrasts - inner_products(held_weights, regressors[0]),
             weights,
-            np.where(lost[:, None], np.nan, effects),
+            np.where(inestimable[:, None], np.nan, effects),
             (held_weights * weights).sum(axis=-1),
         )

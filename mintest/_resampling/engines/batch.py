@@ -1,11 +1,13 @@
-"""Results in a batch of draws: each block's, and the whole family's."""
+"""Results in a batch of draws: each block's, and the whole family's.
+
+Shapes count B draws, G units and K hypotheses: m contrasts for each of k outcomes.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,14 +22,12 @@ _FEW_SERIES, _FEW_UNITS = 6, 128
 class Estimates:
     """One block's results in a batch of draws, as far as some units give them."""
 
-    effects: Floats  # draws by hypotheses, less their values under the null
-    scores: Floats | None  # draws by hypotheses by units; None if the rest will do
+    effects: Floats  # (B, K), less their values under the null
+    scores: Floats | None  # (B, K, G); None if the rest will do
     homoskedastic: Homoskedastic | None = None
-    own_cov: Floats | None = None
-    variances: Floats | None = None
-    scale: Floats | None = (
-        None  # one for each draw, by which the scores are yet to grow
-    )
+    own_cov: Floats | None = None  # (B, K, K)
+    variances: Floats | None = None  # (B, K)
+    scale: Floats | None = None  # (B, 1, 1), by which the scores are yet to grow
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,26 @@ class Request:
     chunks: Sequence[slice] = (slice(None),)  # the units, in pieces that fit the cache
     alone: bool = True  # no other block shares its units, and so needs its scores
 
+    @property
+    def needs_scores(self) -> bool:
+        """Whether each unit's scores are needed, and not just the block's sandwich."""
+        return self.cubes or (self.cov and not self.alone)
+
 
 class BlockKernel:
-    """A block under one kind of draw. Draws have a column for each unit."""
+    """A block under one kind of draw. Draws have shape (B, G)."""
 
-    positions: Ints  # regressions by contrasts: where they stand in the family
+    positions: Ints  # (k, m): where they stand in the family
     width: int  # about how many numbers it holds at once for each draw and unit
     # Where the units may be cut into chunks; None for anywhere.
     cuts: Ints | None = np.zeros(1, dtype=np.intp)
+
+    # Both take the block, its `UnitIndex` and, for a permutation, its `Assignment`.
+    can_take: ClassVar[Callable[..., bool]]
+
+    @classmethod
+    def of(cls, *arguments: Any) -> BlockKernel:
+        return cls(*arguments)
 
     def __call__(self, draws: Any, request: Request) -> Iterator[Estimates]:
         """The estimates, once for each chunk. The chunks' covariances add up."""
@@ -65,28 +77,14 @@ class BlockKernel:
         raise NotImplementedError
 
 
-class FastKernel(BlockKernel):
-    """A quick route for permutations, which leaves prepivoting to the general one."""
-
-    cuts = None
-    make_general: Callable[[], BlockKernel]
-
-    def under(self, arms: Ints) -> BlockKernel:
-        return self._general.under(arms)
-
-    @cached_property
-    def _general(self) -> BlockKernel:
-        return self.make_general()
-
-
 @dataclass(frozen=True)
 class DrawBatch:
     """The whole family's results in a batch of draws."""
 
-    effects: Floats
-    variances: Floats  # what each hypothesis is studentised by
-    cov: Floats | None  # what the global statistic uses; None if not asked for
-    cubes: Floats | None = None  # each estimate's third cumulant; likewise
+    effects: Floats  # (B, K)
+    variances: Floats  # (B, K): what each hypothesis is studentised by
+    cov: Floats | None  # (B, K, K), for the global statistic; None if not asked for
+    cubes: Floats | None = None  # (B, K): each estimate's third cumulant; likewise
 
     @classmethod
     def of_batches(cls, batches: Sequence[DrawBatch]) -> DrawBatch:
@@ -100,26 +98,26 @@ class DrawBatch:
         )
 
     def __add__(self, other: DrawBatch) -> DrawBatch:
-        """With a further chunk of units, in which an estimate may turn out lost."""
+        """With a further chunk of units, which may show an effect inestimable."""
         cov = _gathered(sum, [self.cov, other.cov])
         cubes = _gathered(sum, [self.cubes, other.cubes])
         effects = np.where(np.isnan(other.effects), np.nan, self.effects)
         return DrawBatch(effects, self.variances + other.variances, cov, cubes)
 
     @classmethod
-    def of_independent(cls, joints: Sequence[DrawBatch], with_cov: bool) -> DrawBatch:
+    def of_independent(cls, batches: Sequence[DrawBatch], with_cov: bool) -> DrawBatch:
         """Side by side, for sets of hypotheses that share no unit."""
-        if len(joints) == 1:
-            return joints[0]
-        effects, cov = np.hstack([joint.effects for joint in joints]), None
+        if len(batches) == 1:
+            return batches[0]
+        effects, cov = np.hstack([batch.effects for batch in batches]), None
         if with_cov:
             cov, end = np.zeros((*effects.shape, effects.shape[1])), 0
-            for joint in joints:
-                start, end = end, end + joint.effects.shape[1]
-                cov[:, start:end, start:end] = joint.cov
-        cubes = _gathered(np.hstack, [joint.cubes for joint in joints])
+            for batch in batches:
+                start, end = end, end + batch.effects.shape[1]
+                cov[:, start:end, start:end] = batch.cov
+        cubes = _gathered(np.hstack, [batch.cubes for batch in batches])
         return cls(
-            effects, np.hstack([joint.variances for joint in joints]), cov, cubes
+            effects, np.hstack([batch.variances for batch in batches]), cov, cubes
         )
 
     def reordered(self, order: Ints) -> DrawBatch:
@@ -154,12 +152,12 @@ def stack_blocks(
         elif part.scores is not None and part.scale is not None:
             np.multiply(part.scores, part.scale, out=part.scores)
         done.append(part)
-    joint = _second_moments(
+    batch = _second_moments(
         done, done[0].scores if scores is None else scores, counts, request.cov
     )
     if not request.cubes:
-        return joint
-    return replace(joint, cubes=np.hstack([_cubes_of(part, counts) for part in done]))
+        return batch
+    return replace(batch, cubes=np.hstack([_cubes_of(part, counts) for part in done]))
 
 
 def _cubes_of(part: Estimates, counts: Floats | None) -> Floats:
@@ -221,22 +219,3 @@ def variances_of(part: Estimates, counts: Floats | None) -> Floats:
 def dots(left: Floats, right: Floats) -> Floats:
     """Along the last axis; BLAS does it in half of einsum's time."""
     return (left[..., None, :] @ right[..., None])[..., 0, 0]
-
-
-@cache
-def pair_numbers(size: int) -> Ints:
-    """Where each entry of a symmetric matrix stands in its upper triangle."""
-    first, second = np.triu_indices(size)
-    numbers = np.empty((size, size), dtype=np.intp)
-    numbers[first, second] = numbers[second, first] = np.arange(len(first))
-    return numbers
-
-
-def pair_products(series: Floats) -> Floats:
-    """The products of every two series (the last axis but one), as that triangle."""
-    size = series.shape[-2]
-    products = np.empty((*series.shape[:-2], size * (size + 1) // 2, series.shape[-1]))
-    for row, start in enumerate(pair_numbers(size).diagonal()):
-        place = products[..., start : start + size - row, :]
-        np.multiply(series[..., row:, :], series[..., row, None, :], out=place)
-    return products

@@ -1,32 +1,32 @@
-"""Permutations under Lin's design, as one regression for each arm.
+"""Permutations that move slopes and fixed effects too: one regression for each arm.
 
 An arm's rows are marked by 0s and 1s, whose products with prepared series fit every
-draw. A second pass over the rows builds each one's weight and leverage.
+draw. A second pass over the rows builds each one's weight and leverage. The series are
+p controls x, the value l of a row's own dummy, and k outcomes y. Shapes also count B
+draws, S strata and G units.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import repeat
 from operator import iadd
 
 import numpy as np
 import pandas as pd
 
-from mintest._core.algebra import diagonal, divide, sum_by, transposed
+from mintest._core.algebra import divide, sum_by, transposed
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.sample import Interacted, LinearBlock
-from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, REDUNDANT
+from mintest._core.inverse import invert_grams
+from mintest._core.sample import Block, LinearBlock
+from mintest._core.tolerances import EXACT, REDUNDANT
+from mintest._covariance.leverage import WITH_LEVERAGE, leverage_divisors
 from mintest._covariance.sandwich import block_factor
-from mintest._resampling.engines.batch import (
-    BlockKernel,
-    Estimates,
-    FastKernel,
-    Request,
-    pair_numbers,
-)
-from mintest._resampling.engines.least_squares import invert
+from mintest._resampling.engines.batch import Estimates, Request
+from mintest._resampling.engines.linear_blocks import FastKernel
+from mintest._resampling.engines.moments import Moments, pair_numbers, pair_products
 from mintest._resampling.engines.packing import Packing
-from mintest._resampling.engines.treatment import sharp_null
+from mintest._resampling.engines.treatment import Assignment, sharp_null
 from mintest._resampling.engines.unit_chunks import UnitChunk
 from mintest._resampling.units import UnitIndex
 
@@ -38,17 +38,18 @@ _Sums = tuple[Floats, Floats, Floats]  # of x x, of x y, and by stratum
 
 @dataclass(frozen=True)
 class ArmFit:
-    """One arm's regression in each draw. Some terms have an axis for the strata."""
+    """One arm's regression in each draw."""
 
-    average: Floats  # of its predictions, for each outcome; NaN if lost
-    slopes: Floats  # controls by outcomes
-    intercepts: Floats
-    weights: Floats  # the average's weights are these times (x, l)
-    inverse: Floats  # the leverages are x' inverse x, plus `leverages` times l (x, l)
-    leverages: Floats
+    average: Floats  # (B, k): of its predictions; NaN if inestimable
+    slopes: Floats  # (B, p, k)
+    intercepts: Floats  # (B, S, k)
+    weights: Floats  # (B, S, p + 1): the average's weights are these times (x, l)
+    # The leverages are x' inverse x, plus `leverages` times l (x, l).
+    inverse: Floats  # (B, p, p)
+    leverages: Floats  # (B, S, p + 1)
 
     def coefficients(self, strata: Ints) -> Floats:
-        """On (x, l): for each draw and outcome in turn, strata by coefficients."""
+        """(B k, S, p + 1), on (x, l)."""
         n_draws, p, k = self.slopes.shape
         both = np.empty((n_draws, k, len(strata), p + 1))
         both[..., :p] = transposed(self.slopes)[:, :, None]
@@ -59,29 +60,29 @@ class ArmFit:
 class PermutedLin(FastKernel):
     """A block of one subgroup, under a robust covariance."""
 
-    @staticmethod
-    def can_take(block: LinearBlock) -> bool:
-        treated = block.treated
+    clustered = False
+
+    @classmethod
+    def can_take(cls, block: Block, _: UnitIndex, assignment: Assignment) -> bool:
         return (
-            isinstance(treated, Interacted)
-            and treated.restrictions.shape[1] == treated.n_arms  # one subgroup
+            isinstance(block, LinearBlock)
+            and (by_arm := block.by_arm) is not None
+            and by_arm.restrictions.shape[1] == by_arm.n_arms  # one subgroup
+            and assignment.ratios is None
+            and cls.clustered == (block.clusters is not None)
             and not (block.kind == "CR2" and block.design.sampling is not None)
             and block.kind != "classical"
         )
 
     def __init__(
-        self,
-        block: LinearBlock,
-        index: UnitIndex,
-        arms: Ints,
-        n_arms: int,
-        general: Callable[[], BlockKernel],
+        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
     ) -> None:
-        treated = block.treated
-        assert isinstance(treated, Interacted)
-        self.make_general, self.positions = general, block.positions
+        super().__init__(block, index, assignment)
+        treated, n_arms = block.by_arm, assignment.n_arms
+        assert treated is not None
         self.width, self._p = 4 + 2 * block.positions.size, len(treated.basis)
-        n_rows, outcomes = len(block.rows), sharp_null(block, arms[index.entries])[0]
+        n_rows = len(block.rows)
+        outcomes = sharp_null(block, assignment.arms[index.entries])[0]
         root = np.ones(n_rows) if treated.root_weights is None else treated.root_weights
         regressors = np.vstack([treated.basis, root])
         pack = Packing(index, None if block.clusters is None else regressors)
@@ -92,7 +93,6 @@ class PermutedLin(FastKernel):
             self._strata, (self._series[self._p] ** 2).sum(axis=0)
         )
         self._shares = self._sizes / self._sizes.sum()
-        self._power = {"HC2": 1, "CR2": 1, "HC3": 2}.get(block.kind, 0)
         self._factor = np.sqrt(block_factor(block, index.entries))
         compared = np.flatnonzero(treated.restrictions.any(axis=0)).tolist()
         self._restrictions = treated.restrictions[:, compared]
@@ -100,8 +100,8 @@ class PermutedLin(FastKernel):
         members: dict[int, tuple[int, Bools]] = {}
         for label in range(n_arms):
             by_row = treated.columns(np.full(n_rows, label))[-treated.n_arms :]
-            levels = sum_by(by_row, index.entries, len(index)) > 0
-            members |= {a: (label, levels[a]) for a in compared if levels[a].any()}
+            reached = sum_by(by_row, index.entries, len(index)) > 0
+            members |= {a: (label, reached[a]) for a in compared if reached[a].any()}
         self._members = [members[arm] for arm in compared]
         self._closed = len(compared) == n_arms
         self._everyone = np.all([rows for _, rows in self._members], axis=0)
@@ -109,9 +109,8 @@ class PermutedLin(FastKernel):
         self._chunks: dict[int | None, UnitChunk] = {}
 
     def width_for(self, request: Request) -> int:
-        expands = self._expands(request)
         per_stratum = 3 * len(self._series) * len(self._shares) // len(self._strata)
-        return (4 if expands else self.width) + per_stratum
+        return (self.width if request.needs_scores else 4) + per_stratum
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
         chunks = [self._chunk(units) for units in request.chunks]
@@ -119,11 +118,11 @@ class PermutedLin(FastKernel):
         fits = [self._fit(*sums) for sums in self._sums(by_chunk, chunks)]
         averages = np.stack([fit.average for fit in fits], axis=-1)
         for chunk, arm_masks in zip(chunks, by_chunk, strict=True):
-            part, unseen = self._on_chunk(fits, arm_masks, chunk, request)
-            # An arm that is lost takes with it only the comparisons that it is in.
-            lost = (np.isnan(averages) | unseen[:, None]) @ (self._restrictions.T != 0)
+            part, exact = self._on_chunk(fits, arm_masks, chunk, request)
+            # An inestimable arm takes with it only the comparisons that it is in.
+            inestimable = np.isnan(averages) | exact[:, None]
             effects = np.nan_to_num(averages) @ self._restrictions.T
-            effects[lost] = np.nan
+            effects[inestimable @ (self._restrictions.T != 0)] = np.nan
             yield replace(part, effects=effects.reshape(len(arms), -1))
 
     def _on_chunk(
@@ -134,12 +133,18 @@ class PermutedLin(FastKernel):
         request: Request,
     ) -> tuple[Estimates, Bools]:
         """All but the effects; and by draws, the arms that rest on an exact fit."""
-        weights, lost = zip(
-            *(self._weights(*arm, chunk) for arm in zip(fits, arm_masks, strict=True)),
-            strict=True,
+        weights, exact = zip(
+            *map(self._weights, fits, arm_masks, repeat(chunk)), strict=True
         )
         effects = np.empty((len(arm_masks[0]), self.positions.size))
-        return self._scores(effects, fits, weights, chunk, request), np.stack(lost, -1)
+        found = not request.needs_scores and self._sandwich(
+            fits, weights, chunk, request
+        )
+        if found:
+            part = Estimates(effects, None, variances=found[0], own_cov=found[1])
+        else:
+            part = Estimates(effects, self._scores(fits, weights, chunk))
+        return part, np.stack(exact, -1)
 
     def _chunk(self, units: slice) -> UnitChunk:
         if units.start not in self._chunks:
@@ -162,10 +167,10 @@ class PermutedLin(FastKernel):
         def of(by_chunk: Sequence[Bools]) -> _Sums:
             xx = xy = np.zeros(1)
             sums = np.zeros((len(by_chunk[0]), len(self._shares), len(self._series)))
-            for chunk, own in zip(chunks, by_chunk, strict=True):
-                held = own.astype(float)
-                xx = xx + held @ chunk.products("xx").T
-                xy = xy + held @ chunk.products("xy").T
+            for chunk, mask in zip(chunks, by_chunk, strict=True):
+                held = mask.astype(float)
+                xx = xx + chunk.xx.sums(held).T
+                xy = xy + chunk.xy.sums(held).T
                 sums[:, chunk.strata] += chunk.by_stratum(held)
             return xx, xy, sums
 
@@ -189,11 +194,12 @@ class PermutedLin(FastKernel):
         cross = xy.reshape(between[..., p + 1 :].shape) - between[..., p + 1 :]
         overall = self._shares @ means
         contrast = -overall[:, None, :p]  # the controls' mean over all the arms is zero
-        inverse, _, unseen = invert(xx[:, pair_numbers(p)] - between[..., :p], contrast)
+        gram = xx[:, pair_numbers(p)] - between[..., :p]
+        inverse, _, inestimable_part = invert_grams(gram, contrast)
         slopes, loadings = inverse @ cross, contrast @ inverse
         average = overall[:, p + 1 :] + (contrast @ slopes)[:, 0]
-        lost = unseen[:, 0] > EXACT * (precision @ self._shares**2)
-        average[lost | ((sizes == 0) @ self._shares > 0)] = np.nan
+        inestimable = inestimable_part[:, 0] > EXACT * (precision @ self._shares**2)
+        average[inestimable | ((sizes == 0) @ self._shares > 0)] = np.nan
 
         x, weights = means[..., :p], np.empty((*sizes.shape, p + 1))
         weights[..., :p] = loadings
@@ -207,95 +213,70 @@ class PermutedLin(FastKernel):
         return ArmFit(average, slopes, intercepts, weights, inverse, leverages)
 
     def _weights(
-        self, fit: ArmFit, arm_masks: Bools, chunk: UnitChunk
+        self, fit: ArmFit, mask: Bools, chunk: UnitChunk
     ) -> tuple[Floats, Bools]:
-        """The weights that turn the arm's residuals into scores, and the draws lost."""
-        p, lost = self._p, np.zeros(len(arm_masks), dtype=bool)
+        """(B, G): what turns the arm's residuals into scores. Also the draws in which
+        its average rests on an exact fit."""
+        p, exact = self._p, np.zeros(len(mask), dtype=bool)
         weights = chunk.spread(fit.weights[:, chunk.strata], chunk.slots[0, : p + 1])
-        weights *= arm_masks
-        if not self._power:
-            return weights, lost
-        left = chunk.spread(
-            -fit.leverages[:, chunk.strata], chunk.products("level")[: p + 1]
-        )
+        weights *= mask
+        if self._block.kind not in WITH_LEVERAGE:
+            return weights, exact
+        left = chunk.spread(-fit.leverages[:, chunk.strata], chunk.times_dummy[: p + 1])
         if p:
             first, second = np.triu_indices(p)
-            quadratic = fit.inverse[:, first, second] * (1 + (first < second))
-            left -= quadratic @ chunk.products("xx")
+            left -= chunk.xx.combined(
+                fit.inverse[:, first, second] * (1 + (first < second))
+            )
         left += 1
-        if not left.min() > EXACT:  # an average that rests on an exact fit is lost
-            exact, squares = ~(left > EXACT), weights**2
-            lost = (squares * exact).sum(axis=1) > REDUNDANT * squares.sum(axis=1)
-            left[exact] = np.inf
-        weights /= left if self._power == 2 else np.sqrt(left, out=left)
-        return weights, lost
+        divisors, inestimable_part = leverage_divisors(left, self._block.kind, weights)
+        if np.any(inestimable_part):
+            exact = inestimable_part > REDUNDANT * (weights**2).sum(axis=1)
+        weights /= divisors
+        return weights, exact
 
-    def _expands(self, request: Request) -> bool:
-        return not request.cubes and (request.alone or not request.cov)
-
-    def _scores(
+    def _sandwich(
         self,
-        effects: Floats,
         fits: list[ArmFit],
         weights: Sequence[Floats],
         chunk: UnitChunk,
         request: Request,
-    ) -> Estimates:
-        signs, n_draws = self._restrictions * self._factor, len(effects)
-        if self._expands(request):
-            parts = [
-                _scatter(fit, own**2, chunk, request.cov)
-                for fit, own in zip(fits, weights, strict=True)
-            ]
-            if all(part is not None for part in parts):
-                by_arm = np.array(parts)
-                if not request.cov:
-                    variances = np.einsum("abo,ma->bom", by_arm, signs**2)
-                    return Estimates(
-                        effects, None, variances=variances.reshape(n_draws, -1)
-                    )
-                pairs = np.einsum("ma,na->amn", signs, signs)
-                cov = np.tensordot(by_arm, pairs, (0, 0)).swapaxes(2, 3)
-                return Estimates(effects, None, own_cov=cov.reshape(*effects.shape, -1))
+    ) -> tuple[Floats, Floats | None] | None:
+        p, k = fits[0].slopes.shape[1:]
+        squares = [of_arm**2 for of_arm in weights]
+        yy = np.array([chunk.yy[request.cov].sums(of_arm) for of_arm in squares])
+        moments = Moments(yy, k, request.cov)
+        for arm, (fit, of_arm) in enumerate(zip(fits, squares, strict=True)):
+            xx = chunk.xx.sums(of_arm).T[:, pair_numbers(p)]
+            xy = chunk.xy.sums(of_arm).T.reshape(fit.slopes.shape)
+            lx, ll, ly = np.split(chunk.by_stratum(of_arm), [p, p + 1], axis=-1)
+            intercepts = fit.intercepts[:, chunk.strata]
+            # Two steps: the residuals from the slopes, and theirs from the intercepts.
+            totals = ly - lx @ fit.slopes
+            for terms in (
+                (fit.slopes, xy, xy - xx @ fit.slopes),
+                (intercepts, totals, totals - ll * intercepts),
+            ):
+                coefficients, sums, excess = (x.transpose(1, 2, 0) for x in terms)
+                moments.subtract_fit(coefficients, sums, excess, arm)
+        signs = self._restrictions[None] * self._factor
+        return moments.sandwich(pair_products(signs, request.cov), signs.shape[1])
+
+    def _scores(
+        self, fits: list[ArmFit], weights: Sequence[Floats], chunk: UnitChunk
+    ) -> Floats:
+        signs, n_draws = self._restrictions * self._factor, len(weights[0])
         regressors, y = np.split(chunk.slots[0], [self._p + 1])
         by_contrast: list[list[Floats]] = [[] for _ in signs]
-        for fit, own, column in zip(fits, weights, signs.T, strict=True):
+        for fit, of_arm, column in zip(fits, weights, signs.T, strict=True):
             fitted = chunk.spread(fit.coefficients(chunk.strata), regressors)
             fitted = fitted.reshape(n_draws, *y.shape)
             fitted -= y
             contrasts = np.flatnonzero(column)
             for contrast in contrasts:  # the last may overwrite what the others read
                 out = fitted if contrast == contrasts[-1] else None
-                scale = (-column[contrast] * own)[:, None]
+                scale = (-column[contrast] * of_arm)[:, None]
                 by_contrast[contrast].append(np.multiply(fitted, scale, out=out))
         summed = [reduce(iadd, terms) for terms in by_contrast]
         scores = summed[0] if len(summed) == 1 else np.stack(summed, axis=2)
-        scores = scores.reshape(*effects.shape, -1)
-        return Estimates(effects, chunk.in_given_order(scores))
-
-
-def _scatter(
-    fit: ArmFit, squares: Floats, chunk: UnitChunk, crossed: bool
-) -> Floats | None:
-    """The sum of `squares` times e e', or its diagonal, without forming any residual e.
-
-    None where that would lose digits.
-    """
-    (p, k), intercepts = fit.slopes.shape[1:], fit.intercepts[:, chunk.strata]
-    yy = squares @ chunk.products("yy" if crossed else "squares").T
-    xx = (squares @ chunk.products("xx").T)[:, pair_numbers(p)]
-    xy = (squares @ chunk.products("xy").T).reshape(fit.slopes.shape)
-    sums = chunk.by_stratum(squares)
-    # With fitted values f, the sum falls by f (y - f / 2)' and its transpose.
-    on_x = xy - xx @ fit.slopes / 2
-    on_level = sums[..., p + 1 :] - sums[..., :p] @ fit.slopes
-    on_level -= sums[..., p, None] / 2 * intercepts
-    if crossed:
-        yy, shift = yy[:, pair_numbers(k)], transposed(fit.slopes) @ on_x
-        shift += transposed(intercepts) @ on_level
-        scatter = yy - shift - transposed(shift)
-        plain, variances = diagonal(yy), diagonal(scatter)
-    else:
-        shift = (fit.slopes * on_x).sum(axis=1) + (intercepts * on_level).sum(axis=1)
-        plain, variances = yy, (scatter := yy - 2 * shift)
-    return None if (variances < FEW_DIGITS_LOST * plain).any() else scatter
+        return chunk.in_given_order(scores.reshape(n_draws, self.positions.size, -1))

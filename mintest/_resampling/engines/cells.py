@@ -2,6 +2,7 @@
 
 A cell is a set of rows with the same regressors, such as an arm in a stratum. A batch
 of draws is one product with the outcomes' powers, and a regression of the cells' means.
+Shapes count B draws (or 1), C cells, G units, k outcomes and m contrasts.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,20 +19,16 @@ import pandas as pd
 from mintest._core.algebra import divide, sum_by, transposed
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Strata
-from mintest._core.sample import Interacted, LinearBlock
-from mintest._core.tolerances import FEW_DIGITS_LOST, RANK
+from mintest._core.sample import LinearBlock
+from mintest._core.tolerances import RANK
 from mintest._resampling.engines.averages import Averages
-from mintest._resampling.engines.batch import (
-    DrawBatch,
-    Request,
-    pair_numbers,
-    pair_products,
-)
+from mintest._resampling.engines.batch import DrawBatch, Request
 from mintest._resampling.engines.least_squares import Solver, residuals_of
 from mintest._resampling.engines.linear_blocks import Regression
+from mintest._resampling.engines.moments import Moments, over_groups, pair_products
 from mintest._resampling.engines.multipliers import own_contrast, restricted
 from mintest._resampling.engines.packing import SortedStrata
-from mintest._resampling.engines.treatment import contrasts_of, sharp_null
+from mintest._resampling.engines.treatment import Assignment, contrasts_of, sharp_null
 from mintest._resampling.units import UnitIndex, distinct
 
 # Where the cells' sizes change from draw to draw, each draw has its own maps.
@@ -53,14 +50,14 @@ class _Powers:
 class _Maps:
     """From the cells' means, in each draw or in all of them at once."""
 
-    loadings: Floats  # to the estimates; NaN for those that are lost
-    weights: Floats  # not from means, but from a row's residual to its scores
-    misfits: Floats | None  # to the means' residuals; None if each cell has a parameter
+    loadings: Floats  # (B, m, C): to the estimates; NaN for the inestimable
+    weights: Floats  # (B, m, C): from a row's residual to its scores
+    misfits: Floats | None  # (B, C, C): to their residuals; None if there are none
     df_resid: Floats
 
     def fitted(self, means: Floats) -> Floats:
         return (
-            means if self.misfits is None else means - _over_cells(self.misfits, means)
+            means if self.misfits is None else means - over_groups(self.misfits, means)
         )
 
 
@@ -69,18 +66,18 @@ class Cells:
     """A block under draws that count each unit. Each class of units is one cell."""
 
     regression: Regression  # with a row for each cell
-    classes: Ints  # of the units
-    outcomes: Floats  # by units
+    classes: Ints  # (G,)
+    outcomes: Floats  # (k, G)
     positions: Ints
 
-    @staticmethod
-    def of(
-        block: LinearBlock, index: UnitIndex, most_cells: int = _MOST_COUNTED_CELLS
-    ) -> Cells | None:
+    most_cells: ClassVar[int] = _MOST_COUNTED_CELLS
+
+    @classmethod
+    def of(cls, block: LinearBlock, index: UnitIndex, *_: Any) -> Cells | None:
         design = block.design
-        if isinstance(block.treated, Interacted):
+        if block.by_arm:
             return None
-        found = _classes(block, index, design.basis, _most(index, most_cells))
+        found = _classes(block, index, design.basis, _most(index, cls.most_cells))
         if found is None:
             return None
         classes, rows, examples = found
@@ -89,11 +86,8 @@ class Cells:
 
     def size(self, request: Request) -> int:
         """About how many numbers it holds at once for each draw."""
-        n, run = (
-            len(self.outcomes),
-            max(chunk.stop - chunk.start for _, chunk in self._runs),
-        )
-        sums = self._n_cells * (5 * n + (n * (n + 1) // 2 if request.cov else n))
+        k, run = len(self.outcomes), max(r.stop - r.start for _, r in self._runs)
+        sums = self._n_cells * (5 * k + (k * (k + 1) // 2 if request.cov else k))
         designs = 3 * self._n_cells**2 * request.counted
         return run + sums + designs + 2 * request.cov * self.positions.size**2
 
@@ -107,7 +101,7 @@ class Cells:
         if key not in self._powers:
             outcomes = self.outcomes[:, self.order]
             odd = [outcomes, outcomes**3] if request.cubes else [outcomes]
-            even = pair_products(outcomes) if request.cov else outcomes**2
+            even = pair_products(outcomes, request.cov)
             values = np.vstack([np.ones_like(outcomes[:1]), *odd, even])
             totals = self._by_class(values, values[:1], self._n_cells)
             self._powers[key] = _Powers(
@@ -137,7 +131,7 @@ class Cells:
         ]
 
     def _sums(self, powers: _Powers, draws: Any) -> Floats:
-        """Cells by powers by draws."""
+        """(C, powers, B)."""
         return self._by_class(powers.values, draws, self._n_cells)
 
     def _by_class(self, powers: Floats, draws: Any, n_classes: int) -> Floats:
@@ -153,12 +147,10 @@ class Cells:
         return sums
 
     def _solved(self, sizes: Floats) -> _Maps:
-        """`sizes` is cells by draws (or 1). Regressing each cell's indicator gives the
+        """`sizes` is (C, B). Regressing each cell's indicator gives the
         maps from any means, since least squares is linear."""
-        regression, solver = (
-            replace(self.regression, outcomes=np.eye(len(sizes))[None]),
-            self.regression.solver,
-        )
+        regression = replace(self.regression, outcomes=np.eye(len(sizes))[None])
+        solver = regression.solver
         columns = regression.columns(sizes.T, slice(None))
         solution = solver.solve([columns], [slice(None)])
         effects, weights = solver.weights(columns, solution)
@@ -170,63 +162,53 @@ class Cells:
         )
 
     def _from_sums(self, sums: Floats, request: Request) -> DrawBatch | None:
-        (n, m), solver = self.positions.shape, self.regression.solver
-        totals, thirds, products = np.split(sums[:, 1:], [n, n + n * request.cubes], 1)
+        (k, m), solver = self.positions.shape, self.regression.solver
+        totals, thirds, products = np.split(sums[:, 1:], [k, k + k * request.cubes], 1)
         sizes = sums[:, 0]
         if (sizes == sizes[:, :1]).all():  # one design serves every draw
             sizes = sizes[:, :1]
         elif len(sizes) > _MOST_COUNTED_CELLS:  # as the user's own draws can make them
             return None
         maps, means = self._solved(sizes), totals * divide(1.0, sizes)[:, None]
-        effects = _over_cells(maps.loadings, means).T.reshape(-1, n * m)
+        effects = over_groups(maps.loadings, means).T.reshape(-1, k * m)
         weights, fitted = maps.weights, maps.fitted(means)
 
-        # Around fitted values f, with totals t, the sum of y y' falls by
-        # f t' + (t - size f) f'.
         excess = totals - sizes[:, None] * fitted
-        squares = pair_numbers(n).diagonal() if request.cov else np.arange(n)
-        plain = products[:, squares]
-        if not request.cov:
-            products -= fitted * (totals + excess)
-        for o, start in enumerate(squares if request.cov else ()):
-            row = products[:, start : start + n - o]
-            row -= fitted[:, o, None] * totals[:, o:]
-            if maps.misfits is not None:
-                row -= excess[:, o, None] * fitted[:, o:]
+        moments = Moments(products, k, request.cov)
+        unfitted = None if maps.misfits is None else excess[:, None]
+        moments.subtract_fit(fitted[:, None], totals[:, None], unfitted)
 
-        pairs = pair_products(weights) if request.cov else weights**2
-        own = pair_numbers(m).diagonal() if request.cov else np.arange(m)
-        if solver.kind == "classical":  # every cell gets the pooled variance
+        pairs = pair_products(weights, request.cov)
+        if solver.cov_type == "classical":  # every cell gets the pooled variance
             pooled = (pairs * sizes.T[:, None]).sum(axis=-1) / maps.df_resid[:, None]
             pairs = np.broadcast_to(pooled[..., None], pairs.shape)
-        scatter = _over_cells(pairs, products)
-        variances = scatter[own[:, None], squares]
-        if (variances < FEW_DIGITS_LOST * _over_cells(pairs[:, own], plain)).any():
+        if not (found := moments.sandwich(pairs, m)):
             return None
-        cov = cubes = None
+        cubes = None
         if request.cubes:
-            thirds -= fitted * (3 * plain - fitted * (2 * totals + excess))
-            cubes = _over_cells(weights**3, thirds).T.reshape(effects.shape)
-        if request.cov:
-            entries = pair_numbers(m)[None, :, None], pair_numbers(n)[:, None, :, None]
-            cov = np.moveaxis(scatter[entries].reshape(n * m, n * m, -1), -1, 0)
-        return DrawBatch(effects, variances.T.reshape(effects.shape), cov, cubes)
+            thirds -= fitted * (
+                3 * moments.raw_squares - fitted * (2 * totals + excess)
+            )
+            cubes = over_groups(weights**3, thirds).T.reshape(effects.shape)
+        return DrawBatch(effects, *found, cubes)
 
 
 @dataclass(frozen=True)
-class SignedCells(Cells):
+class WildCells(Cells):
     """Under wild weights of 1 or -1, which leave the even powers alone."""
 
     block: LinearBlock
     rows: Ints  # the block's row of each unit
 
-    @staticmethod
-    def of_signs(block: LinearBlock, index: UnitIndex) -> Cells | None:
-        if (cells := Cells.of(block, index, _MOST_CELLS)) is None:
+    most_cells = _MOST_CELLS
+
+    @classmethod
+    def of(cls, block: LinearBlock, index: UnitIndex, *_: Any) -> Cells | None:
+        if (cells := super().of(block, index)) is None:
             return None
         rows = np.argsort(index.entries)
         outcomes = restricted(block)[:, rows]
-        return SignedCells(
+        return WildCells(
             cells.regression, cells.classes, outcomes, block.positions, block, rows
         )
 
@@ -251,17 +233,16 @@ class SignedCells(Cells):
 
 
 @dataclass(frozen=True)
-class AssignedCells(Cells):
+class PermutedCells(Cells):
     """Under permutations. Each class of units has one cell for each arm."""
 
     n_arms: int
 
     @classmethod
-    def of_arms(
-        cls, block: LinearBlock, index: UnitIndex, arms: Ints, n_arms: int
-    ) -> AssignedCells | None:
-        treated, n_rows = block.treated, len(block.rows)
-        if treated is None or not treated.rowwise:
+    def of(cls, block: LinearBlock, index: UnitIndex, *rest: Any) -> Cells | None:
+        assignment: Assignment = rest[0]
+        treated, n_rows, n_arms = block.treated, len(block.rows), assignment.n_arms
+        if treated is None or not treated.rowwise or assignment.ratios is not None:
             return None
         tables = (treated.columns(np.full(n_rows, arm)) for arm in range(n_arms))
         found = _classes(
@@ -273,7 +254,7 @@ class AssignedCells(Cells):
         if found is None:
             return None
         classes, rows, examples = found
-        outcomes, mixing = sharp_null(block, arms[index.entries])
+        outcomes, mixing = sharp_null(block, assignment.arms[index.entries])
         by_arm = [
             treated.columns(np.full(n_rows, arm))[:, examples] for arm in range(n_arms)
         ]
@@ -340,13 +321,5 @@ def _regression(
 
 def _staying_strata(block: LinearBlock) -> Strata | None:
     """The fixed effects, before any are crossed with the arms."""
-    treated = block.treated
-    return treated.strata if isinstance(treated, Interacted) else block.design.strata
-
-
-def _over_cells(pairs: Floats, products: Floats) -> Floats:
-    """Draws (or 1) by pairs by cells, times cells by products by draws."""
-    if len(pairs) > 1:
-        return np.einsum("bpc,cqb->pqb", pairs, products)
-    summed = pairs[0] @ products.reshape(len(products), -1)
-    return summed.reshape(len(summed), *products.shape[1:])
+    by_arm = block.by_arm
+    return by_arm.strata if by_arm else block.design.strata

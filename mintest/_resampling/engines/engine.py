@@ -1,18 +1,21 @@
-"""A whole family in a batch of draws, each set of blocks by its quickest route."""
+"""A whole family in a batch of draws, each set of blocks by its quickest route.
+
+Shapes count B draws and G units.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import pairwise
+from itertools import pairwise, starmap
 from operator import add, methodcaller
 from typing import Any
 
 import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.sample import Block, LinearBlock, Sample, ScoreBlock
+from mintest._core.sample import LinearBlock, Sample, ScoreBlock
 from mintest._resampling.engines.batch import (
     BlockKernel,
     DrawBatch,
@@ -21,12 +24,13 @@ from mintest._resampling.engines.batch import (
 )
 from mintest._resampling.engines.by_arm import PermutedLin
 from mintest._resampling.engines.by_arm_clustered import PermutedLinClustered
-from mintest._resampling.engines.cells import AssignedCells, Cells, SignedCells
+from mintest._resampling.engines.cells import Cells, PermutedCells, WildCells
 from mintest._resampling.engines.indicators import PermutedFWL
 from mintest._resampling.engines.linear_blocks import BootstrapOLS, PermutedOLS
-from mintest._resampling.engines.multipliers import multiplied
+from mintest._resampling.engines.multipliers import WildClusters, WildOLS, WildScores
 from mintest._resampling.engines.packing import SortedStrata
 from mintest._resampling.engines.refits import Refitted
+from mintest._resampling.engines.treatment import Assignment
 from mintest._resampling.units import UnitIndex, Units
 
 # A batch holds about this many numbers, few enough for the outer cache, and
@@ -37,8 +41,15 @@ LONGEST_CHUNK = 8192
 # Strata of this many units on average get chunks of their own, which spares their sums.
 LARGE_STRATA = 256
 
-
-_Routes = tuple[Cells | None, Callable[[], list[BlockKernel]]]
+# For each kind of draw, a block goes to the first kernel that can take it. Before that,
+# a block that shares its units with no other tries the route by cells.
+KERNELS: dict[str, list[type[BlockKernel]]] = {
+    "counts": [BootstrapOLS, Refitted],
+    "arms": [PermutedLin, PermutedLinClustered, PermutedFWL, PermutedOLS, Refitted],
+    "signs": [WildOLS, WildClusters, WildScores],
+    "weights": [WildOLS, WildClusters, WildScores],
+}
+CELLS: dict[str, Any] = {"counts": Cells, "arms": PermutedCells, "signs": WildCells}
 
 
 @dataclass(frozen=True)
@@ -47,69 +58,60 @@ class _Component:
 
     picks: Ints | None  # its units among all; None if it has them all, in order
     strata: Ints  # of those units
-    cells: Cells | None  # if sums by cell will do; the parts then stand by
-    make_parts: Callable[[], list[BlockKernel]]
+    cells: Cells | None  # if sums by cell will do; the kernels then stand by
+    make_kernels: Callable[[], list[BlockKernel]]
 
     @cached_property
-    def parts(self) -> list[BlockKernel]:
-        return self.make_parts()
+    def kernels(self) -> list[BlockKernel]:
+        return self.make_kernels()
 
     @property
     def positions(self) -> Ints:
-        holders: Sequence[Cells | BlockKernel] = (
-            [self.cells] if self.cells else self.parts
-        )
-        return np.concatenate([holder.positions.ravel() for holder in holders])
+        routes: Sequence[Any] = [self.cells] if self.cells else self.kernels
+        return np.concatenate([route.positions.ravel() for route in routes])
 
     def __call__(self, draws: Any, request: Request) -> DrawBatch:
         if not (self.cells and self.cells.affords(request)):
-            return self._by_parts(draws, request)
-        columns, joints = self._by_class, []
+            return self._by_kernels(draws, request)
+        columns, results = self._by_class, []
         for batch in _batches(draws, self.cells.size(request)):
             ordered = batch if columns is None else batch.take(columns, axis=1)
-            joints.append(
-                self.cells(ordered, request) or self._by_parts(batch, request)
-            )
-        return DrawBatch.of_batches(joints)
+            result = self.cells(ordered, request)
+            results.append(result or self._by_kernels(batch, request))
+        return DrawBatch.of_batches(results)
 
     @cached_property
     def _by_class(self) -> Ints | None:
         """The draws' columns as the cells want them; None if they lead, in order."""
         assert self.cells is not None
-        columns = (
-            self.cells.order if self.picks is None else self.picks[self.cells.order]
-        )
-        in_order = np.array_equal(columns, np.arange(len(columns)))
-        return None if in_order else columns
+        order = self.cells.order
+        columns = order if self.picks is None else self.picks[order]
+        return None if np.array_equal(columns, np.arange(len(columns))) else columns
 
-    def _by_parts(self, draws: Any, request: Request) -> DrawBatch:
+    def _by_kernels(self, draws: Any, request: Request) -> DrawBatch:
         if self.picks is not None:
             draws = draws.take(self.picks, axis=1)
-        request = replace(request, chunks=self._chunks, alone=len(self.parts) == 1)
-        k = sum(part.positions.size for part in self.parts)
-        # Beside its own work, a part holds only the other parts' scores.
-        width = max(
-            part.width_for(request) + k - part.positions.size for part in self.parts
-        )
-        joints = []
-        for batch in _batches(
-            draws, width * max(len(self.strata[s]) for s in self._chunks)
-        ):
-            streams = [part(batch, request) for part in self.parts]
+        kernels, chunks, results = self.kernels, self._chunks, []
+        request = replace(request, chunks=chunks, alone=len(kernels) == 1)
+        k = sum(kernel.positions.size for kernel in kernels)
+        # Beside its own work, a kernel holds only the other kernels' scores.
+        width = max(one.width_for(request) + k - one.positions.size for one in kernels)
+        for batch in _batches(draws, width * max(len(self.strata[c]) for c in chunks)):
+            streams = [kernel(batch, request) for kernel in kernels]
             counts = (
-                batch[:, s].astype(float) if request.counted else None
-                for s in self._chunks
+                batch[:, chunk].astype(float) if request.counted else None
+                for chunk in chunks
             )
             pieces = (
                 stack_blocks(map(next, streams), k, held, request) for held in counts
             )
-            joints.append(reduce(add, pieces))
-        return DrawBatch.of_batches(joints)
+            results.append(reduce(add, pieces))
+        return DrawBatch.of_batches(results)
 
     @cached_property
     def _chunks(self) -> list[slice]:
         n_units = len(self.strata)
-        allowed = [part.cuts for part in self.parts if part.cuts is not None]
+        allowed = [kernel.cuts for kernel in self.kernels if kernel.cuts is not None]
         if allowed:
             cuts = reduce(np.intersect1d, allowed)
             starts = cuts[np.unique(cuts // LONGEST_CHUNK, return_index=True)[1]]
@@ -127,12 +129,15 @@ class _Component:
     def derived(self, change: Callable[[Any], Any]) -> _Component:
         """With one change made to whichever route is taken."""
         cells = self.cells and change(self.cells)
-        return replace(self, cells=cells, make_parts=partial(_changed, self, change))
+        return replace(self, cells=cells, make_kernels=partial(self._changed, change))
+
+    def _changed(self, change: Callable[[Any], Any]) -> list[BlockKernel]:
+        return list(filter(None, map(change, self.kernels)))
 
 
 @dataclass(frozen=True)
 class Engine:
-    """Turns draws (draws by units: counts, arms or weights) into estimates."""
+    """Turns draws (B, G) of counts, arms or weights into estimates."""
 
     components: Sequence[_Component]
     counted: bool = False
@@ -146,11 +151,11 @@ class Engine:
         self, draws: Any, with_cov: bool, with_cubes: bool = False
     ) -> DrawBatch:
         request = Request(with_cov, self.counted, with_cubes)
-        joints = [component(draws, request) for component in self.components]
+        results = [component(draws, request) for component in self.components]
         order = np.argsort(self.positions)
         if self.members is not None:
             order = order[self.members[self.positions[order]]]
-        return DrawBatch.of_independent(joints, with_cov).reordered(order)
+        return DrawBatch.of_independent(results, with_cov).reordered(order)
 
     def under(self, arms: Ints) -> Engine:
         """One assignment, ready for counts of the units sorted by arm."""
@@ -163,8 +168,7 @@ class Engine:
 
 
 def counted_engine(sample: Sample, units: Units) -> Engine:
-    build = partial(_fixed_design, sample, _counted, Cells.of)
-    return Engine(_components(sample, units, build), counted=True)
+    return Engine(_components(sample, units, "counts"), counted=True)
 
 
 def assigned_engine(
@@ -175,64 +179,33 @@ def assigned_engine(
     ratios: Sequence[Floats | None],
 ) -> Engine:
     """`arms` are the units' own; `ratios` has each block's `weight_ratios`."""
-
-    def component(
-        numbers: list[int], indexes: Sequence[UnitIndex], picks: Ints
-    ) -> _Routes:
-        blocks, own = [sample.blocks[n] for n in numbers], arms[picks]
-        theirs = [None if (r := ratios[n]) is None else r[:, picks] for n in numbers]
-        block, cells = _alone(blocks), None
-        if block and theirs[0] is None:
-            cells = AssignedCells.of_arms(block, indexes[0], own, n_arms)
-        return cells, partial(
-            _parts, partial(_assigned, own, n_arms), blocks, indexes, theirs
-        )
-
-    return Engine(_components(sample, units, component))
+    assignments = [Assignment(arms, n_arms, of_block) for of_block in ratios]
+    return Engine(_components(sample, units, "arms", assignments))
 
 
 def multiplied_engines(sample: Sample, units: Units, signs_only: bool) -> list[Engine]:
     """The family under the joint null; then, for regressions with several hypotheses,
     each one's first under its own null, each one's second, and so on."""
-    cells = SignedCells.of_signs if signs_only else None
-    joint = _components(
-        sample, units, partial(_fixed_design, sample, multiplied, cells)
-    )
+    joint = _components(sample, units, "signs" if signs_only else "weights")
     engines = [Engine(joint)]
     most = max((block.positions.shape[1] for block in sample.linear_blocks), default=1)
     for contrast in range(most if most > 1 else 0):
         derived = (c.derived(methodcaller("own_null", contrast)) for c in joint)
-        engines.append(Engine([c for c in derived if c.cells or c.parts]))
+        engines.append(Engine([c for c in derived if c.cells or c.kernels]))
     return engines
 
 
-def _fixed_design(
-    sample: Sample,
-    make_part: Callable[..., BlockKernel],
-    make_cells: Callable[[LinearBlock, UnitIndex], Cells | None] | None,
-    numbers: list[int],
-    indexes: Sequence[UnitIndex],
-    picks: Ints,
-) -> _Routes:
-    blocks = [sample.blocks[n] for n in numbers]
-    block = _alone(blocks)
-    cells = make_cells(block, indexes[0]) if block and make_cells else None
-    return cells, partial(_parts, make_part, blocks, indexes)
-
-
 def _components(
-    sample: Sample,
-    units: Units,
-    build: Callable[..., _Routes],
+    sample: Sample, units: Units, draws: str, assignments: Sequence[Assignment] = ()
 ) -> list[_Component]:
     """Subgroups share no unit, so each can do without the others' rows."""
     blocks = sample.blocks
     entries = [units.of_sample_unit[block.units] for block in blocks]
     owner, labels = np.full(len(units), -1), np.arange(len(blocks))
-    for number, own in enumerate(entries):
-        met = np.flatnonzero(np.bincount(owner[own] + 1)[1:])
+    for number, used in enumerate(entries):
+        met = np.flatnonzero(np.bincount(owner[used] + 1)[1:])
         labels[np.isin(labels, labels[met])] = number
-        owner[own] = number
+        owner[used] = number
     # In a family of mixed kinds, a classical fit joins the others through its scores.
     if any(block.kind == "classical" for block in blocks) and (
         len({block.kind for block in blocks}) > 1
@@ -241,66 +214,29 @@ def _components(
         labels[:] = 0
     components = []
     for label in np.unique(labels):
-        numbers = np.flatnonzero(labels == label).tolist()
         picks = np.flatnonzero((labels[owner] == label) & (owner >= 0))
-        whole = len(picks) == len(units)
-        indexes = [
-            UnitIndex(
-                entries[n] if whole else np.searchsorted(picks, entries[n]),
-                units.copies[picks],
-                units.strata[picks],
-            )
-            for n in numbers
-        ]
-        cells, make_parts = build(numbers, indexes, picks)
-        components.append(
-            _Component(None if whole else picks, units.strata[picks], cells, make_parts)
-        )
+        whole, strata = len(picks) == len(units), units.strata[picks]
+        copies, arguments = units.copies[picks], []
+        for n in np.flatnonzero(labels == label).tolist():
+            places = entries[n] if whole else np.searchsorted(picks, entries[n])
+            arms = [assignments[n].only(picks)] if assignments else []
+            arguments.append((blocks[n], UnitIndex(places, copies, strata), *arms))
+        alone = len(arguments) == 1 and isinstance(arguments[0][0], LinearBlock)
+        cells = CELLS[draws].of(*arguments[0]) if alone and draws in CELLS else None
+        kernels = partial(_kernels, draws, arguments)
+        components.append(_Component(None if whole else picks, strata, cells, kernels))
     return components
+
+
+def _kernels(draws: str, arguments: list[Any]) -> list[BlockKernel]:
+    def first_that_can(block: LinearBlock | ScoreBlock, *rest: Any) -> BlockKernel:
+        kernel = next(k for k in KERNELS[draws] if k.can_take(block, *rest))
+        return kernel.of(block, *rest)
+
+    return list(starmap(first_that_can, arguments))
 
 
 def _batches(draws: Any, size: int) -> list[Any]:
     """Cut draws that take `size` numbers each into about equal batches."""
     n_batches = round(len(draws) * size / BATCH_NUMBERS)
     return np.array_split(draws, min(max(n_batches, 1), len(draws)))
-
-
-def _alone(blocks: Sequence[Block]) -> LinearBlock | None:
-    only = blocks[0]
-    return only if len(blocks) == 1 and isinstance(only, LinearBlock) else None
-
-
-def _parts(
-    make: Callable[..., BlockKernel], *arguments: Sequence[Any]
-) -> list[BlockKernel]:
-    return list(map(make, *arguments))
-
-
-def _counted(block: LinearBlock | ScoreBlock, index: UnitIndex) -> BlockKernel:
-    if isinstance(block, LinearBlock):
-        return BootstrapOLS.of(block, index)
-    return Refitted(block, index)
-
-
-def _assigned(
-    arms: Ints,
-    n_arms: int,
-    block: LinearBlock | ScoreBlock,
-    index: UnitIndex,
-    ratios: Floats | None,
-) -> BlockKernel:
-    if isinstance(block, ScoreBlock):
-        return Refitted(block, index)
-    general = partial(PermutedOLS, block, index, arms, n_arms, ratios)
-    if ratios is None and PermutedLin.can_take(block):
-        route = PermutedLin if block.clusters is None else PermutedLinClustered
-        return route(block, index, arms, n_arms, general)
-    if ratios is None and PermutedFWL.can_take(block, arms[index.entries]):
-        return PermutedFWL(block, index, arms, n_arms, general)
-    return general()
-
-
-def _changed(
-    component: _Component, change: Callable[[BlockKernel], BlockKernel | None]
-) -> list[BlockKernel]:
-    return [part for part in map(change, component.parts) if part is not None]

@@ -1,6 +1,7 @@
 """Least squares on a batch of draws, as products of stacked matrices.
 
-Arrays are draws (or 1) by variables by packed rows.
+Shapes count B draws (or 1, for all alike), p regressors, k outcomes, m contrasts, and n
+packed rows: r slots for each of G units.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,11 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mintest._core.algebra import divide, inverse_root, transposed
+from mintest._core.algebra import transposed
 from mintest._core.arrays import Bools, Floats
-from mintest._core.tolerances import CANCELLED, EXACT, RANK, REDUNDANT, SUMMED
+from mintest._core.inverse import invert_grams
+from mintest._core.tolerances import CANCELLED, EXACT, REDUNDANT
 from mintest._covariance.classical import Homoskedastic
-from mintest._covariance.leverage import binomial_series, scale_factor
+from mintest._covariance.leverage import (
+    WITH_LEVERAGE,
+    correct_clusters,
+    leverage_divisors,
+    scale_factor,
+)
 from mintest._resampling.engines.batch import Estimates, Request, outer_products
 from mintest._resampling.engines.packing import for_slots
 
@@ -21,19 +28,19 @@ from mintest._resampling.engines.packing import for_slots
 class Averaged:
     """Estimates that take in the absorbed fixed effects, weighed anew in each draw."""
 
-    contrasts: Floats  # draws by m by regressors, in place of the solver's own
-    weights: Floats  # draws by m by rows: what the fixed effects add to the weights
-    effects: Floats  # draws by outcomes by m: and to the estimates; NaN if lost
-    squares: Floats  # draws by m: the squared length of those weights
+    contrasts: Floats  # (B, m, p), in place of the solver's own
+    weights: Floats  # (B, m, n): what the fixed effects add to the weights
+    effects: Floats  # (B, k, m): and to the estimates; NaN if inestimable
+    squares: Floats  # (B, m): the squared length of those weights
 
 
 @dataclass(frozen=True)
 class Columns:
     """A block's regression in each draw, on one chunk of the units."""
 
-    regressors: Floats
-    outcomes: Floats
-    counts: Floats | None = None  # draws by units
+    regressors: Floats  # (B, p, n)
+    outcomes: Floats  # (B, k, n)
+    counts: Floats | None = None  # (B, G)
     # What was projected out beforehand: its part of each unit's hat matrix, its rank.
     other_hat: Floats | float = 0.0
     other_rank: Floats | float = 0.0
@@ -47,11 +54,11 @@ class Columns:
 class Solution:
     """The fits to a batch of draws."""
 
-    inverse: Floats  # of the regressors' Gram matrix
-    coefficients: Floats  # draws by outcomes by regressors
-    contrasts: Floats  # draws (or 1) by m by regressors
-    squares: Floats  # their squared lengths, beside which a part is lost or not
-    estimable: Bools  # draws by contrasts
+    inverse: Floats  # (B, p, p): of the regressors' Gram matrix
+    coefficients: Floats  # (B, k, p)
+    contrasts: Floats  # (B, m, p)
+    squares: Floats  # (B, m): their squared lengths, by which a missing part is judged
+    estimable: Bools  # (B, m)
     factor: Floats  # HC1's or CR1's
     df_resid: Floats
 
@@ -60,10 +67,10 @@ class Solution:
 class Solver:
     """What stays the same from draw to draw in one block."""
 
-    contrasts: Floats  # m by p, for regressors of about unit length in the sample
-    kind: str
+    contrasts: Floats  # (m, p), for regressors of about unit length in the sample
+    cov_type: str
     n_slots: int
-    sizes: Floats  # the rows that each unit brings
+    sizes: Floats  # (G,): the rows that each unit brings
     n_columns: int
 
     def __call__(
@@ -76,14 +83,9 @@ class Solver:
             part = kept[0] if kept else columns(chunk)
             effects, weights = self.weights(part, solution)
             residuals, sizes = residuals_of(part, solution), self.sizes[chunk]
+            df_resid = solution.df_resid
             yield from_residuals(
-                self.kind,
-                effects,
-                weights,
-                residuals,
-                sizes,
-                solution.df_resid,
-                request,
+                self.cov_type, effects, weights, residuals, sizes, df_resid, request
             )
 
     def solve(self, parts: Iterable[Columns], chunks: Sequence[slice]) -> Solution:
@@ -97,21 +99,21 @@ class Solver:
             gram = gram + inner_products(weighted, part.regressors)
             cross = cross + inner_products(part.outcomes, weighted)
             n_rows = n_rows + held @ self.sizes[chunk]
-            if self.kind == "CR1":
+            if self.cov_type == "CR1":
                 n_units = n_units + held @ (self.sizes[chunk] > 0)
             other_rank = other_rank + part.other_rank
         contrasts = part.averaged.contrasts if part.averaged else self.contrasts[None]
         squares = (contrasts**2).sum(axis=-1)
         squares = squares + part.averaged.squares if part.averaged else squares
-        inverse, rank, unseen = invert(gram, contrasts)
+        inverse, rank, inestimable_part = invert_grams(gram, contrasts)
         rank = rank + other_rank
-        factor = scale_factor(self.kind, n_rows, n_units, rank, self.n_columns)
+        factor = scale_factor(self.cov_type, n_rows, n_units, rank, self.n_columns)
         return Solution(
             inverse=inverse,
             coefficients=times(cross, inverse),
             contrasts=contrasts,
             squares=squares,
-            estimable=unseen <= EXACT * squares,
+            estimable=inestimable_part <= EXACT * squares,
             factor=factor,
             df_resid=n_rows - rank,
         )
@@ -126,17 +128,19 @@ class Solver:
             weights += part.averaged.weights * root
             effects += part.averaged.effects
         estimable = solution.estimable
-        if self.kind in ("HC2", "HC3", "CR2"):
-            # A contrast that rests on an exact fit is lost.
-            weights, unseen = self._corrected(weights, self._hat(part, solution))
-            if part.whole_hat and self.n_slots > 1 and np.any(unseen):
-                unseen = _fitted_exactly(part, solution, plain, self.n_slots)
-            estimable = estimable & (unseen <= REDUNDANT * solution.squares)
+        if self.cov_type in WITH_LEVERAGE:
+            # A contrast that rests on an exact fit is inestimable.
+            weights, inestimable_part = self._corrected(
+                weights, self._hat(part, solution)
+            )
+            if part.whole_hat and self.n_slots > 1 and np.any(inestimable_part):
+                inestimable_part = _fitted_exactly(part, solution, plain, self.n_slots)
+            estimable = estimable & (inestimable_part <= REDUNDANT * solution.squares)
         effects = np.where(estimable[:, None], effects, np.nan)
         return effects.reshape(len(effects), -1), weights
 
     def _hat(self, part: Columns, solution: Solution) -> Floats:
-        """Each unit's block of the hat matrix: draws by slots by slots by units."""
+        """Each unit's block of the hat matrix: (B, r, r, G)."""
         dual = times(solution.inverse, part.regressors)
         if part.whole_hat:
             hat = part.whole_hat(dual)
@@ -150,34 +154,12 @@ class Solver:
     def _corrected(self, weights: Floats, hat: Floats) -> tuple[Floats, Floats | float]:
         """Corrected for leverage, and the squared weight on what has no residual."""
         if self.n_slots > 1:
-            corrected, by_unit = cluster_corrected(weights, hat)
+            corrected, by_unit = correct_clusters(weights, hat)
             return corrected, by_unit.sum(axis=-1)
         left = np.subtract(1, hat[:, 0], out=hat[:, 0])
-        unseen = 0.0
-        if not left.min() > EXACT:
-            unseen = (weights**2 * ~(left > EXACT)).sum(axis=-1)
-            left = np.where(left > EXACT, left, np.inf)
-        weights /= left if self.kind == "HC3" else np.sqrt(left, out=left)
-        return weights, unseen
-
-
-def invert(gram: Floats, contrasts: Floats) -> tuple[Floats, Floats, Floats]:
-    """Inverses, ranks, and the squared part of each contrast that a draw cannot see."""
-    size = gram.shape[-1]
-    # The ridge is far below rounding error, and keeps LAPACK from raising.
-    inverse = np.linalg.inv(gram + SUMMED * np.diag(1 + np.arange(size) / size))
-    rank = np.full(len(gram), float(size))
-    unseen = np.zeros((len(gram), contrasts.shape[1]))
-    doubtful = ~(np.abs(inverse).max(axis=(1, 2), initial=0) < 1e3)
-    if doubtful.any():
-        values, vectors = np.linalg.eigh(gram[doubtful])
-        kept = values > RANK
-        scaled = vectors * divide(1.0, values * kept)[:, None]
-        inverse[doubtful] = scaled @ transposed(vectors)
-        rank[doubtful] = kept.sum(axis=1)
-        own = contrasts[doubtful] if len(contrasts) > 1 else contrasts
-        unseen[doubtful] = ((own @ vectors) ** 2 * ~kept[:, None]).sum(axis=-1)
-    return inverse, rank, unseen
+        divisors, inestimable_part = leverage_divisors(left, self.cov_type, weights)
+        weights /= divisors
+        return weights, inestimable_part
 
 
 def residuals_of(part: Columns, solution: Solution) -> Floats:
@@ -186,7 +168,7 @@ def residuals_of(part: Columns, solution: Solution) -> Floats:
 
 
 def from_residuals(
-    kind: str,
+    cov_type: str,
     effects: Floats,
     weights: Floats,
     residuals: Floats,
@@ -200,7 +182,7 @@ def from_residuals(
         by_slot = [x.reshape(*x.shape[:2], -1, n_units) for x in (residuals, weights)]
         scores = np.einsum("boru,bmru->bomu", *by_slot)
         return Estimates(effects, scores.reshape(n_draws, -1, n_units))
-    if kind != "classical":
+    if cov_type != "classical":
         return robust_scores(effects, weights, residuals, request)
     weights = np.broadcast_to(weights, (n_draws, *weights.shape[1:]))
     classical = Homoskedastic(
@@ -224,35 +206,13 @@ def robust_scores(
 
 
 def hat_blocks(left: Floats, right: Floats, n_slots: int) -> Floats:
-    """Each unit's block of left' right: draws by slots by slots by units."""
+    """Each unit's block of left' right: (B, r, r, G)."""
     if n_slots == 1 == left.shape[1]:
         return (left * right)[:, None]
     left, right = (
         x.reshape(*x.shape[:2], n_slots, x.shape[2] // n_slots) for x in (left, right)
     )
     return np.einsum("...piu,...pju->...iju", left, right)
-
-
-def cluster_corrected(weights: Floats, hat: Floats) -> tuple[Floats, Floats]:
-    """CR2: a series where leverage is low, a decomposition where it is not.
-
-    Also each unit's squared weight on directions in which it has no residual.
-    """
-    n_draws, n_slots, _, n_units = hat.shape
-    shaped = weights.reshape(n_draws, -1, n_slots, n_units)
-    high = np.einsum("biju,biju->bu", hat, hat) > 0.3**2
-    low_hat = hat * ~high[:, None, None]
-    corrected = binomial_series(
-        lambda v: np.einsum("biju,bmju->bmiu", low_hat, v), shaped
-    )
-    assert corrected is not None
-    draws, units = np.nonzero(high)
-    values, vectors = np.linalg.eigh(hat[draws, :, :, units])
-    root, rotated = inverse_root(values)[:, None], shaped[draws, :, :, units] @ vectors
-    corrected[draws, :, :, units] = rotated * root @ transposed(vectors)
-    unseen = np.zeros((*shaped.shape[:2], n_units))
-    unseen[draws, :, units] = (rotated**2 * (root == 0)).sum(axis=-1)
-    return corrected.reshape(weights.shape), unseen
 
 
 def _fitted_exactly(

@@ -1,16 +1,20 @@
-"""A least-squares block under new counts, or under a new assignment of its arms."""
+"""A least-squares block under new counts, or under a new assignment of its arms.
+
+Shapes count B draws (or 1), p regressors, k outcomes, n packed rows and W weightings.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Interacted, LinearBlock
+from mintest._core.sample import Block, LinearBlock
 from mintest._resampling.engines.averages import Averages
 from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
 from mintest._resampling.engines.least_squares import (
@@ -23,6 +27,7 @@ from mintest._resampling.engines.least_squares import (
 )
 from mintest._resampling.engines.packing import Packing, SortedStrata, for_slots
 from mintest._resampling.engines.treatment import (
+    Assignment,
     TreatmentColumns,
     contrasts_of,
     sharp_null,
@@ -35,11 +40,11 @@ class Regression:
     """A block's packed columns, from which nothing has been projected out."""
 
     solver: Solver
-    # Sides by draws (or 1) by columns by rows. Whitened columns are their own second
-    # side; under sampling weights, CR2 needs the plain ones and the weighted ones.
-    regressors: Floats
-    outcomes: Floats  # draws (or 1) by outcomes by rows
-    levels: Floats | None  # the strata's dummies, in one such column for each layer
+    # Whitened columns are their halved second weighting, so W is 1. Under sampling
+    # weights, CR2 needs the plain columns and the weighted ones.
+    regressors: Floats  # (W, B, p, n)
+    outcomes: Floats  # (B, k, n)
+    dummy_values: Floats | None  # (W, B, L, n): the L fixed effects of every stratum
     strata: SortedStrata
     averages: Averages | None = None  # if the estimates take in the strata's effects
 
@@ -50,34 +55,47 @@ class Regression:
         held = (
             1.0 if counts is None else for_slots(counts, self.solver.n_slots)[:, None]
         )
-        strata, levels, averaged = self.strata.within(chunk), None, None
+        strata, dummy_values, averaged = self.strata.within(chunk), None, None
         other_hat: Floats | float = 0.0
         other_rank: Floats | float = 0.0
-        if self.levels is not None:
-            levels = self.levels[..., chunk]
+        if self.dummy_values is not None:
+            dummy_values = self.dummy_values[..., chunk]
             if self.averages:
-                averaged = self.averages(weightings, outcomes, levels, held, strata)
-            lengths = np.sqrt(strata.totals(levels[0] * levels[-1] * held))
-            levels = levels * divide(1.0, lengths)
-            averaging = levels[-1] * held
-            weightings = weightings - strata.fitted(weightings[0], levels, averaging)
-            outcomes = outcomes - strata.fitted(outcomes, levels[0], averaging)
-            other_hat = hat_blocks(levels[0], levels[-1], self.solver.n_slots)
-            other_rank = np.rint((levels[0] * averaging).sum(axis=(1, 2)))
+                averaged = self.averages(
+                    weightings, outcomes, dummy_values, held, strata
+                )
+            lengths = np.sqrt(strata.totals(dummy_values[0] * dummy_values[-1] * held))
+            dummy_values = dummy_values * divide(1.0, lengths)
+            averaging = dummy_values[-1] * held
+            weightings = weightings - strata.fitted(
+                weightings[0], dummy_values, averaging
+            )
+            outcomes = outcomes - strata.fitted(outcomes, dummy_values[0], averaging)
+            other_hat = hat_blocks(
+                dummy_values[0], dummy_values[-1], self.solver.n_slots
+            )
+            other_rank = np.rint((dummy_values[0] * averaging).sum(axis=(1, 2)))
         columns = Columns(weightings[0], outcomes, counts, other_hat, other_rank)
         columns = replace(columns, averaged=averaged)
         if len(weightings) == 1:
             return columns
         hat = partial(
-            _weighted_hat, weightings[1], held, levels, strata, self.solver.n_slots
+            _weighted_hat,
+            weightings[1],
+            held,
+            dummy_values,
+            strata,
+            self.solver.n_slots,
         )
         return replace(columns, weighted=weightings[1], whole_hat=hat)
 
     def with_moving(self, moving: Floats) -> Regression:
         """With the treatment's columns, to which the solver's contrasts apply."""
         if self.averages:
-            slopes, levels = np.split(moving, [-self.solver.contrasts.shape[1]], axis=2)
-            return replace(self, regressors=slopes, levels=levels)
+            slopes, dummy_values = np.split(
+                moving, [-self.solver.contrasts.shape[1]], axis=2
+            )
+            return replace(self, regressors=slopes, dummy_values=dummy_values)
         controls = np.repeat(self.regressors, moving.shape[1], axis=1)
         contrasts = np.pad(self.solver.contrasts, [(0, 0), (0, controls.shape[2])])
         return replace(
@@ -95,14 +113,16 @@ class Regression:
             self,
             regressors=self.regressors * factors,
             outcomes=self.outcomes * factors[0],
-            levels=None if self.levels is None else self.levels * factors,
+            dummy_values=None
+            if self.dummy_values is None
+            else self.dummy_values * factors,
         )
 
 
 def _weighted_hat(
     weighted: Floats,
     held: Floats | float,
-    levels: Floats | None,
+    dummy_values: Floats | None,
     strata: SortedStrata,
     n_slots: int,
     dual: Floats,
@@ -110,10 +130,13 @@ def _weighted_hat(
     """I less the residuals' covariance, as `leverage.signed_designs` derives it."""
     right = weighted - inner_products(weighted * held, weighted) @ dual / 2
     half: Floats | float = 0.0
-    if levels is not None:
-        right = right - strata.fitted(weighted, levels[0], levels[1] * held)
-        own = levels[1] - levels[0] * strata.totals(levels[1] ** 2 * held) / 2
-        half = hat_blocks(levels[0], own, n_slots)
+    if dummy_values is not None:
+        right = right - strata.fitted(weighted, dummy_values[0], dummy_values[1] * held)
+        halved = (
+            dummy_values[1]
+            - dummy_values[0] * strata.totals(dummy_values[1] ** 2 * held) / 2
+        )
+        half = hat_blocks(dummy_values[0], halved, n_slots)
     whole = hat_blocks(dual, right, n_slots) + half
     return whole + whole.swapaxes(1, 2)
 
@@ -129,21 +152,19 @@ class _Packer:
         self._factors: list[Floats | None] = [None]
         if block.kind == "CR2" and design.sampling is not None:
             self._factors = [divide(1.0, design.sampling), design.sampling]
-        self._level = None if design.strata is None else design.strata.levels
+        self._dummies = None if design.strata is None else design.strata.levels
         stacked = None
         if block.clusters is not None:
-            whole = np.vstack(
-                [*directions, *([] if self._level is None else [self._level])]
-            )
-            stacked = np.vstack(self._weightings(whole))
-        self._pack, self._strata = (
-            Packing(index, stacked),
-            SortedStrata.of(index.strata),
-        )
+            dummies = [] if self._dummies is None else [self._dummies]
+            stacked = np.vstack(self._weightings(np.vstack([*directions, *dummies])))
+        self._pack = Packing(index, stacked)
+        self._strata = SortedStrata.of(index.strata)
 
     def __call__(self, values: Floats) -> Floats:
-        """Sides by 1 by columns by rows."""
-        weightings = [self._pack(side)[None] for side in self._weightings(values)]
+        """(W, 1, p, n)."""
+        weightings = [
+            self._pack(weighted)[None] for weighted in self._weightings(values)
+        ]
         return weightings[0][None] if len(weightings) == 1 else np.array(weightings)
 
     def regression(
@@ -156,7 +177,7 @@ class _Packer:
             ),
             self(regressors),
             pack(self._weightings(outcomes)[0])[None],
-            None if self._level is None else self(self._level),
+            None if self._dummies is None else self(self._dummies),
             self._strata,
             Averages.of(block),
         )
@@ -177,12 +198,19 @@ class BootstrapOLS(BlockKernel):
             regression.regressors.shape[2] + positions.size + n_slots
         )
         if splits:
-            self.cuts = None if regression.levels is None else regression.strata.starts
+            self.cuts = (
+                None if regression.dummy_values is None else regression.strata.starts
+            )
 
     @classmethod
-    def of(cls, block: LinearBlock, index: UnitIndex) -> BootstrapOLS:
-        design, treated = block.design, block.treated
-        if isinstance(treated, Interacted):
+    def can_take(cls, block: Block, *_: Any) -> bool:
+        return isinstance(block, LinearBlock)
+
+    @classmethod
+    def of(cls, *arguments: Any) -> BootstrapOLS:
+        block, index = arguments
+        design = block.design
+        if treated := block.by_arm:
             columns = treated.columns(treated.arms)
             pack = _Packer(block, index, [columns])
             outcomes = block.residuals + treated.variation
@@ -191,11 +219,8 @@ class BootstrapOLS(BlockKernel):
         # Regressing the residuals centres every draw at the estimates.
         pack = _Packer(block, index, [design.basis])
         regression = pack.regression(design.basis, block.residuals, design.contrasts)
-        return cls(
-            regression,
-            block.positions,
-            block.clusters is None and block.kind != "classical",
-        )
+        splits = block.clusters is None and block.kind != "classical"
+        return cls(regression, block.positions, splits)
 
     def __call__(self, counts: Floats, request: Request) -> Iterator[Estimates]:
         regression = self._regression
@@ -205,31 +230,24 @@ class BootstrapOLS(BlockKernel):
 class PermutedOLS(BlockKernel):
     """Any block under permutations: each draw rebuilds the treatment's columns."""
 
+    can_take = BootstrapOLS.can_take
+
     def __init__(
-        self,
-        block: LinearBlock,
-        index: UnitIndex,
-        arms: Ints,
-        n_arms: int,
-        ratios: Floats | None,
+        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
     ) -> None:
-        """`arms` are those of the units. `ratios` (arms by units) say how their
-        weights would change under another arm, if they follow it."""
         assert block.treated is not None
         treated, strata = block.treated, block.design.strata
-        outcomes, mixing = sharp_null(block, arms[index.entries])
-        self._moving = TreatmentColumns(block, mixing, index.entries, arms, n_arms)
+        outcomes, mixing = sharp_null(block, assignment.arms[index.entries])
+        self._moving = TreatmentColumns(block, mixing, index.entries, assignment)
         pack = _Packer(block, index, [*self._moving.directions, treated.controls])
         self._moving.pack_with(pack)
         self._rest = pack.regression(
             treated.controls, outcomes, contrasts_of(treated, mixing)
         )
-        self._ratios, self.positions = ratios, block.positions
+        self._ratios, self.positions = assignment.ratios, block.positions
         self._rank = float(len(treated.controls) + (strata.count if strata else 0))
-        n_slots, n_columns = (
-            self._rest.solver.n_slots,
-            len(mixing) + len(treated.controls),
-        )
+        n_slots = self._rest.solver.n_slots
+        n_columns = len(mixing) + len(treated.controls)
         self.width = n_slots * (n_columns + block.positions.size + n_slots)
 
     def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
@@ -239,8 +257,10 @@ class PermutedOLS(BlockKernel):
             whole = self._whole(arms)
             return whole.solver(partial(whole.columns, None), request)
         moving, controls = self._moving(arms, slice(None))[0], rest.regressors[0]
-        if rest.levels is not None:
-            moving -= rest.strata.fitted(moving, rest.levels[0], rest.levels[0])
+        if rest.dummy_values is not None:
+            moving -= rest.strata.fitted(
+                moving, rest.dummy_values[0], rest.dummy_values[0]
+            )
         if controls.size:
             moving -= times(inner_products(moving, controls), controls)
         columns = Columns(moving, rest.outcomes, None, self._hat, self._rank)
@@ -251,7 +271,7 @@ class PermutedOLS(BlockKernel):
         """The part of the controls and strata, which are projected out beforehand."""
         rest = self._rest
         fixed = np.hstack(
-            [x[0] for x in (rest.regressors, rest.levels) if x is not None]
+            [x[0] for x in (rest.regressors, rest.dummy_values) if x is not None]
         )
         return hat_blocks(fixed, fixed, rest.solver.n_slots)
 
@@ -267,3 +287,22 @@ class PermutedOLS(BlockKernel):
         if self._ratios is None:
             return whole
         return whole.reweighted(np.take_along_axis(self._ratios, arms, axis=0))
+
+
+class FastKernel(BlockKernel):
+    """A quick route for permutations, which leaves prepivoting to the general one."""
+
+    cuts = None
+
+    def __init__(
+        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
+    ) -> None:
+        self._block, self._index, self._assignment = block, index, assignment
+        self.positions = block.positions
+
+    def under(self, arms: Ints) -> BlockKernel:
+        return self._general.under(arms)
+
+    @cached_property
+    def _general(self) -> PermutedOLS:
+        return PermutedOLS(self._block, self._index, self._assignment)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mintest._core.algebra import correlation, diagonal, sum_by
+from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats
 from mintest._core.design import FEW_STRATA, Strata
-from mintest._core.sample import LinearBlock, ScoreBlock
-from mintest._core.tolerances import RANK
+from mintest._core.inverse import Inverse
+from mintest._core.sample import Block, LinearBlock, ScoreBlock
 from mintest._covariance.leverage import score_weights
 from mintest._covariance.sandwich import block_factor
 from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
@@ -24,6 +24,9 @@ from mintest._resampling.engines.least_squares import (
 from mintest._resampling.engines.packing import Packing
 from mintest._resampling.units import UnitIndex
 
+# Sums by cluster may be this many times the size of the scores by row.
+_MOST_TOTALS = 16
+
 
 def restricted(block: LinearBlock, contrasts: slice = slice(None)) -> Floats:
     """The residuals when these contrasts are held at their null values.
@@ -31,11 +34,9 @@ def restricted(block: LinearBlock, contrasts: slice = slice(None)) -> Floats:
     They are the plain residuals plus multiples of the contrasts' weights.
     """
     chosen = block.design.contrasts[contrasts]
-    gram = chosen @ chosen.T
+    inverse = Inverse.of_covariance(chosen @ chosen.T).matrix
     distance = (block.estimates - block.null_values)[:, contrasts]
-    scale = np.sqrt(diagonal(gram))
-    inverse = np.linalg.pinv(correlation(gram), rcond=RANK, hermitian=True)
-    residuals = distance / scale @ inverse / scale @ block.design.weights[contrasts]
+    residuals = distance @ inverse @ block.design.weights[contrasts]
     residuals += block.residuals
     return residuals
 
@@ -48,13 +49,7 @@ def own_contrast(block: LinearBlock | ScoreBlock, contrast: int) -> slice | None
     return slice(contrast, contrast + 1) if differs else None
 
 
-def multiplied(block: LinearBlock | ScoreBlock, index: UnitIndex) -> BlockKernel:
-    if isinstance(block, LinearBlock) and block.clusters is None:
-        return _Residuals(block, index)
-    return _Totals(block, index)
-
-
-class _Linear(BlockKernel):
+class _Wild(BlockKernel):
     """What a least-squares block shares under any null that is imposed on it."""
 
     block: Any
@@ -62,16 +57,20 @@ class _Linear(BlockKernel):
     def own_null(self, contrast: int) -> BlockKernel | None:
         if (chosen := own_contrast(self.block, contrast)) is None:
             return None
-        part = copy(self)
-        part._impose(chosen)
-        return part
+        kernel = copy(self)
+        kernel._impose(chosen)
+        return kernel
 
     def _impose(self, contrasts: slice) -> None:
         raise NotImplementedError
 
 
-class _Residuals(_Linear):
+class WildOLS(_Wild):
     """Least squares with one weight for each row."""
+
+    @classmethod
+    def can_take(cls, block: Block, _: UnitIndex) -> bool:
+        return isinstance(block, LinearBlock) and block.clusters is None
 
     def __init__(self, block: LinearBlock, index: UnitIndex) -> None:
         design, self.block, self._pack = block.design, block, Packing(index)
@@ -82,10 +81,10 @@ class _Residuals(_Linear):
             self._basis = np.vstack([self._basis, self._pack(design.strata.dummies.T)])
             self._strata = None
         elif design.strata:
-            codes, level = self._pack(
+            codes, values = self._pack(
                 np.array([design.strata.codes, design.strata.level])
             )
-            self._strata = Strata(codes.astype(np.intp), level, design.strata.count)
+            self._strata = Strata(codes.astype(np.intp), values, design.strata.count)
         # An estimate that takes in many strata's effects needs its own weights.
         averaged = design.contrasts.shape[1] > len(self._basis)
         self._weights = self._pack(design.weights) if averaged else None
@@ -118,18 +117,51 @@ class _Residuals(_Linear):
             residuals -= times(coordinates, basis[..., chunk])
             corrected = self._corrected[None, self._chosen, chunk]
             df_resid = np.array([float(design.n_rows - design.rank)])
+            cov_type, sizes = self.block.kind, self._pack.sizes[chunk]
             yield from_residuals(
-                self.block.kind,
-                effects,
-                corrected,
-                residuals,
-                self._pack.sizes[chunk],
-                df_resid,
-                request,
+                cov_type, effects, corrected, residuals, sizes, df_resid, request
             )
 
 
-class _Totals(_Linear):
+class WildClusters(_Wild):
+    """Least squares with one weight for each cluster, worked row by row.
+
+    It is for small clusters with many contrasts and regressors, as across subgroups,
+    where `WildScores` would hold a number for every cluster, contrast and regressor.
+    """
+
+    @classmethod
+    def can_take(cls, block: Block, index: UnitIndex) -> bool:
+        if (
+            not isinstance(block, LinearBlock)
+            or block.positions.shape[1] < _MOST_TOTALS
+        ):
+            return False
+        return len(index) * len(block.design.basis) > _MOST_TOTALS * len(block.rows)
+
+    def __init__(self, block: LinearBlock, index: UnitIndex) -> None:
+        self.block, self._index = block, index
+        self._root = np.sqrt(block_factor(block, index.entries))
+        self._impose(slice(None))
+
+    def _impose(self, contrasts: slice) -> None:
+        self._chosen, self.positions = contrasts, self.block.positions[:, contrasts]
+        self._residuals = restricted(self.block, contrasts)
+        rows_each = len(self.block.rows) // len(self._index) + 1
+        self.width = self.positions.size * (1 + rows_each)
+
+    def __call__(self, weights: Floats, request: Request) -> Iterator[Estimates]:
+        design, entries = self.block.design, self._index.entries
+        outcomes = weights.take(entries, axis=1)[:, None] * self._residuals
+        effects = inner_products(outcomes, design.weights[None, self._chosen])
+        residuals = design.residualise(outcomes)[:, :, None] * self._root
+        by_row = residuals * score_weights(self.block)[self._chosen]
+        scores = sum_by(by_row, entries, len(self._index))
+        shape = (len(weights), self.positions.size)
+        yield Estimates(effects.reshape(shape), scores.reshape(*shape, -1))
+
+
+class WildScores(_Wild):
     """Any block, through its sums by unit alone: least squares with one weight v for
     each cluster, and the score bootstrap of other models.
 
@@ -138,6 +170,10 @@ class _Totals(_Linear):
     models have their influence, moved to the null to first order, for a_g'e_g, and a
     draw takes its own mean off that.
     """
+
+    @classmethod
+    def can_take(cls, *_: Any) -> bool:
+        return True
 
     def __init__(self, block: LinearBlock | ScoreBlock, index: UnitIndex) -> None:
         self.block, self._units = block, (index.entries, len(index))

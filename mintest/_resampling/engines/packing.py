@@ -77,14 +77,14 @@ class SortedStrata:
         lengths = np.diff(self.starts, append=self.n_units)
         return for_slots(np.repeat(sums, lengths, axis=-1), n_slots)
 
-    def fitted(self, values: Floats, levels: Floats, averaging: Floats) -> Floats:
-        """The part of some columns along each stratum's levels, which share no row.
+    def fitted(self, values: Floats, dummy_values: Floats, averaging: Floats) -> Floats:
+        """The part of some columns along each stratum's dummies, which share no row.
 
-        Columns and levels are the last axis but one.
+        Columns and dummies are the last axis but one.
         """
         parts = (
-            levels[..., [j], :] * self.totals(values * averaging[..., [j], :])
-            for j in range(levels.shape[-2])
+            dummy_values[..., [j], :] * self.totals(values * averaging[..., [j], :])
+            for j in range(dummy_values.shape[-2])
         )
         return reduce(add, parts)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import ScoreBlock
+from mintest._core.sample import Block, ScoreBlock
 from mintest._covariance.leverage import scale_factor
 from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
 from mintest._resampling.units import UnitIndex
@@ -17,6 +17,14 @@ from mintest._resampling.units import UnitIndex
 
 class Refitted(BlockKernel):
     """One block; with `arms`, under that assignment and centred at its estimates."""
+
+    @classmethod
+    def can_take(cls, block: Block, *_: Any) -> bool:
+        return isinstance(block, ScoreBlock)
+
+    @classmethod
+    def of(cls, *arguments: Any) -> Refitted:
+        return cls(*arguments[:2])
 
     def __init__(
         self, block: ScoreBlock, index: UnitIndex, arms: Ints | None = None

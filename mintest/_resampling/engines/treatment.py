@@ -1,18 +1,36 @@
 """What a permutation moves in a least-squares block, and what it leaves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from mintest._core.algebra import crossed
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Block, Interacted, LinearBlock, Treated
+from mintest._core.sample import Block, LinearBlock, Treated
 from mintest._core.tolerances import FEW_DIGITS_LOST, ITERATED, REDUNDANT
 from mintest._resampling.engines.packing import for_slots
 from mintest._resampling.units import Units
 
 # A few assignments show every direction that a cluster's columns can take.
 _PROBES = 24
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The arms that the G units have in the sample."""
+
+    arms: Ints  # (G,)
+    n_arms: int
+    ratios: Floats | None  # (n_arms, G): a block's `weight_ratios`
+
+    def only(self, units: Ints) -> Assignment:
+        if len(units) == len(self.arms):
+            return self
+        ratios = None if self.ratios is None else self.ratios[:, units]
+        return Assignment(self.arms[units], self.n_arms, ratios)
 
 
 def partialled(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
@@ -32,10 +50,10 @@ def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
     assert block.treated is not None
     treated = block.treated
     excess = treated.beyond(block.null_values)
-    if isinstance(treated, Interacted):
+    if by_arm := treated.by_arm:
         columns = treated.columns(arms_by_row)
         effects = excess @ columns[-excess.shape[1] :]
-        return block.residuals + treated.variation + effects, np.eye(len(columns))
+        return block.residuals + by_arm.variation + effects, np.eye(len(columns))
     columns, free = partialled(block, arms_by_row)
     lengths = np.linalg.norm(columns, axis=1)
     scale = 1 / np.where(lengths > 0, lengths, 1)
@@ -50,10 +68,8 @@ def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
 
 
 def contrasts_of(treated: Treated, mixing: Floats) -> Floats:
-    """The restrictions on the mixed columns; Lin's are on the last, which are not."""
-    if isinstance(treated, Interacted):
-        return treated.restrictions
-    return treated.restrictions @ mixing.T
+    """The restrictions on the mixed columns, or on the unmixed fixed effects."""
+    return treated.restrictions if treated.by_arm else treated.restrictions @ mixing.T
 
 
 def weight_ratios(
@@ -88,19 +104,14 @@ class TreatmentColumns:
     """
 
     def __init__(
-        self,
-        block: LinearBlock,
-        mixing: Floats,
-        entries: Ints,
-        arms: Ints,
-        n_arms: int,
+        self, block: LinearBlock, mixing: Floats, entries: Ints, assignment: Assignment
     ) -> None:
-        treated = block.treated
+        treated, arms = block.treated, assignment.arms
         assert treated is not None
         self._columns, self._mixing, self._entries = treated.columns, mixing, entries
         self._terms: list[tuple[int, int]] = []  # (column, arm)
         series, self.by_terms = [], treated.rowwise
-        for arm in range(n_arms if self.by_terms else 0):
+        for arm in range(assignment.n_arms if self.by_terms else 0):
             table = self._mixed(np.full(len(entries), arm))
             used = np.flatnonzero(table.any(axis=1))
             self._terms += [(column, arm) for column in used.tolist()]
@@ -129,7 +140,7 @@ class TreatmentColumns:
         self.directions = []
 
     def __call__(self, arms: Ints, chunk: slice) -> Floats:
-        """Sides by draws by columns by rows."""
+        """(W, B, d, n), for d columns, in the layout of `Regression.regressors`."""
         if not self.by_terms:
             draws = [self._pack(self._mixed(draw[self._entries])) for draw in arms]
             return np.concatenate(draws, axis=1)

@@ -1,8 +1,6 @@
 """Prepared series on some units, and their products with draws, stratum by stratum."""
 
 from collections.abc import Iterator
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -10,16 +8,20 @@ from numpy.typing import NDArray
 
 from mintest._core.algebra import groups_by_size
 from mintest._core.arrays import Floats, Ints
-from mintest._resampling.engines.batch import pair_products
+from mintest._resampling.engines.moments import Products
 
 
 class UnitChunk:
-    """Some units' controls x, level l and outcomes y; equal strata stand together."""
+    """Some units' controls x, dummy values l and outcomes y.
+
+    Equally large strata stand together. Shapes count B draws, G units with r slots
+    each, S strata and q series.
+    """
 
     def __init__(
         self, series: Floats, p: int, strata: Ints, units: slice, keep: bool
     ) -> None:
-        """`series` is by slots by units. With `keep`, products are formed only once."""
+        """`series` is (q, r, G). With `keep`, products are formed only once."""
         self._units, strata = units, strata[units]
         stacks = list(groups_by_size(strata - strata[0]))
         self.order = np.concatenate([stack.ravel() for stack in stacks])
@@ -28,42 +30,27 @@ class UnitChunk:
         self.of_units = strata[self.order]
         self._shapes = [stack.shape for stack in stacks]
         self.slots = np.ascontiguousarray(self.select(series).swapaxes(0, 1))
-        self._p, self._keep = p, keep
-        self._kept: dict[str, Floats] = {}
-
-    def products(self, name: str) -> Floats:
-        """Each unit's sums of them."""
-        if (known := self._kept.get(name)) is not None:
-            return known
-        made = reduce(add, (self._products(name, slot) for slot in self.slots))
-        if self._keep:
-            self._kept[name] = made
-        return made
-
-    def _products(self, name: str, series: Floats) -> Floats:
-        x, level, y = np.split(series, [self._p, self._p + 1])
-        if name == "xy":
-            return (x[:, None] * y).reshape(-1, len(self.order))
-        if name == "level":
-            return series * level
-        return y**2 if name == "squares" else pair_products({"xx": x, "yy": y}[name])
+        x, dummy_values, y = np.split(self.slots, [p, p + 1], axis=1)
+        self.times_dummy = (self.slots * dummy_values).sum(axis=0)  # (q, G)
+        self.xx, self.xy = Products(x, True, keep), Products(x, y, keep)
+        self.yy = {crossed: Products(y, crossed, keep) for crossed in (False, True)}
 
     def select(self, values: NDArray[Any]) -> NDArray[Any]:
         """Of values for all the units, the chunk's own, in its order."""
-        own = values[..., self._units]
-        return own if self.in_order else own.take(self.order, axis=-1)
+        inside = values[..., self._units]
+        return inside if self.in_order else inside.take(self.order, axis=-1)
 
     def in_given_order(self, values: Floats) -> Floats:
         return values if self.in_order else values.take(np.argsort(self.order), axis=-1)
 
     def by_stratum(self, rows: Floats) -> Floats:
-        """Draws by strata by series: the sums of l times each series times `rows`."""
-        series = self.products("level")
+        """(B, S, q): the sums of l times each series times `rows`."""
+        series = self.times_dummy
         sums = np.empty((len(rows), len(self.strata), len(series)))
         for strata, units, shape in self._stacks():
-            own = series[:, units].reshape(-1, *shape).transpose(1, 2, 0)
+            stack = series[:, units].reshape(-1, *shape).transpose(1, 2, 0)
             drawn = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            np.matmul(drawn, own, out=sums[:, strata].swapaxes(0, 1))
+            np.matmul(drawn, stack, out=sums[:, strata].swapaxes(0, 1))
         return sums
 
     def spread(self, coefficients: Floats, series: Floats) -> Floats:
@@ -72,9 +59,9 @@ class UnitChunk:
         # With one series the two agree, and matmul is slow.
         combine = np.matmul if len(series) > 1 else np.multiply
         for strata, units, shape in self._stacks():
-            own = series[:, units].reshape(-1, *shape).swapaxes(0, 1)
+            stack = series[:, units].reshape(-1, *shape).swapaxes(0, 1)
             place = rows[:, units].reshape(-1, *shape).swapaxes(0, 1)
-            combine(coefficients[:, strata].swapaxes(0, 1), own, out=place)
+            combine(coefficients[:, strata].swapaxes(0, 1), stack, out=place)
         return rows
 
     def _stacks(self) -> Iterator[tuple[slice, slice, tuple[int, ...]]]:
