@@ -16,6 +16,7 @@ from mintest._core.arrays import Floats, Ints
 from mintest._covariance.classical import Homoskedastic, classical_cov
 
 _FEW_SERIES, _FEW_UNITS = 6, 128
+_CACHE_NUMBERS = 2**16  # what the inner cache holds
 
 
 @dataclass(frozen=True)
@@ -196,7 +197,11 @@ def _second_moments(
 
 def outer_products(scores: Floats, counts: Floats | None) -> Floats:
     if counts is not None:
-        return scores * counts[:, None] @ transposed(scores)
+        step = max(_CACHE_NUMBERS // scores[0].size, 1)
+        groups = (slice(start, start + step) for start in range(0, len(scores), step))
+        return np.concatenate(
+            [scores[g] * counts[g, None] @ transposed(scores[g]) for g in groups]
+        )
     if scores.shape[1] > _FEW_SERIES and scores.shape[2] > _FEW_UNITS:
         return scores @ transposed(scores)
     # On small matrices, the symmetric product that NumPy picks for x @ x.T is slow.

@@ -24,7 +24,12 @@ from mintest._covariance.leverage import WITH_LEVERAGE, leverage_divisors
 from mintest._covariance.sandwich import block_factor
 from mintest._resampling.engines.batch import Estimates, Request
 from mintest._resampling.engines.linear_blocks import FastKernel
-from mintest._resampling.engines.moments import Moments, pair_numbers, pair_products
+from mintest._resampling.engines.moments import (
+    Moments,
+    folded,
+    pair_numbers,
+    pair_products,
+)
 from mintest._resampling.engines.packing import Packing
 from mintest._resampling.engines.treatment import Assignment, sharp_null
 from mintest._resampling.engines.unit_chunks import UnitChunk
@@ -224,10 +229,7 @@ class PermutedLin(FastKernel):
             return weights, exact
         left = chunk.spread(-fit.leverages[:, chunk.strata], chunk.times_dummy[: p + 1])
         if p:
-            first, second = np.triu_indices(p)
-            left -= chunk.xx.combined(
-                fit.inverse[:, first, second] * (1 + (first < second))
-            )
+            left -= chunk.xx.combined(folded(fit.inverse))
         left += 1
         divisors, inestimable_part = leverage_divisors(left, self._block.kind, weights)
         if np.any(inestimable_part):

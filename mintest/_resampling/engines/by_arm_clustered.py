@@ -10,6 +10,7 @@ from mintest._core.tolerances import REDUNDANT
 from mintest._covariance.leverage import WITH_LEVERAGE, correct_clusters
 from mintest._resampling.engines.batch import Estimates, Request
 from mintest._resampling.engines.by_arm import ArmFit, PermutedLin
+from mintest._resampling.engines.moments import folded
 from mintest._resampling.engines.unit_chunks import UnitChunk
 
 
@@ -70,10 +71,10 @@ def _hat(
     for i, j in combinations_with_replacement(range(n_slots), 2):
         both = chunk.slots[i, : p + 1, None] * chunk.slots[j, : p + 1]
         both = (both + both.swapaxes(0, 1)) / 2
-        xx = both[first, second] * (1 + (first < second))[:, None]
+        xx = both[first, second]
         for fit, mask in zip(fits, arm_masks, strict=True):
             entry = chunk.spread(fit.leverages[:, chunk.strata], both[p])
-            entry += fit.inverse[:, first, second] @ xx
+            entry += folded(fit.inverse) @ xx
             hat[:, i, j] += entry * mask
         hat[:, j, i] = hat[:, i, j]
     return hat

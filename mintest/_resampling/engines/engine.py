@@ -97,9 +97,11 @@ class _Component:
         # Beside its own work, a kernel holds only the other kernels' scores.
         width = max(one.width_for(request) + k - one.positions.size for one in kernels)
         for batch in _batches(draws, width * max(len(self.strata[c]) for c in chunks)):
+            if request.counted and len(chunks) == 1:  # once for all the kernels
+                batch = batch.astype(float, copy=False)
             streams = [kernel(batch, request) for kernel in kernels]
             counts = (
-                batch[:, chunk].astype(float) if request.counted else None
+                batch[:, chunk].astype(float, copy=False) if request.counted else None
                 for chunk in chunks
             )
             pieces = (

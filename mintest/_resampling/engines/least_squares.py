@@ -6,6 +6,7 @@ packed rows: r slots for each of G units.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mintest._covariance.leverage import (
     scale_factor,
 )
 from mintest._resampling.engines.batch import Estimates, Request, outer_products
+from mintest._resampling.engines.moments import folded, pair_numbers, pair_products
 from mintest._resampling.engines.packing import for_slots
 
 
@@ -48,6 +50,28 @@ class Columns:
     weighted: Floats | None = None  # the regressors times those weights
     whole_hat: Callable[[Floats], Floats] | None = None  # from the dual regressors
     averaged: Averaged | None = None
+
+    @cached_property
+    def products(self) -> Floats | None:
+        """The regressors' `pair_products`, if they serve enough draws to pay."""
+        (n_designs, p), k = self.regressors.shape[:2], self.outcomes.shape[1]
+        if self.counts is None or self.weighted is not None or n_designs > 1:
+            return None
+        pays = 0 < p < 2 * (len(self.counts) - k) and len(self.outcomes) == 1
+        return pair_products(self.regressors[0]) if pays else None
+
+    def normal_equations(self, n_slots: int) -> tuple[Floats, Floats]:
+        """X'X (B, p, p) and Y'X (B, k, p)."""
+        x, y = self.regressors, self.outcomes
+        weighted = x if self.weighted is None else self.weighted
+        if self.counts is not None:
+            held = for_slots(self.counts, n_slots)
+            if self.products is not None:
+                cross = held @ (y[0, :, None] * x).reshape(-1, x.shape[-1]).T
+                gram = (held @ self.products.T)[:, pair_numbers(x.shape[1])]
+                return gram, cross.reshape(len(held), y.shape[1], -1)
+            weighted = weighted * held[:, None]
+        return inner_products(weighted, x), inner_products(y, weighted)
 
 
 @dataclass(frozen=True)
@@ -80,24 +104,33 @@ class Solver:
         kept = [columns(chunks[0])] if len(chunks) == 1 else []
         solution = self.solve(kept or map(columns, chunks), chunks)
         for chunk in chunks:
-            part = kept[0] if kept else columns(chunk)
-            effects, weights = self.weights(part, solution)
-            residuals, sizes = residuals_of(part, solution), self.sizes[chunk]
-            df_resid = solution.df_resid
-            yield from_residuals(
-                self.cov_type, effects, weights, residuals, sizes, df_resid, request
+            # No array is held here while other blocks work, so they reuse its cache.
+            yield self._estimates(
+                kept.pop() if kept else columns(chunk), solution, chunk, request
             )
+
+    def _estimates(
+        self, part: Columns, solution: Solution, chunk: slice, request: Request
+    ) -> Estimates:
+        effects, weights = self.weights(part, solution)
+        residuals, sizes = residuals_of(part, solution), self.sizes[chunk]
+        return from_residuals(
+            self.cov_type,
+            effects,
+            weights,
+            residuals,
+            sizes,
+            solution.df_resid,
+            request,
+        )
 
     def solve(self, parts: Iterable[Columns], chunks: Sequence[slice]) -> Solution:
         gram = cross = n_rows = n_units = other_rank = np.zeros(1)
         for part, chunk in zip(parts, chunks, strict=True):
-            weighted = part.regressors if part.weighted is None else part.weighted
-            held: Floats = np.ones((1, len(self.sizes[chunk])))
-            if part.counts is not None:
-                held = part.counts
-                weighted = weighted * for_slots(held, self.n_slots)[:, None]
-            gram = gram + inner_products(weighted, part.regressors)
-            cross = cross + inner_products(part.outcomes, weighted)
+            xx, yx = part.normal_equations(self.n_slots)
+            gram, cross = gram + xx, cross + yx
+            once = np.ones((1, len(self.sizes[chunk])))
+            held = once if part.counts is None else part.counts
             n_rows = n_rows + held @ self.sizes[chunk]
             if self.cov_type == "CR1":
                 n_units = n_units + held @ (self.sizes[chunk] > 0)
@@ -141,13 +174,17 @@ class Solver:
 
     def _hat(self, part: Columns, solution: Solution) -> Floats:
         """Each unit's block of the hat matrix: (B, r, r, G)."""
-        dual = times(solution.inverse, part.regressors)
         if part.whole_hat:
-            hat = part.whole_hat(dual)
+            hat = part.whole_hat(times(solution.inverse, part.regressors))
+        elif part.products is not None and self.n_slots == 1:
+            hat = (folded(solution.inverse) @ part.products)[:, None, None]
         else:
+            dual = times(solution.inverse, part.regressors)
             hat = hat_blocks(dual, part.regressors, self.n_slots)
+        if not (part.whole_hat or np.isscalar(part.other_hat)):
             hat += part.other_hat
-        if part.counts is not None:
+        # A unit that is not drawn counts for nothing, but must not seem fitted exactly.
+        if part.counts is not None and (self.n_slots > 1 or not hat.max() < 0.5):
             hat *= (part.counts > 0)[:, None, None]
         return hat
 

@@ -51,7 +51,7 @@ class Regression:
     def columns(self, counts: Floats | None, chunk: slice) -> Columns:
         """With the strata absorbed under each draw's counts."""
         weightings, outcomes = self.regressors[..., chunk], self.outcomes[..., chunk]
-        counts = None if counts is None else counts[:, chunk].astype(float)
+        counts = None if counts is None else counts[:, chunk].astype(float, copy=False)
         held = (
             1.0 if counts is None else for_slots(counts, self.solver.n_slots)[:, None]
         )

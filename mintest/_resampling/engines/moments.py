@@ -44,6 +44,12 @@ def pair_products(series: Floats, crossed: bool = True, count: int = -1) -> Floa
     return products
 
 
+def folded(matrices: Floats) -> Floats:
+    """The coefficients of x' A x on the `pair_products` of x, for symmetric A."""
+    first, second = np.triu_indices(matrices.shape[-1])
+    return matrices[..., first, second] * (1 + (first < second))
+
+
 class Products:
     """Each unit's products (K, n) of some series, summed over its r slots.
 
