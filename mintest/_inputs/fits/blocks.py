@@ -88,10 +88,21 @@ class _Placed:
 
 def sample_of_fits(
     tested: Mapping[str, Tested], observed: Mapping[str, Observations], options: Options
-) -> tuple[Sample, list[str]]:
-    """With any warnings about how the fits were joined."""
+) -> tuple[Sample, Sample, list[str]]:
+    """The sample behind the covariance, the one to draw from, and any warnings.
+
+    They differ where a working regression gives the errors of a model that each draw
+    fits again.
+    """
+    corrected = observed
     if options.small_sample:
-        observed = {n: _with_small_sample_kind(n, data) for n, data in observed.items()}
+        corrected = {n: _corrected(n, tested[n], data) for n, data in observed.items()}
+        observed = {
+            n: data
+            if options.method.refits and isinstance(data.model, Scores)
+            else corrected[n]
+            for n, data in observed.items()
+        }
     lag_weights = alignment.common_lag_weights(observed)
     places, size, warnings = alignment.align_rows(
         {name: data.rows for name, data in observed.items()},
@@ -131,12 +142,24 @@ def sample_of_fits(
         treatment=treatment,
         portable=not any(follow.rebuild for follow in follows.values()),
     )
-    return sample, warnings
+    if all(data is corrected[name] for name, data in observed.items()):
+        return sample, sample, warnings
+    working = [replace(fit, data=corrected[fit.name], follow=None) for fit in placed]
+    blocks = tuple(_block(group, clusters[0], in_full) for group in _by_design(working))
+    return replace(sample, blocks=blocks), sample, warnings
 
 
-def _with_small_sample_kind(name: str, data: Observations) -> Observations:
+def _corrected(name: str, item: Tested, data: Observations) -> Observations:
+    """As least squares, under HC2 or CR2."""
+    working = data.model.working if isinstance(data.model, Scores) else None
+    data = replace(data, model=working or data.model)
     if not isinstance(data.model, LeastSquares):
-        fault = "is not a plain least-squares fit"
+        fault = (
+            "is not a plain least-squares fit, nor a clustered GLM, logit, probit, "
+            "Poisson or NB2 model"
+        )
+    elif working and item.contrasts[:, ~working.regressors.any(axis=1)].any():
+        fault = "is asked about its dispersion, which has no such correction"
     elif len(data.clusters) > 1 or data.lag_weights is not None:
         fault = "has a HAC or two-way covariance"
     else:
@@ -228,9 +251,7 @@ def _are_twins(first: _Placed, second: _Placed) -> bool:
         isinstance(one.model, LeastSquares)
         and isinstance(other.model, LeastSquares)
         and (one.kind, one.why_not_refit) == (other.kind, other.why_not_refit)
-        and np.array_equal(
-            first.item.restrictions.matrix, second.item.restrictions.matrix
-        )
+        and np.array_equal(first.item.contrasts, second.item.contrasts)
         and np.array_equal(first.rows, second.rows)
         and np.array_equal(one.model.regressors, other.model.regressors)
         and np.array_equal(one.model.fixed_effects, other.model.fixed_effects)
@@ -266,9 +287,9 @@ def _block(
     twins = [fit.data.model for fit in group]
     return LinearBlock(
         **common,
-        design=full_design(first.name, model, matrix)
+        design=full_design(first.name, model, first.item.contrasts)
         if in_full
-        else affordable_design(model, matrix, common["clusters"]),
+        else affordable_design(model, first.item.contrasts, common["clusters"]),
         residuals=np.array([m.residuals for m in twins if isinstance(m, LeastSquares)]),
         treated=_treated(group, model, follow) if follow else None,
     )

@@ -77,6 +77,9 @@ class Scores:
     refit: RefitFunction | None = None
     repeats: Floats | None = None  # frequency weights, if the copies are independent
     enlarged: float = 1.0  # what `influence` was multiplied by, for swept effects
+    # The weighted regression of a last scoring step, which gives a clustered likelihood
+    # model its leverages. Parameters outside it have regressors of zero.
+    working: LeastSquares | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

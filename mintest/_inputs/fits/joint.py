@@ -101,8 +101,8 @@ def _family(
     tested: dict[Any, Tested], several: bool, options: Options
 ) -> tuple[Family, Sample | None]:
     observed = _observed(tested, options)
-    sample, joining = (
-        sample_of_fits(tested, observed, options) if observed else (None, [])
+    sample, to_draw, joining = (
+        sample_of_fits(tested, observed, options) if observed else (None, None, [])
     )
     items = list(tested.values())
     if sample is not None and options.small_sample:
@@ -145,7 +145,7 @@ def _family(
     if not options.small_sample:  # which refuses a variance that it cannot see
         missed = _missed_variances(items, sample, options)
         family = replace(family, warnings=(*family.warnings, *missed))
-    return family, sample
+    return family, to_draw
 
 
 def _side_by_side(tested: dict[Any, Tested], options: Options) -> Family:

@@ -80,7 +80,9 @@ def read_margins(margins: Any, fit: Fit) -> Fit:
         assert isinstance(data.model, Scores)
         data = replace(
             data,
-            model=Scores(gradient @ data.model.influence, repeats=data.model.repeats),
+            model=replace(
+                data.model, influence=gradient @ data.model.influence, refit=None
+            ),
             variable=None,
             why_not_refit="it holds marginal effects",
         )

@@ -220,21 +220,31 @@ def _instrumented(result: Any, clusters: tuple[Any, ...]) -> Instrumented:
 
 def _model(result: Any, clustered: bool) -> LeastSquares | Scores:
     repeats = _repeats(result, clustered)
+    # A likelihood fit keeps those of its last weighted regression.
+    root_weights = np.sqrt(np.ravel(result._weights).astype(float))
+    regression = LeastSquares(
+        np.asarray(result._X, dtype=float).T,
+        result._u_hat,
+        root_weights,
+        tuple(pd.factorize(codes)[0] for codes in _fixed_effects(result)),
+    )
     if result._method == "feols":
-        root_weights = np.sqrt(np.ravel(result._weights).astype(float))
         values = np.ravel(result._Y_untransformed) * root_weights
         check_not_exact(result._depvar, result._u_hat, values)
         if not result._is_iv and repeats is None:
-            effects = tuple(pd.factorize(codes)[0] for codes in _fixed_effects(result))
-            regressors = np.asarray(result._X, dtype=float).T
-            return LeastSquares(regressors, result._u_hat, root_weights, effects)
+            return regression
     scores = result._scores.T
     if result._is_iv:
         scores = result._tXZ @ result._tZZinv @ scores
     # Fixed effects shrink the scores, and the score bootstrap cannot fit them again.
     shrinkage = 1 - float(result._df_k - result._k) / float(result._N)
     enlarged = shrinkage**-0.5
-    return Scores(result._bread @ scores * enlarged, repeats=repeats, enlarged=enlarged)
+    return Scores(
+        result._bread @ scores * enlarged,
+        repeats=repeats,
+        enlarged=enlarged,
+        working=regression if clustered and not result._is_iv else None,
+    )
 
 
 def _fixed_effects(result: Any) -> list[Ints]:

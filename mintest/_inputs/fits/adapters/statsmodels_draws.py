@@ -1,4 +1,4 @@
-"""Influence functions and refits of statsmodels' GLM, discrete and IV models."""
+"""Influence, working regressions and refits of GLM, discrete and IV models."""
 
 from __future__ import annotations
 
@@ -11,7 +11,13 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
-from statsmodels.discrete.discrete_model import MultinomialModel
+from statsmodels.discrete.discrete_model import (
+    Logit,
+    MultinomialModel,
+    NegativeBinomialP,
+    Poisson,
+    Probit,
+)
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
@@ -27,6 +33,7 @@ from mintest._inputs.fits.estimability import (
     span_of,
     unsettled,
 )
+from mintest._inputs.fits.interface import LeastSquares
 
 # How a fit to an unlucky draw can fail.
 _ERRORS = (
@@ -87,6 +94,37 @@ def influence_of(result: Any, expected: bool = False) -> Floats:
     )
     free = free_parameters(result)
     return sandwich_influence(-hessian * np.outer(free, free), model.score_obs(params))
+
+
+def working_regression(result: Any) -> LeastSquares | None:
+    """Fisher scoring's, for a model whose scores are those of a GLM."""
+    model, params = result.model, np.asarray(result.params, dtype=float)
+    if hasattr(result, "regularized"):
+        return None
+    negative_binomial = getattr(model, "loglike_method", None) in ("nb2", "geometric")
+    negative_binomial |= (
+        isinstance(model, NegativeBinomialP) and model.parameterization == 2
+    )
+    if isinstance(model, GLM):
+        mean = model.predict(params)
+        slope = model.family.link.inverse_deriv(model.predict(params, which="linear"))
+        variance = model.family.variance(mean)
+        precision = divide(model.iweights * model.n_trials, variance)
+    elif isinstance(model, Logit | Probit):
+        linear = model.predict(params, which="linear")
+        mean, slope = model.cdf(linear), model.pdf(linear)
+        precision = divide(1.0, mean * model.cdf(-linear))
+    elif isinstance(model, Poisson) or negative_binomial:
+        mean = slope = model.predict(params)
+        alpha = params[-1] if len(params) > model.exog.shape[1] else negative_binomial
+        precision = divide(1.0, mean + alpha * mean**2)
+    else:
+        return None
+    root_weights = np.abs(slope) * np.sqrt(precision)
+    regressors = np.zeros((len(params), len(mean)))
+    regressors[: model.exog.shape[1]] = model.exog.T * root_weights
+    residuals = (model.endog - mean) * np.sign(slope) * np.sqrt(precision)
+    return LeastSquares(regressors, residuals, root_weights)
 
 
 def free_parameters(result: Any) -> Bools:

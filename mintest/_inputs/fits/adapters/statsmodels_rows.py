@@ -34,6 +34,7 @@ from mintest._inputs.fits.adapters.statsmodels_draws import (
     free_parameters,
     influence_of,
     regressor_of,
+    working_regression,
 )
 from mintest._inputs.fits.adapters.variables import variable_of
 from mintest._inputs.fits.estimability import unsettled
@@ -282,7 +283,9 @@ def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
         return Scores(influence, repeats=repeats), reason
     if isinstance(model, OrderedModel):
         return Scores(influence), "it is an ordered model"
-    return Scores(influence, Refitter.of(result, kind == "classical", expected)), None
+    refit = Refitter.of(result, kind == "classical", expected)
+    working = working_regression(result) if clusters_of(result) else None
+    return Scores(influence, refit, working=working), None
 
 
 def _is_well_conditioned(bread: Floats | None) -> bool:
