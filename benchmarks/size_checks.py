@@ -126,6 +126,26 @@ def three_models(method):
     return f"{method}: GEE, Cox and a marginal effect, 30 of 60 groups of 5", rejected
 
 
+def clustered_logit(n_clusters, n_treated, small_sample):
+    warnings.simplefilter("ignore")
+    rng, rejected = np.random.default_rng(0), []
+    sizes = rng.lognormal(2.5, 0.6, n_clusters).astype(int) + 1
+    group = np.repeat(np.arange(n_clusters), sizes)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": group}}
+    for _ in range(2000):
+        shock, *controls = rng.normal(size=(4, n_clusters))
+        data = pd.DataFrame(dict(zip("abc", controls, strict=True)))
+        data = data.assign(arm=assign(rng, n_clusters, n_treated)).iloc[group]
+        data["yes"] = 1 * (rng.logistic(size=len(group)) < shock[group] - 1)
+        fit = smf.logit("yes ~ arm + a + b + c", data).fit(disp=0, **clustered)
+        result = mintest.combined_test(
+            fit.get_margeff(), "arm", small_sample=small_sample
+        )
+        rejected.append(result.pvalue <= ALPHA)
+    case = f"a logit's marginal effect, {n_treated} of {n_clusters} clusters"
+    return f"{case}, small_sample={small_sample}", rejected
+
+
 def index_scaled_on(rows):
     warnings.simplefilter("ignore")
     rng, arm, rejected = np.random.default_rng(0), np.arange(200) % 2, []
@@ -145,6 +165,8 @@ CHECKS = [
     one_arm_works,
     *(partial(weak_denominator, *case) for case in [(10, 1), (5, 1), (2, 3), (1, 3)]),
     *(partial(three_models, method) for method in ("asymptotic", "wild")),
+    *(partial(clustered_logit, 34, 17, small) for small in (False, True)),
+    *(partial(clustered_logit, 20, 6, small) for small in (False, True)),
     *(partial(index_scaled_on, rows) for rows in ("all rows", "the control arm")),
 ]
 
