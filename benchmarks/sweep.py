@@ -49,6 +49,10 @@ def _unequal_spreads(f):
 # What a warning claims, and the designs of which that is true. Any other is false.
 CLAIMS = {
     "shares differ": lambda f: f["shares"] == "unequal" and f["weights"] != "inverse",
+    "meet weights that depend on the arm": lambda f: (
+        f["weights"] == "inverse" and f["clusters"] and f["strata"] != "large"
+    ),
+    "Events are few": lambda f: f["outcome"] in ("binary", "rare"),
     "first stage is weak": lambda f: f["takeup"] == "weak",
     "first stage .* too imprecise": lambda f: f["takeup"],
     "spread differs": _unequal_spreads,

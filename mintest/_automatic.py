@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from mintest._core.facts import NoWald
-from mintest._core.options import Obstacle, Options
+from mintest._core.options import Correction, Obstacle, Options
 from mintest._diagnostics.findings import Findings, examine
-from mintest._diagnostics.rules import Attempt, first_rule
+from mintest._diagnostics.rules import Attempt, Rule, additions, first_rule
 from mintest._evidence import Evidence, Inputs
 from mintest._methods import METHODS
 from mintest._null.problem import Problem, pose
@@ -15,47 +14,39 @@ from mintest._resampling.budget import within_budget
 from mintest._resampling.resample import check_n_resamples, why_draws_are_thin
 
 _SEED = 0
+_ASYMPTOTIC = Attempt("asymptotic")
 
 
 def run_as_asked(inputs: Inputs, options: Options) -> Record:
     options = inputs.complete(options)
     if options.method.automatic:
         return _run_automatically(inputs, options)
-    record = _run(inputs, options, None)
+    record = _run(inputs, options)
     if isinstance(record, Obstacle):
         raise ValueError(record.message)
     return record
 
 
 def _run_automatically(inputs: Inputs, options: Options) -> Record:
-    evidence, plain = inputs.evidence, _with(options, Attempt("asymptotic"))
-    problem = _posed(evidence, plain)
-    found = examine(evidence, problem, options)
-    why = "because the rows behind the estimates are not at hand"
-    if found is not None:
-        why = (
-            "because the sample shows no skewness, imbalance or noise in its variances "
-            "that would mislead it"
-        )
-    if rule := found and first_rule(found):
-        passed_over: list[str] = []
-        for attempt in rule.attempts:
-            record = _run(inputs, _with(options, attempt), found, problem)
-            if isinstance(record, Record):
-                reasons = ", and ".join([rule.because, *passed_over])
-                reason = f"A {_title(attempt)} was used because {reasons}."
-                return _explained(record, reason, options)
-            passed_over.append(record.clause)
-        why = f"although {rule.because}, since {passed_over[-1]}"
-    record = run_test(evidence, problem, plain, found)
+    usual = _posed(inputs.evidence, _with(options, _ASYMPTOTIC))
+    found = examine(inputs.evidence, usual, options)
+    rule, added = (first_rule(found), additions(found)) if found else (None, [])
+    corrections = tuple(name for addition in added for name in addition.adds)
+    passed_over: list[str] = []
+    for attempt in (*(rule.attempts if rule else ()), _ASYMPTOTIC):
+        record = _run(inputs, _with(options, attempt, corrections), found, usual)
+        if isinstance(record, Record):
+            break
+        passed_over.append(record.clause)
     assert isinstance(record, Record)
-    return _explained(record, f"The asymptotic test was used {why}.", options)
+    reason = _reason(attempt, rule, passed_over, found)
+    return _explained(record, " ".join([reason, *(a.because for a in added)]), options)
 
 
 def _run(
     inputs: Inputs,
     options: Options,
-    found: Findings | None,
+    found: Findings | None = None,
     usual: Problem | None = None,
 ) -> Record | Obstacle:
     """Under "auto", `usual` is the asymptotic method's problem."""
@@ -63,6 +54,9 @@ def _run(
     if isinstance(prepared, Obstacle):
         return prepared
     evidence, options = prepared
+    unchanged = evidence is inputs.evidence
+    if usual and unchanged and not (options.method.resamples or options.corrections):
+        return run_test(evidence, usual, options, found)
     problem, no_wald = pose(evidence, options), None
     if obstacle := options.method.obstacle(problem, options):
         return obstacle
@@ -74,32 +68,48 @@ def _run(
     if options.method.resamples:
         check_n_resamples(len(problem.family), options)
         no_wald = no_wald or why_draws_are_thin(problem, options)
-    problem = _posed(evidence, options, problem, no_wald)
-    found = found or examine(inputs.evidence, problem, options)
+    problem = problem.with_global_test(options, no_wald)
+    if usual is None:
+        same_rows = evidence.table is inputs.evidence.table
+        own = problem if same_rows else _posed(inputs.evidence, options)
+        found = examine(inputs.evidence, own, options)
     return run_test(evidence, problem, options, found)
 
 
-def _posed(
-    evidence: Evidence,
-    options: Options,
-    problem: Problem | None = None,
-    no_wald: NoWald | None = None,
-) -> Problem:
-    return (problem or pose(evidence, options)).with_global_test(options, no_wald)
+def _posed(evidence: Evidence, options: Options) -> Problem:
+    return pose(evidence, options).with_global_test(options)
 
 
-def _with(options: Options, attempt: Attempt) -> Options:
+def _with(
+    options: Options, attempt: Attempt, added: tuple[Correction, ...] = ()
+) -> Options:
     return replace(
         options,
         method=replace(METHODS[attempt.method], automatic=True),
-        corrections=attempt.corrections,
+        corrections=(*attempt.corrections, *added),
         rng=_SEED if options.rng is None else options.rng,
     )
 
 
-def _title(attempt: Attempt) -> str:
-    corrected = "skew-corrected " * ("skew" in attempt.corrections)
-    return corrected + METHODS[attempt.method].title
+def _reason(
+    ran: Attempt, rule: Rule | None, passed_over: list[str], found: Findings | None
+) -> str:
+    name = "The asymptotic test"
+    if ran != _ASYMPTOTIC:
+        corrected = "skew-corrected " * ("skew" in ran.corrections)
+        name = f"A {corrected}{METHODS[ran.method].title}"
+    if rule and ran in rule.attempts:
+        why = "because " + ", and ".join([rule.because, *passed_over])
+    elif rule:
+        why = f"although {rule.because}, since {passed_over[-1]}"
+    elif found:
+        why = (
+            "because the sample shows no skewness, imbalance or noise in its variances "
+            "that would mislead it"
+        )
+    else:
+        why = "because the rows behind the estimates are not at hand"
+    return f"{name} was used {why}."
 
 
 def _explained(record: Record, reason: str, options: Options) -> Record:

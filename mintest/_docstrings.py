@@ -22,7 +22,8 @@ small_sample : bool, default True
 corrections : list of {"skew", "score"}, optional
     What "auto" may add to a method, asked for by name. "skew" is Hall's correction
     of each statistic for skewness. "score" takes each variance under the
-    hypothesised value: Anderson and Rubin's test for effects of take-up.
+    hypothesised value: Miettinen and Nurminen's test for 0/1 outcomes, and
+    Anderson and Rubin's for effects of take-up.
 """,
     "test": """
 alternative : str, list or dict, default "two-sided"
@@ -65,6 +66,10 @@ permute : str, optional
     Only for `combined_test`: the column of the fits' data to permute.
 prepivot : int, optional
     The number of bootstrap samples inside each permutation, at least 19.
+invert : bool, default False
+    For a permutation of least squares: make each interval the constant effects that
+    the test does not reject, on the same draws. Under "auto" it asks for a
+    permutation.
 subsample_size : int or function, optional
     The units in each draw of "subsample", or a function from n to that number. By
     default n ** 0.75, raised to four a stratum, and at most n / 2.

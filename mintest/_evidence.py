@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from mintest._core.arrays import Bools
 from mintest._core.family import Family
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
-from mintest._pivots.pivot import Pivot, Student
+from mintest._pivots.pivot import Pivot, Student, own_references
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,22 @@ class Evidence:
     sample: Sample | None
     pivot: Pivot  # of the table's rows
     score: Pivot | None = None  # the same under corrections=["score"], if that differs
+    needs_score: Bools | bool = False  # the rows whose plain intervals would mislead
+
+    def pivot_for(self, options: Options) -> Pivot:
+        return (
+            self.score if self.score and "score" in options.corrections else self.pivot
+        )
+
+    @property
+    def at_margins(self) -> Bools:
+        """The rows that a score tests against a value other than no effect."""
+        df, sharp = own_references(self.score or self.pivot, len(self.table))
+        return ~np.isnan(df) & ~np.isnan(sharp) & (self.table.null_values != sharp)
+
+    @property
+    def tested_by_score_alone(self) -> Bools:
+        return self.at_margins & ~self.table.testable
 
     @classmethod
     def of(cls, family: Family, sample: Sample | None = None) -> Evidence:

@@ -52,6 +52,11 @@ def read_options(
         if name in names and (value is not None or name == "global_test")
     }
     check_choice("method", method := given.pop("method", method), METHODS)
+    if given.get("invert") is False:
+        del given["invert"]
+    elif "invert" in given and METHODS[method].automatic:
+        method = "permutation"
+        given = given if "resamples" in given else {"rng": 0} | given
     if "corrections" in given:
         given["corrections"] = _read_corrections(given["corrections"])
     filled = {"small_sample": small_sample, **given, "given": frozenset(given)}
@@ -91,7 +96,7 @@ def _check_values(options: Options) -> None:
             "permute must be the name of the treatment column; "
             f"got a {type(options.permute).__name__}."
         )
-    for name in ("small_sample", "add_one", "progress", "logical"):
+    for name in ("small_sample", "add_one", "progress", "logical", "invert"):
         value = getattr(options, name)
         if not isinstance(value, bool | np.bool_ | None):
             raise TypeError(f"{name} must be True or False; got {value!r}.")
@@ -114,6 +119,12 @@ def _check_all_are_used(options: Options) -> None:
     if "skew" in options.corrections and options.prepivot:
         raise ValueError(
             "prepivot already allows for skewness. Leave out either it or 'skew'."
+        )
+    if options.invert and (options.corrections or options.prepivot):
+        other = "corrections" if options.corrections else "prepivot"
+        raise ValueError(
+            f"invert=True inverts the test of the plain t, which {other} would change. "
+            "Leave one of them out."
         )
     structure = "logical" if options.logical else "importance" * ("importance" in given)
     if options.method.bound == "simes" and structure:

@@ -65,7 +65,7 @@ _TABLE = (
         title="permutation test",
         law=partial(resample, permutation.permutation),
         obstacle=partial(cannot_resample, of_scheme=permutation.cannot_permute),
-        uses=(*_DRAWS, "resamples", "permute", "prepivot"),
+        uses=(*_DRAWS, "resamples", "permute", "prepivot", "invert"),
         resamples=True,
         refits=True,
         permutes=True,

@@ -14,6 +14,7 @@ from mintest._core.options import Obstacle, Options
 from mintest._diagnostics.findings import Findings
 from mintest._diagnostics.rules import size_warning
 from mintest._evidence import Evidence
+from mintest._experiment import untestable
 from mintest._null.law import NullLaw
 from mintest._null.plan import Plan, read_plan
 from mintest._null.problem import Problem
@@ -61,7 +62,7 @@ def run_test(
     """`found` is what the sample shows, if there is one."""
     table, plan = evidence.table, problem.plan
     constraints: list[Constraints] = [()] * len(plan.by_tier)
-    warnings = [*table.warnings, *plan.warnings]
+    warnings = [*table.warnings, *untestable.warning(table), *plan.warnings]
     if plan.logical:
         constraints, notes = find_constraints(problem.family, problem.sample, plan)
         plan, warnings = replace(plan, logical=any(constraints)), warnings + notes
@@ -84,7 +85,7 @@ def run_test(
     return Record(
         family=table,
         plan=replace(whole, global_test=plan.global_test, logical=plan.logical),
-        pivot=spliced(evidence.pivot, [(table.testable, inference.pivot)]),
+        pivot=spliced(evidence.pivot_for(options), [(table.testable, inference.pivot)]),
         tiers=tuple(tiers),
         global_statistic=statistic,
         global_df=problem.leading.rank if wald else None,
@@ -105,7 +106,7 @@ def _keywords(options: Options, drawn: Drawn | None) -> tuple[tuple[str, Any], .
         keywords["n_resamples"] = options.n_resamples
     if drawn and drawn.seed is not None:
         keywords["rng"] = drawn.seed
-    for name in ("add_one", "permute", "prepivot", "subsample_size"):
+    for name in ("add_one", "permute", "prepivot", "invert", "subsample_size"):
         if name in options.given and not callable(getattr(options, name)):
             keywords[name] = getattr(options, name)
     return tuple(keywords.items())

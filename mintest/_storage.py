@@ -19,6 +19,7 @@ from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
 from mintest._migrations import MIGRATIONS, Migration
 from mintest._null.asymptotic.integrated import AsymptoticLaw
+from mintest._null.inversion import Inversion
 from mintest._null.plan import Plan
 from mintest._null.simulated import JointDraws, SimulatedLaw
 from mintest._pivots.pivot import Pivot
@@ -40,6 +41,7 @@ _KINDS: dict[str, type] = {
     "asymptotic": AsymptoticLaw,
     "simulated": SimulatedLaw,
     "joint": JointDraws,
+    "inversion": Inversion,
     "adjusted": Adjusted,
     "drawn": Drawn,
     **{pivot.stored_as: pivot for pivot in Pivot.__subclasses__()},

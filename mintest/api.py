@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -34,9 +34,7 @@ from mintest._inputs.frames import Frame
 from mintest._inputs.indices import summarise_items
 from mintest._inputs.means import family_of_means
 from mintest._keywords import read_options, suggesting
-from mintest._report.contents.journal import journal_table
-from mintest._report.contents.table_options import TableOptions
-from mintest._report.documents import Table
+from mintest._tables import summary_table as summary_table
 from mintest.results import CombinedMinPTest
 
 
@@ -63,6 +61,7 @@ def combined_test(
     permute: str | None = None,
     strata: Any = None,
     prepivot: int | None = None,
+    invert: bool | None = None,
     subsample_size: int | Callable[[int], float] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -141,6 +140,7 @@ def treatment_effects(
     comparisons: Literal["control", "pairs"] = "control",
     value: Any = 0,
     interact: bool = False,
+    population: bool = False,
     takeup: str | None = None,
     by: str | Sequence[str] | None = None,
     subgroups: Literal["each", "differences", "both"] = "each",
@@ -164,6 +164,7 @@ def treatment_effects(
     add_one: bool | None = None,
     permute: str | None = None,
     prepivot: int | None = None,
+    invert: bool | None = None,
     subsample_size: int | Callable[[int], float] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -198,6 +199,9 @@ def treatment_effects(
     interact : bool, default False
         Cross the arms with the centred controls and strata (Lin 2013), so that each
         effect is an average over all the rows.
+    population : bool, default False
+        With `interact`, count the variance that comes from having sampled the controls
+        and strata, so that errors are for the population's average effect.
     takeup : str, optional
         Estimate the effect of this column, with assignment as its instrument.
     by : str or list of str, optional
@@ -258,7 +262,7 @@ def treatment_effects(
     outcomes, warnings = read_formulas(formula, frame, layout.treatment, scope)
     layout = replace(layout, warnings=(*warnings, *layout.warnings))
     estimands = choose_estimands(
-        outcomes, frame, layout, interact=interact, takeup=takeup
+        outcomes, frame, layout, interact=interact, population=population, takeup=takeup
     )
     return _run(
         Study(outcomes, estimands, layout, value, options.small_sample), options
@@ -287,6 +291,7 @@ def mean_test(
     add_one: bool | None = None,
     permute: str | None = None,
     prepivot: int | None = None,
+    invert: bool | None = None,
     subsample_size: int | Callable[[int], float] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -351,6 +356,7 @@ def from_estimates(
     add_one: bool | None = None,
     permute: str | None = None,
     prepivot: int | None = None,
+    invert: bool | None = None,
     subsample_size: int | Callable[[int], float] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -381,7 +387,7 @@ def from_estimates(
         Only False, since the corrections need the data. Pass `df` instead.
     n_resamples, rng, resamples, add_one, permute, prepivot, subsample_size : optional
         Of no use here, since resampling needs the data: see `combined_test`.
-    corrections, n_jobs, progress : optional
+    corrections, invert, n_jobs, progress : optional
         Likewise.
 
     Examples
@@ -450,69 +456,6 @@ def summary_index(
     [-1.0, 0.0, 1.0]
     """
     return summarise_items(items, weights, flip, reference, min_items)
-
-
-@suggesting
-@documented
-def summary_table(
-    results: Mapping[Any, CombinedMinPTest],
-    *,
-    caption: str | None = None,
-    label: str | None = None,
-    labels: Mapping[Any, str] | None = None,
-    columns: Sequence[str] | Mapping[str, str | None] | None = None,
-    digits: int | Mapping[Any, int] | None = None,
-    p_digits: int | None = 3,
-    stars: bool | Sequence[float] | None = False,
-    notes: str | Sequence[str] | None = None,
-    default_note: bool | None = True,
-    layout: Literal["list", "wide", "balance"] | None = "list",
-    arrange: Literal["down", "across"] | None = "down",
-    environment: Literal["table", "longtable", "tabular"] | None = "table",
-) -> Table:
-    """Several families as the panels of one table.
-
-    Each family keeps its own adjustment: nothing is adjusted across panels.
-
-    Parameters
-    ----------
-    results : dict
-        Panel headings, and the result to show under each.
-    arrange : {"down", "across"}, default "down"
-        One under another, or side by side with their rows matched by name.
-    {table}
-
-    Returns
-    -------
-    Table
-        It has `as_text()`, `as_html()`, `as_latex()`, `to_latex(buf)`,
-        `to_docx(path)` and `to_excel(path)`, and shows in a notebook.
-
-    Examples
-    --------
-    >>> import mintest
-    >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
-    >>> table = mintest.summary_table({"Panel A": result, "Panel B": result})
-    >>> "Panel B" in table.as_text()
-    True
-    """
-    if not isinstance(results, Mapping):
-        raise TypeError(
-            "summary_table takes a dict of headings and results, such as "
-            f"{{'Panel A': result}}; got a {type(results).__name__}."
-        )
-    if not results:
-        raise ValueError("summary_table got an empty dict: give it at least one panel.")
-    for heading, result in results.items():
-        if not isinstance(result, CombinedMinPTest):
-            empty = result is None or (isinstance(result, Sized) and not len(result))
-            fault = "is empty" if empty else "holds no test"
-            raise (ValueError if empty else TypeError)(
-                f"The panel {heading!r} {fault}. Give it the result of combined_test, "
-                "treatment_effects or their like."
-            )
-    panels = {heading: result._view() for heading, result in results.items()}
-    return journal_table(panels, TableOptions.of(locals()))
 
 
 def _without_permute(options: Options, entry_point: str) -> Options:

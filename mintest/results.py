@@ -233,15 +233,8 @@ class CombinedMinPTest:
         check_alpha(alpha)
         check_choice("adjust", adjust, ("first_step", "minp", None))
         record = self._record
-        lower, upper = np.full((2, len(record.family)), np.nan)
-        for tier in record.tiers:
-            family, pivot = (
-                record.family.only(tier.members),
-                record.pivot.only(tier.members),
-            )
-            lower[tier.members], upper[tier.members] = intervals(
-                family, pivot, tier.law, tier.adjusted, record.split, alpha, adjust
-            )
+        tested = record.family, record.pivot, record.plan, record.tiers
+        lower, upper = intervals(*tested, record.split, alpha, adjust)
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._index())
 
     def closed(self, local: str = "wald") -> pd.Series:
@@ -332,15 +325,10 @@ class CombinedMinPTest:
         >>> result.equivalence(0.5)["equivalent"].tolist()
         [True, False]
         """
-        family, pivot = self._record.family, self._record.pivot
-        margins = positive_numbers("margin", margin, family)
-        pvalues, adjusted = np.full((2, len(family)), np.nan)
-        for tier in self._record.tiers:
-            rows = tier.members
-            pvalues[rows] = equivalence_pvalues(
-                tier.law, pivot.only(rows), family.null_values[rows], margins[rows]
-            )
-        adjusted[family.testable] = holm(pvalues[family.testable])
+        record, null_values = self._record, self._record.family.null_values
+        margins = positive_numbers("margin", margin, record.family)
+        pvalues = equivalence_pvalues(record.pivot, record.tiers, null_values, margins)
+        adjusted = holm(pvalues)
         columns = {"pvalue": pvalues, "adjusted": adjusted}
         return pd.DataFrame(
             columns | {"equivalent": adjusted <= self.alpha}, self._index()
@@ -579,6 +567,7 @@ class CombinedMinPTest:
             if record.drawn
             else Reference.of(family, method.joint),
             corrections=dict(record.method_options).get("corrections", ()),
+            inverted=record.law.inversion is not None,
             resampling=record.drawn,
             warnings=record.warnings,
             n_dropped=family.n_dropped,

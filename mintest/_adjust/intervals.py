@@ -1,13 +1,17 @@
 """Confidence intervals that agree with the tests."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mintest._adjust.stepdown import Adjusted, first_step, single_step
+from mintest._adjust.stepdown import Tier, first_step, single_step
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.tolerances import ROUNDING, TIED
+from mintest._null import margins
 from mintest._null.law import NullLaw
-from mintest._pivots.pivot import Pivot
+from mintest._null.plan import Plan
+from mintest._pivots.pivot import Pivot, own_references
 
 
 def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
@@ -25,34 +29,73 @@ def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
 def intervals(
     family: Family,
     pivot: Pivot,
-    law: NullLaw,
-    adjusted: Adjusted,
+    plan: Plan,
+    tiers: Sequence[Tier],
     split: str,
     alpha: float,
     adjust: str | None,
 ) -> tuple[Floats, Floats]:
-    """For one tier: the values whose statistic is within the critical one."""
-    plan, reach = law.plan, law.plan.oriented(pivot.statistic(family.null_values))
-    pointwise = law.critical_values(np.full(len(family), alpha))
-    critical = pointwise = _agreeing(pointwise, reach, family, law.pvalues <= alpha)
+    """The values whose statistic lies between its critical ones."""
+    reach = plan.oriented(pivot.statistic(family.null_values))
+    df = own_references(pivot, len(family))[0]
+    # A row that is not tested has an interval if its pivot needs no null law.
+    level = alpha if adjust is None else alpha / len(family)
+    above = margins.critical_values_at(np.array(level), plan.two_sided, df)
+    below = -above
+    for tier in tiers:
+        rows = tier.members
+        own = family.only(rows), tier, reach[rows], df[rows]
+        above[rows], below[rows] = _critical(*own, split, alpha, None)
+        if adjust is not None:  # which is never the narrower
+            high, low = _critical(*own, split, alpha, adjust)
+            above[rows], below[rows] = (
+                np.fmax(above[rows], high),
+                np.fmin(below[rows], low),
+            )
+    ends = (
+        pivot.value(np.where(plan.two_sided | (plan.signs > 0), above, np.inf)),
+        pivot.value(np.where(plan.two_sided | (plan.signs < 0), below, -np.inf)),
+    )
+    lower, upper = np.where(np.isnan(above), np.nan, ends)
+    return lower, upper
+
+
+def _critical(
+    family: Family,
+    tier: Tier,
+    reach: Floats,
+    df: Floats,
+    split: str,
+    alpha: float,
+    adjust: str | None,
+) -> tuple[Floats, Floats]:
+    """The largest and the smallest statistic that each hypothesis's test accepts."""
+    law, plan = tier.law, tier.law.plan
+    levels, rejected = np.full(len(family), alpha), law.pvalues <= alpha
     if adjust is not None:
         split_of = split if adjust == "first_step" else None
         level = critical_level(law, split_of, alpha)
         rejected = law.levels <= level
         # Simes' test has no single step, so its intervals are Bonferroni's.
         if adjust == "minp" and law.bound != "simes":
-            rejected[law.order[0]] = adjusted.minp_pvalue <= alpha
+            rejected[law.order[0]] = tier.adjusted.minp_pvalue <= alpha
         elif law.bound != "simes":
-            rejected = adjusted.first_step <= alpha
-        critical = law.critical_values(np.minimum(level * plan.weights, 1))
-        critical = _agreeing(critical, reach, family, rejected)
+            rejected = tier.adjusted.first_step <= alpha
         if (residual := law.decorrelated(family.corr)) is not law:
-            levels = critical_level(residual, split_of, alpha) * plan.weights
-            critical = np.maximum(critical, law.critical_values(np.minimum(levels, 1)))
-        critical = np.maximum(critical, pointwise)
-    below = np.where(plan.two_sided | (plan.signs > 0), critical, np.inf)
-    above = np.where(plan.two_sided | (plan.signs < 0), -critical, -np.inf)
-    return pivot.value(below), pivot.value(above)
+            level = min(level, critical_level(residual, split_of, alpha))
+            rejected = rejected & (law.levels <= level)
+        levels = np.minimum(level * plan.weights, 1)
+    if law.inversion is not None:
+        return law.inversion.accepted(levels, plan)
+    critical = _agreeing(law.critical_values(levels), reach, family, rejected)
+    if (referred := ~np.isnan(df)).any():
+        # Such an interval may be wider than the test implies, but never narrower.
+        own = margins.critical_values_at(levels, plan.two_sided, df)
+        agreeing = _agreeing(own, reach, family, rejected)
+        close = np.isclose(own, critical, 0.01)
+        own = np.where(close, agreeing, np.maximum(own, agreeing))
+        critical = np.where(referred, own, critical)
+    return critical, -critical
 
 
 def _agreeing(

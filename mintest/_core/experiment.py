@@ -12,6 +12,7 @@ Place = Literal[
     "strata",  # says how the strata are used, if not as fixed effects
     "design",  # joins the sentences on controls, strata and weights
     "remark",  # on what the estimates leave out, or why this estimator ran
+    "advice",  # follows a remark in the summary, but not in a table
     "foot",  # the stub of a row of Yes and No under results side by side
     "measure",  # names estimates that are not differences between the assigned arms
 ]

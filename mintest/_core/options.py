@@ -86,6 +86,7 @@ class Options:
     permute: str | None = None
     strata: Any = None  # of fits
     prepivot: int | None = None
+    invert: bool = False
     subsample_size: int | Callable[[int], float] | None = None
     n_jobs: int | None = None
     progress: bool | None = None

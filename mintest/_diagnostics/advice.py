@@ -29,9 +29,24 @@ def skewed_and_unequal(found: Findings, options: Options) -> str:
     )
 
 
-def skewed(found: Findings, options: Options) -> str:
+def few_events(found: Findings, options: Options) -> str | None:
+    if "score" in options.corrections:
+        return None
+    return (
+        f"Events are few, so against a margin {_DOUBT}. Add corrections=['score'], or "
+        "use method='auto'."
+    )
+
+
+def skewed(found: Findings, options: Options) -> str | None:
+    if (
+        "score" in options.corrections
+        and found.few_events
+        and not found.skewed_not_binary
+    ):
+        return None
     remedy = _remedy(options, "method='permutation'")
-    if not remedy and found.skewed not in found.binary:
+    if not remedy and found.skewed_not_binary:
         remedy = f" Check them against {_LESS_SKEWED}."
     trouble = f"The outcome is skewed and the arms are unequal {_gamma(found)}"
     return f"{trouble}, so {_DOUBT}.{remedy}"

@@ -4,11 +4,11 @@ The thresholds were set on the tuning designs of benchmarks/error_rates.py.
 """
 
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 from scipy import special
 
+from mintest._core.arrays import Floats
 from mintest._core.family import Family
 from mintest._core.labels import Label
 from mintest._core.options import Options
@@ -27,6 +27,7 @@ from mintest._diagnostics.skewness import (
     size_under_skewness,
 )
 from mintest._evidence import Evidence
+from mintest._null.plan import Plan
 from mintest._null.problem import Problem
 
 _MOST_GAMMA, _MOST_SKEWED_SIZE = 0.24, 0.06
@@ -59,7 +60,10 @@ class Findings:
     unequal_weights: bool  # sampling weights leave the variances few degrees of freedom
     crowded: bool  # a parameter for every three rows or fewer, and no strata
     weak_first_stage: Label | None  # enough to skew the t statistic
-    binary: frozenset[Label]  # those whose outcomes are known to be 0 or 1
+    few_events: bool  # for the robust variance of some 0/1 outcome
+    margins: bool  # and it is tested against a margin
+    score_alone: bool  # no draws would help: all rows have margins, or one no events
+    skewed_not_binary: bool  # some outcome other than those is skewed enough too
 
     @property
     def noisy(self) -> bool:
@@ -81,10 +85,7 @@ def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings 
     skewness = measure_skewness(family, sample, binary)
     precision = measure_precision(family, sample)
     gamma = np.abs(skewness.gamma)
-    skewed = (
-        gamma.max() > _MOST_GAMMA
-        or size_under_skewness(skewness.gamma, plan) > _MOST_SKEWED_SIZE
-    )
+    skewed, margins = _is_skewed(skewness.gamma, plan), evidence.at_margins
     # Permuting pools the arms, which credits the small one with too many units.
     lost = (1 / precision.share - 1) / precision.df * precision.unequal
     wald = plan.global_test == "wald" and len(plan.by_tier) == 1
@@ -115,8 +116,16 @@ def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings 
             for block in sample.linear_blocks
         ),
         weak_first_stage=misleading_first_stage(evidence, plan),
-        binary=frozenset(compress(family.labels, binary)),
+        few_events=bool(np.any(evidence.needs_score)),
+        margins=bool((margins & evidence.needs_score).any()),
+        score_alone=bool(margins.all() or evidence.tested_by_score_alone.any()),
+        skewed_not_binary=_is_skewed(skewness.gamma * ~binary, plan),
     )
+
+
+def _is_skewed(gamma: Floats, plan: Plan) -> bool:
+    large = np.abs(gamma).max() > _MOST_GAMMA
+    return bool(large or size_under_skewness(gamma, plan) > _MOST_SKEWED_SIZE)
 
 
 def _skewed_and_unequal(family: Family, skewness: Skewness) -> Label | None:

@@ -20,6 +20,7 @@ class Rule:
     applies: Callable[[Findings], object]
     # Tried in order. The asymptotic test stands in if none of them can run.
     attempts: tuple[Attempt, ...] = ()
+    adds: tuple[Correction, ...] = ()  # to whichever method another rule picks
     because: str = ""  # the condition, as a clause of `result.reason`
     needed_by: str = ""  # a design in benchmarks/designs.py that fails without it
     misleads: tuple[MethodName, ...] = ()  # the methods that then get a warning
@@ -38,6 +39,24 @@ _IMPRECISE = "the first stage is too imprecise for a t test"
 
 # Skewness comes first, because the remedies for small samples fail under it.
 RULES = (
+    Rule(
+        when="few events, and only margins or a margin with no events",
+        applies=lambda found: found.margins and found.score_alone,
+        attempts=(Attempt("asymptotic"),),
+        because="0/1 outcomes are tested against margins",
+    ),
+    Rule(
+        when="few events",
+        applies=lambda found: found.few_events,
+        adds=("score",),
+        because="Events are few, so intervals and margins rest on a score statistic.",
+    ),
+    Rule(
+        when="few events, and a margin",
+        applies=lambda found: found.margins,
+        misleads=(*_UNPERMUTED, "permutation"),
+        warning=advice.few_events,
+    ),
     Rule(
         when="skewed, one sample",
         applies=lambda found: found.skewed and found.sample.one_sample,
@@ -149,6 +168,10 @@ RULES = (
 def first_rule(found: Findings) -> Rule | None:
     """None if the asymptotic test will do."""
     return next((rule for rule in RULES if rule.attempts and rule.applies(found)), None)
+
+
+def additions(found: Findings) -> list[Rule]:
+    return [rule for rule in RULES if rule.adds and rule.applies(found)]
 
 
 def size_warning(found: Findings, options: Options) -> list[str]:

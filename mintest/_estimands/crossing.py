@@ -3,6 +3,8 @@
 The fixed effects of a stratum and arm are absorbed, and only the slopes are columns.
 """
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -49,9 +51,29 @@ def regress_with_slopes(
     if centring is not None:
         sums = sum_by(columns * divide(centring, rest.root), codes, rest.n_subgroups)
         columns -= (sums / np.bincount(codes, centring))[:, codes] * rest.root
-    return regress(
-        values, rest, rest.span(columns, lengths), partial(_refusal, rest, codes)
+    refusal = partial(_refusal, rest, codes)
+    fitted = regress(values, rest, rest.span(columns, lengths), refusal)
+
+    def predicted(arm: int) -> Floats:
+        columns = fitted.treated.columns(np.full(len(codes), arm))
+        return fitted.treated.coefficients @ columns * divide(1.0, rest.root)
+
+    weights = rest.root**2 if centring is None else centring
+    return replace(
+        fitted, heterogeneity=partial(_influences, regression, predicted, weights)
     )
+
+
+def _influences(
+    regression: Regression, predicted: Callable[[int], Floats], weights: Floats
+) -> Iterator[Floats]:
+    """m1(x) - m0(x) - effect, times each row's share of its subgroup's weight."""
+    for subgroup in range(len(regression.subgroups)):
+        shares = weights * (regression.subgroup_codes == subgroup)
+        shares /= shares.sum()
+        for arm, base in regression.pairs:
+            effects = predicted(arm) - predicted(base)
+            yield (effects - (effects @ shares)[:, None]) * shares
 
 
 def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
@@ -102,12 +124,23 @@ def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
         variation=outcomes - residuals - coefficients @ dummies,
     )
     contrasts = restrictions @ contrasts
+    of_slopes = outcomes @ basis.T @ mixing
+
+    def predicted(arm: int) -> Floats:
+        """Up to what all the arms share."""
+        own = of_slopes.reshape(len(of_slopes), n_arms, -1)[:, arm] @ rest.basis
+        left = (treated.variation + coefficients @ dummies - own) * root * (arms == arm)
+        totals = np.bincount(strata, weights * (arms == arm))
+        means = divide(sum_by(left, strata, len(totals)), totals)
+        return own * divide(1.0, root) + means[:, strata]
+
     return Fitted(
         regression=regression,
         design=Design(basis, contrasts, cells, averages.rank, rest.sampling),
         treated=treated,
         residuals=residuals,
         lengths=lengths,
+        heterogeneity=partial(_influences, regression, predicted, weights),
     )
 
 

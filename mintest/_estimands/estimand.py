@@ -65,10 +65,18 @@ class Estimand:
         """It may overwrite the values, which are (outcomes, rows)."""
         raise NotImplementedError
 
-    def score_pivot(self, t: Student, measures: Measures) -> Pivot | None:
-        """A pivot whose variance is that under the hypothesised value, if it has one.
-        A permutation of columns of its own has this for its pivot."""
+    def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot | None:
+        """Any pivot whose variance is that under the hypothesised value."""
         return None
+
+    def needs_score(self, measures: Measures) -> Bools | bool:
+        """The hypotheses whose plain t would give misleading intervals."""
+        return False
+
+    @property
+    def population(self) -> bool:
+        """Whether its errors count the `heterogeneity` of its fits."""
+        return False
 
     def of_difference(self, name: str, by_subgroup: Floats) -> Floats:
         """A measure for a difference, from those of its two subgroups on axis 1."""
@@ -80,6 +88,11 @@ class Estimand:
     def has_null_columns(self) -> bool:
         """Whether the linearised outcome depends on the assignment, so that a
         permutation must reassign other columns."""
+        return False
+
+    @property
+    def score_is_null_fit(self) -> bool:
+        """Whether its score pivot is the t of `fit_null`, as a permutation's is."""
         return False
 
     def fit_null(
@@ -137,8 +150,27 @@ class Derived(Estimand):
     def copies_of_controls(self, n_arms: int) -> int:
         return self.inner.copies_of_controls(n_arms)
 
-    def score_pivot(self, t: Student, measures: Measures) -> Pivot | None:
-        return self.inner.score_pivot(t, measures)
+    def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot | None:
+        return self.inner.score_pivot(t, df, measures)
+
+    def fit(self, regression: Regression, values: Floats) -> Fitted:
+        return self.inner.fit(regression, values)
+
+    def fit_null(
+        self, regression: Regression, values: Floats, null_values: Floats
+    ) -> Fitted:
+        return self.inner.fit_null(regression, values, null_values)
+
+    def needs_score(self, measures: Measures) -> Bools | bool:
+        return self.inner.needs_score(measures)
+
+    @property
+    def population(self) -> bool:
+        return self.inner.population
+
+    @property
+    def score_is_null_fit(self) -> bool:
+        return self.inner.score_is_null_fit
 
     def of_difference(self, name: str, by_subgroup: Floats) -> Floats:
         return self.inner.of_difference(name, by_subgroup)

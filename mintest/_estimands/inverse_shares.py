@@ -8,6 +8,7 @@ leaves a zero. So the errors are those of a regression with one row for each uni
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -116,7 +117,20 @@ class InverseShares(Estimand):
         totals = sum_by(fitted.residuals * by_row, places, len(units.rows))
         scale = np.linalg.norm(by_row) / np.sqrt(len(by_row))
         own = regress_by_arm(totals, _bare(units)).estimating(fitted.estimates)
-        return replace(own, lengths=fitted.lengths * scale)
+
+        def heterogeneity() -> Iterator[Floats]:
+            assert own.heterogeneity and fitted.heterogeneity
+            for of_strata, of_rows in zip(
+                own.heterogeneity(), fitted.heterogeneity(), strict=True
+            ):
+                yield of_strata + sum_by(of_rows, places, len(units.rows))
+
+        return replace(
+            own,
+            lengths=fitted.lengths * scale,
+            by_row=fitted,
+            heterogeneity=heterogeneity,
+        )
 
     @property
     def has_null_columns(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -33,6 +33,10 @@ class Fitted:
     pooled: Mapping[str, Ints] = field(default_factory=dict)
     crossed: Mapping[str, Ints] = field(default_factory=dict)
     why_not_refit: str | None = None
+    by_row: Fitted | None = None  # that of the rows, if this one is of whole units
+    # For each contrast, (outcomes, rows): the influence of the effects that the fit
+    # predicts for the rows, were those sampled from a population.
+    heterogeneity: Callable[[], Iterable[Floats]] | None = None
 
     @property
     def estimates(self) -> Floats:
@@ -45,16 +49,22 @@ class Fitted:
 
     def mixed(self, mix: Callable[[Floats], Floats]) -> Fitted:
         """With a linear map applied across its outcomes, row by row."""
-        treated = self.treated.mixed(mix)
-        return replace(self, treated=treated, residuals=mix(self.residuals))
+        before = self.heterogeneity
+        return replace(
+            self,
+            treated=self.treated.mixed(mix),
+            residuals=mix(self.residuals),
+            heterogeneity=before and (lambda: map(mix, before())),
+        )
 
     def combined(self, matrix: Floats) -> Fitted:
         """With these combinations of its contrasts in their place."""
-        restrictions = matrix @ self.treated.restrictions
+        restrictions, before = matrix @ self.treated.restrictions, self.heterogeneity
         return replace(
             self,
             design=replace(self.design, contrasts=matrix @ self.design.contrasts),
             treated=replace(self.treated, restrictions=restrictions),
+            heterogeneity=before and (lambda: np.tensordot(matrix, list(before()), 1)),
         )
 
     def block(self) -> LinearBlock:

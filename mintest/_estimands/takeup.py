@@ -88,7 +88,7 @@ class TakeUp(Derived):
             null_scales=1 / stages,
         )
 
-    def score_pivot(self, t: Student, measures: Measures) -> Pivot:
+    def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot:
         noise = measures["first_stage_f"] ** -0.5
         return AndersonRubin(t, noise, measures["endogeneity"])
 
@@ -101,6 +101,10 @@ class TakeUp(Derived):
 
     @property
     def has_null_columns(self) -> bool:
+        return True
+
+    @property
+    def score_is_null_fit(self) -> bool:
         return True
 
     def fit_null(

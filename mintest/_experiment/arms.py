@@ -66,9 +66,3 @@ def _by_cell(
         sizes.reshape(shape),
         varies.reshape(by_outcome),
     )
-
-
-def is_binary(values: Floats) -> bool:
-    # The first few rows settle it for most outcomes.
-    parts = (values[:64], values)
-    return all(((v == 0) | (v == 1) | np.isnan(v)).all() for v in parts)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Experiment
 from mintest._core.family import Family
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import LinearBlock, Sample
+from mintest._core.tolerances import EXACT
 from mintest._covariance.references import (
     attach_references,
     check_size,
@@ -22,8 +24,8 @@ from mintest._estimands.estimand import Estimand, Piece
 from mintest._estimands.least_squares import Fitted
 from mintest._estimands.regression import Regression
 from mintest._evidence import Evidence, Inputs
-from mintest._experiment import untestable
-from mintest._experiment.arms import Arms, is_binary
+from mintest._experiment import population, untestable
+from mintest._experiment.arms import Arms
 from mintest._experiment.regressions import count_dropped, pieces_of
 from mintest._experiment.shares import unequal_shares
 from mintest._experiment.statements import gather_statements
@@ -32,7 +34,7 @@ from mintest._inputs.experiment.hypotheses import labels_of, null_values_of
 from mintest._inputs.experiment.layout import Layout
 from mintest._inputs.formula.outcomes import Outcome
 from mintest._inputs.linear import linear_family
-from mintest._pivots.pivot import Pivot, Student, spliced
+from mintest._pivots.pivot import Pivot, Referred, Student, spliced
 
 
 class Study(Inputs):
@@ -68,7 +70,11 @@ class Study(Inputs):
 
     def prepare(self, options: Options) -> tuple[Evidence, Options] | Obstacle:
         self.check(options)
-        if not (options.method.permutes or "score" in options.corrections):
+        scored, permuted = "score" in options.corrections, options.method.permutes
+        null_fits = any(estimand.score_is_null_fit for estimand in self._estimands)
+        if not (permuted or (scored and null_fits)):
+            if scored and not options.method.resamples:
+                return untestable.with_scored_rows(self.evidence), options
             return self.evidence, options
         shared_draws = bool(options.prepivot) or options.resamples is not None
         for estimand, rows in self._estimands.items():
@@ -78,7 +84,13 @@ class Study(Inputs):
             if why := estimand.why_not_permuted(null_values, shared_draws):
                 return Obstacle("these hypotheses cannot be permuted", why)
         if any(piece.estimand.has_null_columns for piece in self._pieces):
-            return self._under_null(options.method.permutes), options
+            if options.invert:
+                raise ValueError(
+                    "invert=True needs an estimate that a constant effect shifts and "
+                    "nothing else, and these permute other columns than the outcomes. "
+                    "Leave it out: their intervals come from the same draws already."
+                )
+            return self._under_null(permuted), options
         return self.evidence, options
 
     def _estimate(self, layout: Layout) -> Evidence:
@@ -105,9 +117,13 @@ class Study(Inputs):
         testable = untestable.find_testable(
             table, sample, fits, blocks, arms, self._outcomes
         )
+        # Arms that are equal and constant differ by rounding error alone.
+        blank = ~arms.vary & ~arms.differ & (np.abs(table.estimates) < EXACT)
+        table = replace(table, estimates=np.where(blank, 0, table.estimates))
+        fitted_blocks = list(zip(fits, blocks, strict=True))
+        table = self._for_population(table, sample, fitted_blocks, testable)
         family = self._with_references(table, sample, testable)
         table = untestable.with_every_row(family, table, testable)
-        fitted_blocks = list(zip(fits, blocks, strict=True))
         warnings = (
             *layout.warnings,
             *counts_as_weights(self._outcomes, layout),
@@ -116,12 +132,65 @@ class Study(Inputs):
                 or unequal_shares(table, fitted_blocks)
             ),
             *self._warnings_of_estimands(),
-            *untestable.warning(table),
             *family.warnings,
         )
-        pivot = Student(table.estimates, table.std_err)
-        table = replace(table, warnings=warnings)
-        return Evidence(table, family, sample.only(testable), pivot, self._score(pivot))
+        t, needs_score = (
+            Student(table.estimates, table.std_err),
+            np.zeros_like(testable),
+        )
+        for estimand, rows in self._estimands.items():
+            needs_score[rows] = estimand.needs_score(self._measures_of(rows))
+        score = self._score(t, table.df)
+        return Evidence(
+            replace(table, warnings=warnings),
+            family,
+            sample.only(testable),
+            self._referred(t, table.df),
+            score and self._referred(score, table.df),
+            needs_score,
+        )
+
+    def _for_population(
+        self,
+        table: Family,
+        sample: Sample,
+        fits: Sequence[tuple[Fitted, LinearBlock]],
+        testable: Bools,
+    ) -> Family:
+        """With the larger errors where they are wanted, and elsewhere any remark."""
+        if not any(fitted.heterogeneity for fitted, _ in fits):
+            return table
+        added, by_noise = population.added_covariance(sample, fits)
+        wanted, variances, experiment = (
+            self._population,
+            np.diag(table.cov),
+            table.experiment,
+        )
+        assert experiment is not None
+        remark = population.remark(
+            variances, np.diag(added), by_noise, testable & ~wanted
+        )
+        experiment = replace(experiment, statements=(*experiment.statements, *remark))
+        cov = table.cov + added * np.outer(wanted, wanted)
+        self._measures["inflation"] = 1 + divide(
+            np.diag(added) * wanted * testable, variances
+        )
+        return replace(
+            table, cov=cov, wald_variances=np.diag(cov).copy(), experiment=experiment
+        )
+
+    @property
+    def _population(self) -> Bools:
+        return np.any(
+            [rows & own.population for own, rows in self._estimands.items()], 0
+        )
+
+    def _referred(self, pivot: Pivot, df: Floats) -> Pivot:
+        """Draws keep the rows as they are, so they miss a population's variance."""
+        if not (rows := self._population & ~np.isnan(df)).any():
+            return pivot
+        never = np.full(rows.sum(), np.nan)
+        return spliced(pivot, [(rows, Referred(pivot.only(rows), df[rows], never))])
 
     def _under_null(self, permuted: bool) -> Evidence:
         """With the regressions of columns that no assignment moves under the null."""
@@ -136,7 +205,14 @@ class Study(Inputs):
                 blocks += map(self._null_block, parts or [whole])
         sample = self._sample(self._assigned, blocks)
         sample = replace(sample, single_blocks=tuple(singles))
-        table, pivot = self.evidence.table, self.evidence.score or self.evidence.pivot
+        table, pivot, score = (
+            self.evidence.table,
+            self.evidence.pivot,
+            self.evidence.score,
+        )
+        for estimand, rows in self._estimands.items():
+            if estimand.score_is_null_fit and score:
+                pivot = spliced(pivot, [(rows, score.only(rows))])
         family = self._with_references(self._family(sample), sample, table.testable)
         return replace(
             self.evidence,
@@ -213,11 +289,15 @@ class Study(Inputs):
     def _measures_of(self, rows: Bools) -> dict[str, Floats]:
         return {name: values[rows] for name, values in self._measures.items()}
 
-    def _score(self, t: Student) -> Pivot | None:
+    def _score(self, t: Student, df: Floats) -> Pivot | None:
         found = [
             (rows, pivot)
             for estimand, rows in self._estimands.items()
-            if (pivot := estimand.score_pivot(t.only(rows), self._measures_of(rows)))
+            if (
+                pivot := estimand.score_pivot(
+                    t.only(rows), df[rows], self._measures_of(rows)
+                )
+            )
         ]
         return spliced(t, found) if found else None
 
@@ -234,7 +314,7 @@ class Study(Inputs):
     def _experiment(
         self, layout: Layout, arms: Arms, pieces: list[Piece]
     ) -> Experiment:
-        binary = [is_binary(outcome.values) for outcome in self._outcomes]
+        binary = [outcome.is_binary for outcome in self._outcomes]
         cluster = () if layout.cluster is None else (layout.cluster,)
         columns = dict.fromkeys(name for own in self._estimands for name in own.columns)
         places = [self._place(piece.regression) for piece in pieces]

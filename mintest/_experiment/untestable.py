@@ -12,8 +12,10 @@ from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import EXACT, ROUNDING
 from mintest._covariance.references import vanished_variances
 from mintest._estimands.least_squares import Fitted, lengths_of
+from mintest._evidence import Evidence
 from mintest._experiment.arms import Arms
 from mintest._inputs.formula.outcomes import Outcome
+from mintest._pivots.pivot import own_references
 
 _MOST_NAMED = 5
 
@@ -60,6 +62,26 @@ def with_every_row(family: Family, table: Family, testable: Bools) -> Family:
         joint_df=family.joint_df,
         wald=replace(family.wald, by_subset=None),
     )
+
+
+def with_scored_rows(evidence: Evidence) -> Evidence:
+    """A score has a variance where the outcome has none: a margin and no events.
+
+    Nothing shows such a row's correlations, so it counts as independent of the rest.
+    """
+    table, rows = evidence.table, evidence.tested_by_score_alone
+    if not rows.any():
+        return evidence
+    assert evidence.score is not None
+    errors = table.effects[rows] / evidence.score.statistic(table.null_values)[rows]
+    testable = table.testable | rows
+    cov = np.where(np.outer(testable, testable), np.nan_to_num(table.cov), np.nan)
+    cov[rows, rows] = errors**2
+    df = np.where(rows, own_references(evidence.score, len(table))[0], table.df)
+    table = replace(
+        table, cov=cov, wald_variances=np.diag(cov).copy(), df=df, joint_df=np.inf
+    )
+    return replace(evidence, table=table, family=table.only(testable), sample=None)
 
 
 def warning(table: Family) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import TIED
+from mintest._null.inversion import Inversion
 from mintest._null.plan import Plan
 
 
@@ -54,6 +55,10 @@ class NullLaw(Protocol):
 
     @property
     def global_statistic(self) -> float | None: ...
+
+    @property
+    def inversion(self) -> Inversion | None:
+        """The same draws at every other null value, if they were kept."""
 
     def decorrelated(self, corr: Floats) -> NullLaw:
         """Itself, unless real effects have made its draws more correlated than this."""

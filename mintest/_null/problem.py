@@ -61,8 +61,6 @@ def pose(evidence: Evidence, options: Options) -> Problem:
     testable, family, sample = evidence.table.testable, evidence.family, evidence.sample
     plan = read_plan(evidence.table, options).only(testable)
     leading = on_their_own(family, sample, plan.by_tier[0])
-    pivot = evidence.pivot
-    if "score" in options.corrections and evidence.score is not None:
-        pivot = evidence.score
+    pivot = evidence.pivot_for(options)
     null_values = evidence.table.null_values[testable]
     return Problem(family, sample, pivot.only(testable), null_values, plan, leading)

@@ -13,6 +13,7 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import EXACT, RANK, RECOMPUTED, TIED, TINY
 from mintest._null import dependence, margins
+from mintest._null.inversion import Inversion
 from mintest._null.law import Events
 from mintest._null.plan import Plan
 from mintest._null.statistics import global_statistics, quadratic_forms, subset_forms
@@ -45,6 +46,7 @@ class SimulatedLaw:
     break_ties: bool
     joint: JointDraws | None
     negative: Bools | None = None  # the signs that two-sided statistics have lost
+    inversion: Inversion | None = None
 
     @property
     def bound(self) -> None:
@@ -222,6 +224,7 @@ class SimulatedLaw:
             global_df=global_df,
             df=self.df[members],
             joint=None,
+            inversion=self.inversion and self.inversion.only(members),
             negative=None if self.negative is None else self.negative[:, members],
         )
         local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost

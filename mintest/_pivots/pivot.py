@@ -43,6 +43,7 @@ class Pivot:
         """Its pivots of one kind, each with its rows among the k."""
         if isinstance(self, kind):
             yield np.ones(k, dtype=bool), self
+            return
         for field in vars(self).values():
             if isinstance(field, Pivot):
                 yield from field.parts(kind, k)
@@ -76,6 +77,25 @@ class Rescaled(Pivot):
 
     def value(self, statistics: Floats) -> Floats:
         return self.inner.value(statistics * self.error_ratio)
+
+
+@dataclass(frozen=True)
+class Referred(Pivot):
+    """Another pivot, judged by a t law of its own whatever the method.
+
+    Its intervals and margins come from that law, and no p-value from draws is smaller.
+    """
+
+    stored_as = "referred"
+    inner: Pivot
+    df: Floats
+    sharp: Floats  # the null value that a permutation tests alone; NaN if there is none
+
+    def statistic(self, values: Floats) -> Floats:
+        return self.inner.statistic(values)
+
+    def value(self, statistics: Floats) -> Floats:
+        return self.inner.value(statistics)
 
 
 @dataclass(frozen=True)
@@ -121,3 +141,16 @@ def spliced(rest: Pivot, replacements: Sequence[tuple[Bools, Pivot]]) -> Pivot:
         return pivots[0]
     owners = np.arange(1, len(masks) + 1) @ np.array(masks)
     return Spliced((rest.only(owners == 0), *pivots), owners)
+
+
+def own_references(pivot: Pivot, k: int) -> tuple[Floats, Floats]:
+    """The `df` and `sharp` of the rows that are `Referred`, and NaN for the rest."""
+    df, sharp = np.full((2, k), np.nan)
+    for rows, part in pivot.parts(Referred, k):
+        df[rows], sharp[rows] = part.df, part.sharp
+    return df, sharp
+
+
+def unless_referred(wrapped: Pivot, pivot: Pivot, k: int) -> Pivot:
+    """What a method makes of a pivot does not concern the rows that are `Referred`."""
+    return spliced(wrapped, list(pivot.parts(Referred, k)))

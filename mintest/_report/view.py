@@ -60,6 +60,7 @@ class ResultView:
     cov_types: tuple[CovType, ...]
     reference: Reference
     corrections: tuple[str, ...] = ()
+    inverted: bool = False  # the intervals invert the permutation test
     resampling: Drawn | None
     warnings: tuple[str, ...]
     n_dropped: int  # rows of the data that at least one hypothesis does not use

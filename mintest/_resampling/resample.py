@@ -12,10 +12,12 @@ from mintest._core.messages import why_no_room
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
 from mintest._covariance.sandwich import joint_covariance
+from mintest._null.inversion import Inversion
 from mintest._null.problem import Inference, Problem
 from mintest._null.simulated import JointDraws, SimulatedLaw
 from mintest._pivots.hall import Hall, skewness
-from mintest._pivots.pivot import Pivot, Rescaled
+from mintest._pivots.pivot import Pivot, Rescaled, unless_referred
+from mintest._resampling.floors import apply_floors
 from mintest._resampling.runner import run, stack
 from mintest._resampling.schemes.scheme import Scheme
 from mintest._resampling.summaries import Summariser, most_to_keep
@@ -101,7 +103,10 @@ def resample(
             "use method='asymptotic'.",
         )
     results = run(scheme.jobs, seed, sample, options)
-    kept = stack([scheme.observed, scheme.merge(results)])
+    merged = scheme.merge(results)
+    kept = stack([scheme.observed, merged])
+    apply_floors(kept, problem, summarise, options)
+    pooled = bool(options.add_one) or scheme.enumerated
 
     first = problem.leading
     squares_df = len(first) ** 2 / (first.corr**2).sum()  # Satterthwaite's
@@ -111,12 +116,15 @@ def resample(
         global_statistics=kept.get("global"),
         global_df=squares_df if plan.global_test == "squares" else summarise.rank,
         df=family.df,
-        pooled=bool(options.add_one) or scheme.enumerated,
+        pooled=pooled,
         break_ties=bool(options.add_one),
         joint=JointDraws(kept["effects"], kept["variances"], kept["cov"])
         if summarise.keep_joint
         else None,
         negative=kept["negative"],
+        inversion=Inversion(np.moveaxis(merged["terms"], 0, -1), pooled)
+        if options.invert
+        else None,
     )
     failed = np.isinf(law.statistics[1:]).any(axis=1)
     if law.global_statistics is not None:
@@ -147,10 +155,10 @@ def _as_drawn(pivot: Pivot, family: Family, sample: Sample, scheme: Scheme) -> P
         singles = Sample(sample.single_blocks, sample.n_rows, sample.clusters)
         singles, positions = singles.renumbered()
         variances[positions] = np.diag(joint_covariance(singles))
-    pivot = Rescaled(pivot, np.sqrt(own.variances[0] / variances))
-    if own.cubes is None:
-        return pivot
-    return Hall(pivot, skewness(own.cubes, own.variances)[0])
+    drawn: Pivot = Rescaled(pivot, np.sqrt(own.variances[0] / variances))
+    if own.cubes is not None:
+        drawn = Hall(drawn, skewness(own.cubes, own.variances)[0])
+    return unless_referred(drawn, pivot, len(family))
 
 
 def _often_degenerate(drawn: Drawn, options: Options) -> bool:

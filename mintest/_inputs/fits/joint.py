@@ -65,7 +65,7 @@ class Fits(Inputs):
 
     def prepare(self, options: Options) -> tuple[Evidence, Options] | Obstacle:
         self.check(options)
-        if options.method is self._method:
+        if options.method is self._method or not options.method.resamples:
             return self.evidence, options
         try:
             evidence = self._evidence(options)

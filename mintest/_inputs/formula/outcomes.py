@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,12 @@ class Outcome:
     written: str  # in the formula: "event"
     values: Floats
     controls: Controls
+
+    @cached_property
+    def is_binary(self) -> bool:
+        # The first few rows settle it for most outcomes.
+        parts = (self.values[:64], self.values)
+        return all(((v == 0) | (v == 1) | np.isnan(v)).all() for v in parts)
 
 
 def read_formulas(

@@ -25,7 +25,7 @@ from mintest._null.plan import Plan
 from mintest._null.problem import Inference, Problem
 from mintest._null.statistics import call_safely, sum_statistic
 from mintest._pivots.hall import Hall, skewness
-from mintest._pivots.pivot import Student
+from mintest._pivots.pivot import Student, unless_referred
 
 # Plain draws for a global statistic without a known law: 65,536 in all.
 _PLAIN_REPLICATES = 16
@@ -107,6 +107,10 @@ class AsymptoticLaw:
 
     def tails(self, statistics: Floats, sign: int) -> Floats:
         return margins.upper_tail(sign * statistics, self._df)
+
+    @property
+    def inversion(self) -> None:
+        return None
 
     def decorrelated(self, corr: Floats) -> AsymptoticLaw:
         return self
@@ -231,6 +235,7 @@ def asymptotic_law(problem: Problem, options: Options) -> Inference:
         pivot = Hall(
             pivot, skewness(third_cumulants(problem.sample), family.std_err**2)
         )
+        pivot = unless_referred(pivot, problem.pivot, len(family))
     laws = []
     for members, tier, plan in problem.tiers:
         if not isinstance(pivot, Student):

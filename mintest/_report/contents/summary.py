@@ -48,9 +48,11 @@ def summarise(result: ResultView) -> Summary:
     if result.global_test is None:
         del columns["minp"]  # it would repeat the step-down column
     facts = _family_facts(result, outline, namer) + _method_facts(result)
+    remarks = specification.stated(result, "remark", namer)
+    remarks += specification.stated(result, "advice", namer)
     paragraphs = [
         specification.estimand(result, namer, namer.variable(result.treatment)),
-        join(" ", specification.stated(result, "remark", namer)),
+        join(" ", remarks),
         join(" ", structure.sentences(panel)),
         wording.alternatives(result, outline),
         wording.about_method(result),

@@ -74,4 +74,9 @@ def about_method(result: ResultView) -> Phrase:
         else:
             null = "no effect on anyone; for average effects"
         null = f"Permutation tests the null hypothesis of {null} it is approximate."
-    return join(" ", [result.reason or "", null])
+    inverted = "Intervals hold the constant effects that it does not reject."
+    score = "Intervals and margins rest on score statistics where they exist."
+    named = "score" in result.corrections and not result.reason
+    return join(
+        " ", [result.reason or "", null, inverted * result.inverted, score * named]
+    )

@@ -13,6 +13,7 @@ from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
 from mintest._null import dependence
 from mintest._null.plan import Plan
+from mintest._resampling.engines.batch import DrawBatch
 from mintest._resampling.engines.engine import Engine, assigned_engine
 from mintest._resampling.engines.treatment import weight_ratios
 from mintest._resampling.runner import Evaluate, Job, ready
@@ -21,10 +22,12 @@ from mintest._resampling.schemes.prepivot import Prepivoted
 from mintest._resampling.schemes.scheme import Scheme, draw_size
 from mintest._resampling.schemes.two_arm_permutation import of_two_arms, unit_order
 from mintest._resampling.schemes.wild import sign_flips
+from mintest._resampling.shifts import Shifts
 from mintest._resampling.summaries import Arrays, Summariser
 from mintest._resampling.units import Units, across_strata, units_of, value_by_unit
 
 _BY_HYPOTHESIS = ("statistics", "negative")
+_ITSELF = (0, 1, 0, 0)  # the terms of an `Inversion` for the real assignment
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ class _Assignment:
         """The groups, with -1 for the units of other arms."""
         return np.where(np.isin(self.arms, pair), self.groups, -1)
 
+    def engine(self, sample: Sample) -> Engine:
+        assert sample.arms is not None
+        n_arms = int(sample.arms.max()) + 1
+        return assigned_engine(
+            sample, self.units, self.arms, n_arms, self.ratios(sample)
+        )
+
     def ratios(self, sample: Sample) -> list[Floats | None]:
         return [
             weight_ratios(b, self.units, self.arms, self.groups) for b in sample.blocks
@@ -70,6 +80,12 @@ def cannot_permute(sample: Sample, options: Options) -> Obstacle | None:
     if sample.one_sample:
         return None
     assert sample.arms is not None
+    if options.invert and len(sample.linear_blocks) < len(sample.blocks):
+        return Obstacle(
+            "only least squares can be inverted",
+            "invert=True needs least squares, in which a constant effect can be taken "
+            "off the outcome. Leave it out.",
+        )
     if value_by_unit(sample, sample.arms) is None:
         return Obstacle(
             "a treatment that varies inside clusters cannot be permuted",
@@ -97,10 +113,10 @@ def permutation(
     if sample.one_sample:
         return sign_flips(family, sample, summarise, options)
     assert sample.arms is not None
-    real, n_arms = _Assignment.of(sample), int(sample.arms.max()) + 1
+    real = _Assignment.of(sample)
     units, arms, groups = real.units, real.arms, real.groups
-    engine = assigned_engine(sample, units, arms, n_arms, real.ratios(sample))
-    evaluate: Evaluate = partial(_statistics, engine, summarise)
+    engine = real.engine(sample)
+    evaluate: Evaluate = partial(_statistics, engine, summarise, None)
     name, size, inner = "permutation", draw_size(sample, summarise), None
     if options.prepivot:
         evaluate = inner = Prepivoted.of(
@@ -110,6 +126,11 @@ def permutation(
         size = max(size, len(units)) * options.prepivot
     own = engine(arms[None], False, summarise.skew_corrected)
     scheme = Scheme(name, [], evaluate(arms[None]), own, random=inner is not None)
+    pairs = _pairs(sample, real) if options.resamples is None else []
+    members, everything = [pair.members for pair in pairs], np.ones(len(family), bool)
+    if options.invert and not np.any([~everything, *members], axis=0).all():
+        shifts = Shifts.of(sample, everything, own, real.engine)
+        evaluate = partial(_statistics, engine, summarise, shifts)
     job = Job(ready(evaluate), size, len(units))
     if options.resamples is not None:
         positions = draws.checked_positions(
@@ -122,9 +143,10 @@ def permutation(
 
     enumerated = draws.count_assignments(arms, groups) <= options.n_resamples
     jobs = [_job(job, arms, groups, enumerated, options.n_resamples)]
-    pairs = _pairs(sample, real)
     for pair in pairs:
-        prepare: Callable[[], Evaluate] = partial(_among, pair, real, summarise)
+        prepare: Callable[[], Evaluate] = partial(
+            _among, pair, real, summarise, own if options.invert else None
+        )
         order, among = unit_order(units, arms, pair.arms), real.among(pair.arms)
         labels = (arms[order] == pair.arms[1]) * 1
         if inner is not None:
@@ -141,7 +163,6 @@ def permutation(
     # regression. Between two arms there is none, and the test stays exact.
     subgroups = sample.subgroups is not None and sample.blocks[0].positions.shape[1] > 1
     corr = family.corr if pairs or subgroups else None
-    members = [pair.members for pair in pairs]
     return replace(
         scheme,
         name=name + (" within strata" if sample.strata is not None else ""),
@@ -168,8 +189,20 @@ def _pair_engine(pair: _Pair, real: _Assignment) -> Engine:
     return replace(engine, members=pair.members)
 
 
-def _among(pair: _Pair, real: _Assignment, summarise: Summariser) -> Evaluate:
-    return partial(_statistics, _pair_engine(pair, real), summarise.only(pair.members))
+def _among(
+    pair: _Pair, real: _Assignment, summarise: Summariser, own: DrawBatch | None
+) -> Evaluate:
+    """`own` is the sample's estimates, if the test is to be inverted."""
+
+    def build(sample: Sample) -> Engine:
+        return _pair_engine(
+            _Pair(pair.arms, np.ones(sample.n_hypotheses, bool), sample, False), real
+        )
+
+    shifts = None if own is None else Shifts.of(pair.sample, pair.members, own, build)
+    return partial(
+        _statistics, _pair_engine(pair, real), summarise.only(pair.members), shifts
+    )
 
 
 def _observe(
@@ -189,8 +222,11 @@ def _columns(evaluate: Evaluate, columns: Bools, arms: Ints) -> Arrays:
     return {name: kept[name][:, columns] for name in _BY_HYPOTHESIS}
 
 
-def _statistics(engine: Engine, summarise: Summariser, arms: Ints) -> Arrays:
-    return summarise(engine(arms, summarise.needs_cov, summarise.skew_corrected))
+def _statistics(
+    engine: Engine, summarise: Summariser, shifts: Shifts | None, arms: Ints
+) -> Arrays:
+    batch = engine(arms, summarise.needs_cov, summarise.skew_corrected)
+    return summarise(batch) | ({"terms": shifts(arms, batch)} if shifts else {})
 
 
 def _reassigned(arms: Ints, units: Units, positions: Ints) -> Ints:
@@ -260,11 +296,14 @@ def _merge(
             if order is not None:
                 pattern[:, tier], moved[tier] = order, True
     for columns, own in zip(members, results[1:], strict=True):
-        for name in _BY_HYPOTHESIS:
+        if "terms" in own:
+            joint.setdefault("terms", np.empty((*pattern.shape, 4)))
+        for name, values in own.items():
             if enumerated:  # each assignment of the pair recurs equally often
-                values = np.vstack([observed[name][:, columns], own[name]])
-                own[name] = np.tile(values, ((len(pattern) + 1) // len(values), 1))[1:]
-            joint[name][:, columns] = own[name]
+                first = _ITSELF if name == "terms" else observed[name][:, columns]
+                values = np.insert(values, [0], first, axis=0)
+                values = np.resize(values, (len(pattern) + 1, *values.shape[1:]))[1:]
+            joint[name][:, columns] = values
     sources = dependence.matching(joint["statistics"][:, moved], pattern[:, moved])
     for name in _BY_HYPOTHESIS:
         joint[name][:, moved] = np.take_along_axis(

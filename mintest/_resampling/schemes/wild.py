@@ -16,6 +16,7 @@ from mintest._resampling.engines.engine import Engine, multiplied_engines
 from mintest._resampling.runner import Job, ready
 from mintest._resampling.schemes import draws
 from mintest._resampling.schemes.scheme import Scheme
+from mintest._resampling.shifts import Shifts
 from mintest._resampling.summaries import Arrays, Summariser
 from mintest._resampling.units import Units, units_of, value_by_unit
 
@@ -50,6 +51,16 @@ def _multiplied(
     webb = n_weights < _FEWEST_FOR_RADEMACHER and not flips
     engines = multiplied_engines(sample, units, signs_only=not webb)
     k, evaluate = sample.n_hypotheses, partial(_evaluate, engines, summarise, owners)
+    observed = evaluate(np.ones((1, n_weights)))
+    own = engines[0](np.ones((1, len(units))), False, summarise.skew_corrected)
+    if options.invert:
+        shifts = Shifts.of(
+            sample,
+            np.ones(k, dtype=bool),
+            own,
+            lambda s: multiplied_engines(s, units, True)[0],
+        )
+        evaluate = partial(evaluate, shifts=shifts)
     job = Job(
         ready(evaluate),
         k * k if summarise.needs_cov else k,
@@ -71,8 +82,8 @@ def _multiplied(
     return Scheme(
         "sign flips" if flips else name,
         [job],
-        evaluate(np.ones((1, n_weights))),
-        engines[0](np.ones((1, len(units))), False, summarise.skew_corrected),
+        observed,
+        own,
         random=not enumerated,
         enumerated=enumerated,
     )
@@ -96,6 +107,7 @@ def _evaluate(
     summarise: Summariser,
     owners: Ints | None,
     weights: Floats,
+    shifts: Shifts | None = None,
 ) -> Arrays:
     if owners is not None:
         weights = weights.take(owners, axis=1)
@@ -106,4 +118,4 @@ def _evaluate(
         for name, values in vars(some).items():
             if getattr(own, name) is not None:
                 getattr(own, name)[:, np.sort(engine.positions)] = values
-    return summarise(joint, own)
+    return summarise(joint, own) | ({"terms": shifts(weights, own)} if shifts else {})
