@@ -13,7 +13,7 @@ import numpy as np
 from mintest._adjust.stepdown import Adjusted, Tier
 from mintest._core.drawn import Drawn
 from mintest._core.experiment import Experiment, Statement
-from mintest._core.facts import CovType, NoWald
+from mintest._core.facts import CovType, NoWald, Scale
 from mintest._core.family import Family, WaldReference
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
@@ -31,6 +31,7 @@ _KINDS: dict[str, type] = {
     "family": Family,
     "label": Label,
     "cov_type": CovType,
+    "scale": Scale,
     "wald": WaldReference,
     "no_wald": NoWald,
     "hotelling": Hotelling,

@@ -65,6 +65,17 @@ class CovType:
     via: str | None = None  # what then carried it to the estimates: "delta method"
 
 
+@dataclass(frozen=True)
+class Scale:
+    """What a row's estimate is. The arms' means stay in the outcome's units."""
+
+    name: str  # what a table calls the estimate, such as "risk ratio"
+    no_effect: float = 0
+    logarithmic: bool = False  # whether it is plotted on a log axis
+    unit: Literal["outcome", "ratio", "percent"] = "outcome"
+
+
+DIFFERENCE = Scale("difference")
 NONROBUST = CovType("nonrobust")
 AS_GIVEN = CovType("as given")
 OF_MEANS = CovType("sample covariance")

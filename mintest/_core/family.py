@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from scipy import special
 from mintest._core.algebra import correlation, diagonal, divide, spectrum, transposed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Experiment
-from mintest._core.facts import CovType, NoWald
+from mintest._core.facts import CovType, NoWald, Scale
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
 from mintest._core.tolerances import TIED
@@ -56,6 +57,7 @@ class Family:
     # Where regressions differ in their small-sample corrections: the covariance without
     # those. It is singular just where the estimates repeat each other.
     common_cov: Floats | None = None
+    scales: tuple[Scale, ...] | None = None  # of each row; None for plain differences
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -82,6 +84,7 @@ class Family:
             wald=replace(self.wald, by_subset=None),
             experiment=None,
             common_cov=None if self.common_cov is None else self.common_cov[both],
+            scales=self.scales and tuple(compress(self.scales, members)),
         )
 
     @property
