@@ -228,7 +228,7 @@ def pair(**options):
         (lambda: pair(small_sample=True), "needs the data"),
         (lambda: pair(alternative="positive"), "'greater'"),
         (lambda: pair(alternative=["less"] * 3), "3 entries.*2 hypotheses"),
-        (lambda: pair(alternative={"x1": "less"}), "alternative leaves out 'x2'"),
+        (lambda: pair(alternative={"x3": "less"}), "alternative names 'x3'"),
         (lambda: pair(alternative="less", global_test="wald"), "one-sided"),
         (lambda: pair(alternative="less", global_test="squares"), "one-sided"),
         (

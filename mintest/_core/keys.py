@@ -57,7 +57,7 @@ class Names:
     def for_each(self, option: str, given: Any, default: Any = None) -> Any:
         """What is given by label, as a list in the family's order; all else as it is.
 
-        Without a default, the labels must cover every hypothesis.
+        Without a default, or one for each row, the labels must cover every hypothesis.
         """
         if hasattr(type(given), "columns"):
             raise TypeError(
@@ -72,16 +72,17 @@ class Names:
         if isinstance(given, pd.Series) and self._by_position(option, given):
             return values
         owners = self.owners(option, keys, every=default is None)
-        return [values[owner] if owner >= 0 else default for owner in owners]
+        defaults = np.broadcast_to(np.array(default, dtype=object), len(self))
+        return [values[o] if o >= 0 else defaults[row] for row, o in enumerate(owners)]
 
     def owners(self, option: str, given: list[Any], every: bool) -> Ints:
         """For each hypothesis, the place of the one key that names it, or -1."""
         keys = [self._checked(option, key) for key in given]
         # A name may be both an outcome and a coefficient: the other keys then decide.
-        named = set(keys)
+        named, whole = set(keys), option != "importance"  # which seldom names them all
         tables = sorted(
             self._tables,
-            key=lambda t: (not named <= t.keys(), every and named != t.keys()),
+            key=lambda t: (not named <= t.keys(), whole and named != t.keys()),
         )
         owners = np.full(len(self._keys), -1)
         for place, key in enumerate(keys):

@@ -11,8 +11,10 @@ from mintest._core.messages import listing
 from mintest._core.tolerances import CANCELLED
 
 
-def read_null_values(value: Any, names: Names) -> Floats:
-    value, size = names.for_each("value", value), len(names)
+def read_null_values(value: Any, names: Names, defaults: Floats | float = 0) -> Floats:
+    """`defaults` stand for None, and for the rows that a dict leaves out."""
+    value = defaults if value is None else names.for_each("value", value, defaults)
+    size = len(names)
     try:
         values = np.array(np.broadcast_to(np.asarray(value, dtype=float), size))
     except (TypeError, ValueError):

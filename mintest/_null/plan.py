@@ -162,7 +162,7 @@ def why_no_wald(family: Family, resampled: bool) -> NoWald | None:
 
 
 def _read_alternatives(given: Any, family: Family) -> tuple[str, ...]:
-    given = for_each("alternative", given, family)
+    given = for_each("alternative", given, family, default="two-sided")
     for value in given:
         check_choice("alternative", value, _ALTERNATIVES)
     return tuple(_ALTERNATIVES[value] for value in given)

@@ -179,3 +179,15 @@ def test_a_covariance_that_names_only_its_columns(table):
 def test_series_as_data_must_share_an_index():
     with pytest.raises(ValueError, match="different indexes"):
         mintest.mean_test({"y": DATA.y, "z": DATA.z.iloc[::-1]})
+
+
+@pytest.mark.parametrize(
+    ("option", "given", "default"),
+    [("value", 0.5, 0), ("alternative", "greater", "two-sided")],
+)
+def test_a_dict_leaves_the_rest_at_their_defaults(option, given, default):
+    assert_allclose(
+        effects(**{option: {"z": given}}), effects(**{option: [default, given]})
+    )
+    with pytest.raises(ValueError, match=f"{option} names 'w'"):
+        effects(**{option: {"w": given}})

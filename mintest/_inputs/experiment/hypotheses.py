@@ -37,21 +37,26 @@ def null_values_of(
     outcomes: Sequence[Outcome],
     layout: Layout,
     additive: bool,
+    defaults: Floats | float = 0,
 ) -> Floats:
-    """`additive` if the effects add up from one pair of arms to another."""
-    values = read_null_values(value, _names(labels, outcomes, layout))
+    """`additive` if the effects add up from one pair of arms to another.
+
+    `defaults` are the rows' values of no effect.
+    """
+    values = read_null_values(value, _names(labels, outcomes, layout), defaults)
+    effects = values - defaults
     arms = layout.restrictions if additive else np.eye(len(layout.comparisons))
     matrix = arms
     if layout.subgroup_tests != "each":
         matrix = np.kron(layout.subgroup_contrasts, arms)
     size = len(matrix)
-    if values.any() and size > np.linalg.matrix_rank(matrix):
+    if effects.any() and size > np.linalg.matrix_rank(matrix):
         for start in range(0, len(labels), size):
             names = [
                 f"{label.subgroup}: " * (matrix is not arms) + label.name
                 for label in labels[start : start + size]
             ]
-            check_consistent(matrix, values[start : start + size], names)
+            check_consistent(matrix, effects[start : start + size], names)
     return values
 
 
