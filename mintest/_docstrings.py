@@ -45,6 +45,10 @@ importance : list or dict, optional
 tiers : list of lists, optional
     The outcomes or hypotheses in groups that are tested in turn, the most important
     first. One failure stops all later tiers. The global test covers the first.
+graph : (weights, transitions), optional
+    Bretz and others' graphical procedure: each hypothesis's share of alpha, and the
+    share that it passes to each other one when it is rejected. Give arrays in the
+    order of the result's rows, or dicts by hypothesis. It has no global test.
 logical : bool, default False
     Let later steps range only over hypotheses that can be true together, as with
     all pairs of arms. It never raises a p-value.

@@ -57,11 +57,14 @@ def read_options(
     elif "invert" in given and METHODS[method].automatic:
         method = "permutation"
         given = given if "resamples" in given else {"rng": 0} | given
+    if "graph" in given and given.get("global_test", "auto") == "auto":
+        given["global_test"] = None
     if "corrections" in given:
         given["corrections"] = _read_corrections(given["corrections"])
     filled = {"small_sample": small_sample, **given, "given": frozenset(given)}
     options = Options(METHODS[method], **filled)
     _check_values(options)
+    _check_graph_stands_alone(options)
     _check_all_are_used(options)
     return options
 
@@ -100,6 +103,22 @@ def _check_values(options: Options) -> None:
         value = getattr(options, name)
         if not isinstance(value, bool | np.bool_ | None):
             raise TypeError(f"{name} must be True or False; got {value!r}.")
+
+
+def _check_graph_stands_alone(options: Options) -> None:
+    conflicts = {
+        "importance": options.importance is not None,
+        "tiers": options.tiers is not None,
+        "global_test": options.global_test is not None,
+        "split": options.split != "hypotheses",
+        "logical": options.logical,
+    }
+    for name, conflict in conflicts.items():
+        if conflict and options.graph is not None:
+            raise ValueError(
+                "graph alone says how alpha is shared, and gives none to a global "
+                f"test, so it cannot be used with {name}. Leave one of them out."
+            )
 
 
 def _check_all_are_used(options: Options) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mintest._adjust.constraints import Constraints, find_constraints
+from mintest._adjust.graphical import by_graph
 from mintest._adjust.stepdown import Adjusted, Tier, adjust, in_turn
 from mintest._core.arrays import Floats
 from mintest._core.drawn import Drawn
@@ -38,6 +39,8 @@ class Record:
     drawn: Drawn | None
     warnings: tuple[str, ...]
     reason: str | None = None  # why this method, unless the user chose it
+    # Under a graph. The one tier then weighs its rows equally, for the intervals.
+    graphical: Adjusted | None = None
 
     @property
     def law(self) -> NullLaw:
@@ -53,7 +56,7 @@ class Record:
 
     @property
     def adjusted(self) -> Adjusted:
-        return in_turn(self.tiers, len(self.family))
+        return self.graphical or in_turn(self.tiers, len(self.family))
 
 
 def run_test(
@@ -95,6 +98,9 @@ def run_test(
         alpha=float(options.alpha),
         drawn=inference.drawn,
         warnings=tuple(warnings),
+        graphical=by_graph(tiers[0].law, whole.graph, table.testable)
+        if whole.graph
+        else None,
     )
 
 

@@ -19,6 +19,7 @@ from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
 from mintest._migrations import MIGRATIONS, Migration
 from mintest._null.asymptotic.integrated import AsymptoticLaw
+from mintest._null.graph import Graph
 from mintest._null.inversion import Inversion
 from mintest._null.plan import Plan
 from mintest._null.simulated import JointDraws, SimulatedLaw
@@ -38,6 +39,7 @@ _KINDS: dict[str, type] = {
     "experiment": Experiment,
     "statement": Statement,
     "plan": Plan,
+    "graph": Graph,
     "tier": Tier,
     "asymptotic": AsymptoticLaw,
     "simulated": SimulatedLaw,

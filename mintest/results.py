@@ -214,7 +214,8 @@ class CombinedMinPTest:
             "first_step" gives simultaneous intervals that exclude the null value just
             when `first_step` is at most `alpha`; "minp" the usual max-t intervals;
             None pointwise ones. They follow `importance`. With `tiers` they are
-            simultaneous within each, whether or not the test reaches it.
+            simultaneous within each, whether or not the test reaches it. With `graph`
+            they are the max-t intervals of all the rows, in which it has no part.
 
         Returns
         -------
@@ -246,7 +247,7 @@ class CombinedMinPTest:
             The test of each subset. "wald" takes up to 18 hypotheses, or 12 if you
             asked for resampling; "combined" up to 12; "minp", which equals the `minp`
             column, any number. With `tiers` only "minp" exists, and with `importance`
-            "wald" does not.
+            or `graph` "wald" does not.
 
         Returns
         -------
@@ -509,6 +510,8 @@ class CombinedMinPTest:
             return None
         if len(record.plan.by_tier) > 1:
             return f"closed({local!r}) would ignore the order of the tiers"
+        if record.plan.graph is not None:
+            return f"closed({local!r}) would ignore the graph"
         if local == "wald" and record.plan.weighted:
             return "The Wald test of a subset would ignore importance"
         k, resampled = (

@@ -74,7 +74,8 @@ def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> F
 
 
 def _single_step(law: NullLaw, members: Bools) -> float:
-    local = law.restricted(members, with_global_test=False)
+    plan = replace(law.plan.only(members), global_test=None)
+    local = law.restricted(members, plan)
     weighted_p, nothing = local.levels.min(keepdims=True), np.zeros(1, dtype=np.intp)
     return float(local.rejection(weighted_p, nothing, nothing * 0.0)[0])
 

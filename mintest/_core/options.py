@@ -77,6 +77,7 @@ class Options:
     split: str = "hypotheses"
     importance: Any = None
     tiers: Any = None
+    graph: Any = None
     logical: bool = False
     n_resamples: int = 9999
     given: frozenset[str] = frozenset()  # the names of those that the user set

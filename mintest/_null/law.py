@@ -79,8 +79,11 @@ class NullLaw(Protocol):
     def tails(self, statistics: Floats, sign: int) -> Floats:
         """The p-values of these statistics, one-sided upward (1) or downward (-1)."""
 
-    def restricted(self, members: Bools, with_global_test: bool = True) -> NullLaw:
-        """The law of a subset of the hypotheses, with any global test of its own."""
+    def restricted(self, members: Bools, plan: Plan | None = None) -> NullLaw:
+        """The law of a subset of the hypotheses, with any global test of its own.
+
+        By default they keep their plan.
+        """
 
     def local_wald_pvalues(self, subsets: Bools) -> Floats:
         """The Wald p-value of each of some equally large subsets."""

@@ -17,6 +17,7 @@ from mintest._core.keys import for_each, positive_numbers, read_tiers
 from mintest._core.messages import check_choice, listing
 from mintest._core.options import Options
 from mintest._core.tolerances import AS_PRINTED, CANCELLED, ITERATED
+from mintest._null.graph import Graph, read_graph
 
 _MOST_UNEQUAL = 1e9
 _ALTERNATIVES = {
@@ -36,6 +37,7 @@ class Plan:
     importance: tuple[float, ...] | None = None  # as the user gave it
     tiers: tuple[int, ...] | None = None  # counted from 0
     logical: bool = False
+    graph: Graph | None = None
 
     @property
     def weighted(self) -> bool:
@@ -83,6 +85,7 @@ class Plan:
             alternatives=tuple(compress(self.alternatives, members)),
             importance=self.importance and tuple(compress(self.importance, members)),
             tiers=tuple(tiers[1].tolist()) if tiers else None,
+            graph=self.graph and self.graph.only(members),
         )
 
 
@@ -95,6 +98,8 @@ def read_plan(family: Family, options: Options) -> Plan:
         tiers = tuple(read_tiers(options.tiers, family).tolist())
     alternatives = _read_alternatives(options.alternative, family)
     plan = Plan(alternatives, None, (), importance, tiers, bool(options.logical))
+    if options.graph is not None:
+        return _with_graph(plan, read_graph(options.graph, family), family)
     if not plan.weighted or any(tier.weighted for tier in plan.tier_plans):
         return plan
     warning = (
@@ -102,6 +107,16 @@ def read_plan(family: Family, options: Options) -> Plan:
         "tier's are equal. Leave it out."
     )
     return replace(plan, warnings=(warning,))
+
+
+def _with_graph(plan: Plan, graph: Graph, family: Family) -> Plan:
+    if graph.reachable.all():
+        return replace(plan, graph=graph)
+    warning = (
+        f"graph passes no alpha to {listing(compress(family.keys, ~graph.reachable))}, "
+        "which can therefore never be rejected. Add a weight or a transition."
+    )
+    return replace(plan, graph=graph, warnings=(warning,))
 
 
 def with_global_test(

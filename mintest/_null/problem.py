@@ -12,6 +12,7 @@ from mintest._core.options import Options
 from mintest._core.sample import Sample
 from mintest._covariance.references import on_their_own
 from mintest._evidence import Evidence
+from mintest._null.graph import MOST_IN_A_GRAPH
 from mintest._null.law import NullLaw
 from mintest._null.plan import Plan, read_plan, with_global_test
 from mintest._pivots.pivot import Pivot
@@ -60,6 +61,12 @@ def pose(evidence: Evidence, options: Options) -> Problem:
     """As yet without a global test."""
     testable, family, sample = evidence.table.testable, evidence.family, evidence.sample
     plan = read_plan(evidence.table, options).only(testable)
+    k = len(family)
+    if plan.graph and k > MOST_IN_A_GRAPH and options.method.bound != "bonferroni":
+        raise ValueError(
+            f"graph would test all 2^{k} subsets of {k} hypotheses; the limit is "
+            f"{MOST_IN_A_GRAPH}. Use method='bonferroni', which takes any number."
+        )
     leading = on_their_own(family, sample, plan.by_tier[0])
     pivot = evidence.pivot_for(options)
     null_values = evidence.table.null_values[testable]

@@ -197,19 +197,19 @@ class SimulatedLaw:
         signs = (np.where(self.plan.two_sided, way, self.plan.signs) for way in (-1, 1))
         return [draws * sign for sign in signs]
 
-    def restricted(self, members: Bools, with_global_test: bool = True) -> SimulatedLaw:
-        plan = self.plan.only(members)
-        if with_global_test:
-            return self._under(plan, members, *self._local_statistics(members, plan))
-        return self._under(replace(plan, global_test=None), members, None, 0)
+    def restricted(self, members: Bools, plan: Plan | None = None) -> SimulatedLaw:
+        plan = plan or self.plan.only(members)
+        if plan.global_test is None:
+            return self._under(plan, members, None, 0)
+        return self._under(plan, members, *self._local_statistics(members, plan))
 
     def by_tier(self) -> list[SimulatedLaw]:
-        (first, *later), plan = self.plan.by_tier, self.plan.tier_plans[0]
+        (first, *later), (plan, *plans) = self.plan.by_tier, self.plan.tier_plans
         if not later:
             return [self]
         return [
             self._under(plan, first, self.global_statistics, self.global_df),
-            *(self.restricted(tier, with_global_test=False) for tier in later),
+            *map(self.restricted, later, plans),
         ]
 
     def _under(

@@ -46,6 +46,7 @@ class Summariser:
             rank = int(ranks[0])
         smallest = 100 * VANISHED * family.std_err**2
         keep = len(family) <= most_to_keep(options) and len(plan.by_tier) == 1
+        keep &= plan.graph is None
         flips = None if plan.two_sided.all() else FirstStageSignFlip.of(problem)
         function, corrected = options.global_function, "skew" in options.corrections
         return cls(plan, function, rank, smallest, keep, corrected, flips)

@@ -115,11 +115,8 @@ class AsymptoticLaw:
     def decorrelated(self, corr: Floats) -> AsymptoticLaw:
         return self
 
-    def restricted(
-        self, members: Bools, with_global_test: bool = True
-    ) -> AsymptoticLaw:
-        plan = self.plan.only(members)
-        plan = plan if with_global_test else replace(plan, global_test=None)
+    def restricted(self, members: Bools, plan: Plan | None = None) -> AsymptoticLaw:
+        plan = plan or self.plan.only(members)
         return AsymptoticLaw(self.family, plan, members, self.bound).with_global_test(
             None
         )
