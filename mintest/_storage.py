@@ -13,7 +13,7 @@ import numpy as np
 from mintest._adjust.stepdown import Adjusted, Tier
 from mintest._core.drawn import Drawn
 from mintest._core.experiment import Experiment, Statement
-from mintest._core.facts import CovType, NoWald, Scale
+from mintest._core.facts import CovType, FitDesign, NoWald, Scale
 from mintest._core.family import Family, WaldReference
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
@@ -32,6 +32,7 @@ _KINDS: dict[str, type] = {
     "family": Family,
     "label": Label,
     "cov_type": CovType,
+    "fit_design": FitDesign,
     "scale": Scale,
     "wald": WaldReference,
     "no_wald": NoWald,

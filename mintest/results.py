@@ -14,6 +14,7 @@ from mintest._adjust.closure import closed_combined, closed_wald
 from mintest._adjust.equivalence import equivalence_pvalues, holm
 from mintest._adjust.intervals import intervals
 from mintest._adjust.qvalues import qvalues
+from mintest._core.by_outcome import joint_pvalues
 from mintest._core.family import MOST_TO_CLOSE
 from mintest._core.keys import index_of, positive_numbers
 from mintest._core.messages import check_alpha, check_choice
@@ -544,8 +545,9 @@ class CombinedMinPTest:
 
     def _view(self) -> ResultView:
         record = self._record
-        family, experiment = record.family, record.family.experiment
-        design = vars(experiment) if experiment else {}
+        family = record.family
+        described = family.experiment or family.fit_design
+        design = vars(described) if described else {}
         method, weights = METHODS[self.method], record.plan.importance
         return ResultView(
             frame=self.summary_frame(),
@@ -576,8 +578,14 @@ class CombinedMinPTest:
             n_dropped=family.n_dropped,
             importance=np.array(weights) if weights else None,
             logical=record.plan.logical,
+            graph=getattr(record.plan, "graph", None) is not None,
+            scales=family.scales,
+            df=family.df,
             **{name: value for name, value in design.items() if name != "columns"},
             conf_int=self.conf_int,
             closed=self.closed,
             qvalues=self.qvalues,
+            joint_pvalues=lambda: joint_pvalues(
+                family, record.plan.two_sided, record.pvalues
+            ),
         )

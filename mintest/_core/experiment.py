@@ -5,6 +5,9 @@ from typing import Literal
 
 from mintest._core.arrays import Bools, Floats
 
+# Rows. In more, sorting for the quartiles would slow every call for one table's sake.
+MOST_TO_SORT = 200_000
+
 Place = Literal[
     "head",  # of the summary, as "Name: value"
     "subject",  # says what is estimated, in place of naming the treatment
@@ -52,3 +55,8 @@ class Experiment:
     binary: Bools | None = None  # the outcome is 0 or 1
     statements: tuple[Statement, ...] = ()
     columns: tuple[tuple[str, Floats], ...] = ()  # that the estimands add to the table
+    arm_clusters: Floats | None = None  # (k, 2); NaN without clusters
+    arm_quartiles: Floats | None = None  # (k, 2, 3); NaN in very large data
+    # All the arms together, in each row's outcome and subgroup.
+    totals: Floats | None = None  # (k, 4): mean, standard deviation, rows, clusters
+    total_quartiles: Floats | None = None  # (k, 3)

@@ -75,6 +75,14 @@ class Scale:
     unit: Literal["outcome", "ratio", "percent"] = "outcome"
 
 
+@dataclass(frozen=True)
+class FitDesign:
+    """What a result remembers of the models that the user fitted."""
+
+    controls: tuple[tuple[str, ...], ...]  # for each fit
+    cluster: tuple[str, ...]  # empty if there are none, or they have no names
+
+
 DIFFERENCE = Scale("difference")
 NONROBUST = CovType("nonrobust")
 AS_GIVEN = CovType("as given")

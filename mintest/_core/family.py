@@ -13,7 +13,7 @@ from scipy import special
 from mintest._core.algebra import correlation, diagonal, divide, spectrum, transposed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Experiment
-from mintest._core.facts import CovType, NoWald, Scale
+from mintest._core.facts import CovType, FitDesign, NoWald, Scale
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
 from mintest._core.tolerances import TIED
@@ -58,6 +58,7 @@ class Family:
     # those. It is singular just where the estimates repeat each other.
     common_cov: Floats | None = None
     scales: tuple[Scale, ...] | None = None  # of each row; None for plain differences
+    fit_design: FitDesign | None = None
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -330,6 +330,7 @@ class Study(Inputs):
             weights=() if layout.weights_column is None else (layout.weights_column,),
             arm_means=arms.means,
             arm_sds=arms.sds,
+            **arms.profiles(),
             binary=np.repeat(binary, self._positions[0].size),
             statements=gather_statements(pieces, places, len(self._labels)),
             columns=tuple((name, self._measures[name]) for name in columns),

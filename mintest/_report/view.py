@@ -9,7 +9,7 @@ import pandas as pd
 from mintest._core.arrays import Bools, Floats
 from mintest._core.drawn import Drawn
 from mintest._core.experiment import Place, Statement
-from mintest._core.facts import NONROBUST, CovType
+from mintest._core.facts import DIFFERENCE, NONROBUST, CovType, Scale
 from mintest._core.family import Family
 from mintest._core.labels import Label
 
@@ -66,7 +66,11 @@ class ResultView:
     n_dropped: int  # rows of the data that at least one hypothesis does not use
     importance: Floats | None = None  # the weights as the user gave them
     logical: bool = False
-    # These are None unless `treatment_effects` made the family.
+    graph: bool = False
+    scales: tuple[Scale, ...] | None = None
+    df: Floats | None = None  # of each t
+    # These are None unless `treatment_effects` made the family, but fits too have
+    # controls and clusters.
     treatment: str | None = None
     control: str | None = None
     by: str | None = None
@@ -79,11 +83,29 @@ class ResultView:
     arm_means: Floats | None = None  # k by 2; NaN for a difference between subgroups
     arm_sds: Floats | None = None
     binary: Bools | None = None  # the outcome is 0 or 1
+    arm_clusters: Floats | None = None
+    arm_quartiles: Floats | None = None
+    totals: Floats | None = None
+    total_quartiles: Floats | None = None
     statements: tuple[Statement, ...] = ()
     # The result's own methods, for the columns that are computed on demand.
     conf_int: Callable[..., pd.DataFrame]
     closed: Callable[..., pd.Series]
     qvalues: Callable[..., pd.Series]
+    joint_pvalues: Callable[[], Floats | None] = lambda: None
+
+    @property
+    def row_scales(self) -> tuple[Scale, ...]:
+        return self.scales or (DIFFERENCE,) * len(self.labels)
+
+    @property
+    def no_effect(self) -> Floats:
+        return np.array([scale.no_effect for scale in self.row_scales], dtype=float)
+
+    @property
+    def single(self) -> bool:
+        """With one hypothesis, all the p-values answer the same question."""
+        return len(self.labels) == 1
 
     def stated(self, place: Place) -> list[Statement]:
         return [statement for statement in self.statements if statement.place == place]

@@ -42,8 +42,8 @@ def test_rows_are_matched_and_the_foot_says_how_columns_differ(data):
 
     assert rows["b"] == [slope("b ~ t"), None, slope("b ~ t + x"), slope("b ~ t")]
     assert rows["c"] == [None, slope("c ~ t + x + z + C(site)", data["wt"]), None, None]
-    assert rows["Controls: Age"] == ["No", "Yes", "Yes", None]
-    assert rows["Controls: z"] == ["No", "Yes", "Some", None]
+    assert rows["Controls: Age"] == ["No", "Yes", "Yes", "No"]
+    assert rows["Controls: z"] == ["No", "Yes", "Some", "No"]
     for stub in ("Strata: site", "Clusters: village", "Weights: wt"):
         assert rows[stub] == ["No", "Yes", "No", None]
     assert rows["N"] == [160] * 4

@@ -36,6 +36,9 @@ class Restrictions:
     # A function is shown as R b - q against zero, so this is its q; otherwise zero.
     origins: Floats
     curvature: Curvature
+    functions: tuple[
+        int, ...
+    ] = ()  # the rows that are tangents to the user's functions
 
 
 _Row = tuple[Floats, float, str | None]  # r, q, and the user's own words for it
@@ -82,6 +85,7 @@ def read_hypotheses(
         tuple(coefficients.labels.get(name, Label(name)) for name in names),
         np.where(plain, 0, values),
         measure_curvature(tangents, matrix, values, params, cov),
+        tuple(tangents),
     )
 
 

@@ -161,6 +161,10 @@ class Fit:
     instrumented: tuple[Instrumented, ...] = ()
     warnings: tuple[str, ...] = ()
     caveats: Mapping[int, str] = field(default_factory=dict)  # if a parameter is tested
+    # For tables alone.
+    ratio: str | None = None  # of which its effects are logarithms: "odds ratio"
+    cluster_names: tuple[str, ...] = ()
+    absorbed: tuple[str, ...] = ()  # the variables whose fixed effects were swept out
 
 
 def count_clusters(clusters: tuple[Any, ...]) -> int | None:

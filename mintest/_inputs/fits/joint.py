@@ -25,6 +25,7 @@ from mintest._covariance.sandwich import joint_covariance
 from mintest._evidence import Evidence, Inputs
 from mintest._inputs.fits.adapters.dispatch import read_fits
 from mintest._inputs.fits.blocks import Tested, sample_of_fits
+from mintest._inputs.fits.description import design_of, scales_of
 from mintest._inputs.fits.estimability import outside_span, unsettled
 from mintest._inputs.fits.hypotheses import read_hypotheses
 from mintest._inputs.fits.instruments import weak_instruments
@@ -132,6 +133,8 @@ def _family(
         cov_types=tuple(dict.fromkeys(cov_types)),
         n_dropped=_count_dropped(items, sample),
         warnings=(*(note for item in items for note in item.warnings), *joining),
+        scales=scales_of(items),
+        fit_design=design_of(items),
     )
     family = attach_references(
         with_common_cov(family, common), sample, options.small_sample
@@ -176,6 +179,8 @@ def _side_by_side(tested: dict[Any, Tested], options: Options) -> Family:
         cov_types=tuple(dict.fromkeys(part.cov_types[0] for part in parts)),
         n_dropped=max(part.n_dropped for part in parts),
         warnings=tuple(note for part in parts for note in part.warnings),
+        scales=scales_of([*tested.values()]),
+        fit_design=design_of([*tested.values()]),
     )
 
 

@@ -23,7 +23,7 @@ def foot_rows(
     for kind in range(len(features[0])):
         for stub in dict.fromkeys(stub for own in features for stub in own[kind]):
             rows[stub] = [
-                _answer(result, [stub in own[kind]])
+                _answer(result, [stub in own[kind]]) if result.treatment else ()
                 for result, own in zip(results, features, strict=True)
             ]
     if not counted:

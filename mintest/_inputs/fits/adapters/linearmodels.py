@@ -187,7 +187,18 @@ def _fit(
         n_dropped=n_given - len(regressors),
         span=regressors,
         sandwich=sandwich,
+        absorbed=_absorbed(result.model),
     )
+
+
+def _absorbed(model: Any) -> tuple[str, ...]:
+    if hasattr(model, "_absorb"):
+        given = model._absorb
+        return tuple(
+            map(str, getattr(given, "columns", ["absorbed"] * (given is not None)))
+        )
+    kinds = ("entity", "time", "other")
+    return tuple(kind for kind in kinds if getattr(model, f"{kind}_effects", False))
 
 
 def _after_dropping(fit: Fit, given: list[str]) -> Fit:

@@ -58,6 +58,7 @@ def read_margins(margins: Any, fit: Fit) -> Fit:
         df=np.inf,
         covariance=replace(fit.covariance, via="delta method"),
         bread=None,
+        ratio=None,
         caveats=caveats,
         warnings=(*fit.warnings, *_ignored(model, fit.outcome)),
     )

@@ -1,5 +1,6 @@
 """The adapter for pyfixest, which keeps what it needs in private attributes."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
@@ -40,6 +41,7 @@ _KINDS = {
     "HC3": "HC3",
     "CRV1": "CR1",
 }
+_RATIOS = {"fepois": "rate ratio", "feglm-logit": "odds ratio"}
 
 
 def read_fixest_multi(multi: Any) -> list[tuple[str, Fit]]:
@@ -89,6 +91,9 @@ def read_fixest(result: Any, unsplit: pd.DataFrame | None = None) -> Fit:
         instrumented=(_instrumented(result, clusters),) if result._is_iv else (),
         warnings=tuple(_pitfalls(result)) if likelihood else (),
         caveats=_caveats(result, spec),
+        ratio=_RATIOS.get(result._method),
+        cluster_names=tuple(result._clustervar) if clusters else (),
+        absorbed=tuple(re.findall(r"[^+\s]+", result._fixef or "")),
     )
 
 

@@ -14,6 +14,7 @@ from mintest._core.facts import CovType
 from mintest._covariance.leverage import scale_factor
 from mintest._inputs.fits.adapters import statsmodels_checks as checks
 from mintest._inputs.fits.adapters import statsmodels_rows as by_row
+from mintest._inputs.fits.adapters.links import ratio_of
 from mintest._inputs.fits.adapters.statsmodels_parameters import (
     Predictor,
     coefficients_of,
@@ -68,7 +69,16 @@ def read_statsmodels(result: Any) -> Fit:
         bread=None if sandwich else _bread(result, cov),
         instrumented=_instrumented(result, clusters),
         warnings=(*warnings, *checks.pitfalls(result, outcome)),
+        ratio=ratio_of(model),
+        cluster_names=_cluster_names(result) if clusters else (),
     )
+
+
+def _cluster_names(result: Any) -> tuple[str, ...]:
+    """Only a pandas object remembers them."""
+    groups = (getattr(result, "cov_kwds", None) or {}).get("groups")
+    names = getattr(groups, "columns", [getattr(groups, "name", None)])
+    return tuple(names) if all(isinstance(name, str) for name in names) else ()
 
 
 def read_mice(result: Any) -> Fit:
