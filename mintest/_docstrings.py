@@ -61,9 +61,11 @@ n_resamples : int, optional
 rng : int or numpy.random.Generator, optional
     The seed. By default 0 under "auto", and otherwise a fresh one, which the result
     keeps as `seed`.
-resamples : iterable of array_like, optional
+resamples : iterable of array_like or function, optional
     Your own draws for "bootstrap" or "permutation": each holds positions of rows, or
-    of clusters in order of first appearance, counted from 0.
+    of clusters in order of first appearance, counted from 0. For a permutation, also a
+    function that gets a `numpy.random.Generator` and returns the treatment column of
+    one fresh assignment, made as the real one was.
 add_one : bool, default True
     Count the sample as a draw, so that no p-value is 0.
 permute : str, optional

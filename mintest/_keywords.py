@@ -51,12 +51,15 @@ def read_options(
         for name, value in arguments.items()
         if name in names and (value is not None or name == "global_test")
     }
-    check_choice("method", method := given.pop("method", method), METHODS)
+    declared = callable(given.get("resamples"))
+    check_choice(
+        "method", method := given.pop("method", "auto" if declared else method), METHODS
+    )
     if given.get("invert") is False:
         del given["invert"]
-    elif "invert" in given and METHODS[method].automatic:
+    if (declared or "invert" in given) and METHODS[method].automatic:
         method = "permutation"
-        given = given if "resamples" in given else {"rng": 0} | given
+        given = {"rng": 0} | given if declared or "resamples" not in given else given
     if "graph" in given and given.get("global_test", "auto") == "auto":
         given["global_test"] = None
     if "corrections" in given:
@@ -123,6 +126,16 @@ def _check_graph_stands_alone(options: Options) -> None:
 
 def _check_all_are_used(options: Options) -> None:
     given = options.given
+    if callable(options.resamples) and not options.method.permutes:
+        raise ValueError(
+            "A function in resamples assigns the treatment afresh, which "
+            f"method={options.method.name!r} never does. Use method='permutation'."
+        )
+    if callable(options.resamples) and options.prepivot:
+        raise ValueError(
+            "prepivot needs the arms to keep their sizes, which a function in "
+            "resamples need not do. Leave prepivot out."
+        )
     for name in sorted(given):
         methods = [method.name for method in METHODS.values() if name in method.uses]
         if methods and name not in options.method.uses:
@@ -151,7 +164,7 @@ def _check_all_are_used(options: Options) -> None:
             f"method='simes' has no form with {structure}. Use method='asymptotic', "
             "'sidak' or 'bonferroni'."
         )
-    if "resamples" in given:
+    if options.fixed_draws:
         unused = given & (
             {"n_resamples"} if options.prepivot else {"n_resamples", "rng"}
         )

@@ -108,7 +108,7 @@ def _keywords(options: Options, drawn: Drawn | None) -> tuple[tuple[str, Any], .
     keywords: dict[str, Any] = {"method": options.method.name}
     if options.corrections:
         keywords["corrections"] = options.corrections
-    if drawn and options.resamples is None:
+    if drawn and not options.fixed_draws:
         keywords["n_resamples"] = options.n_resamples
     if drawn and drawn.seed is not None:
         keywords["rng"] = drawn.seed

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -82,7 +82,7 @@ class Options:
     n_resamples: int = 9999
     given: frozenset[str] = frozenset()  # the names of those that the user set
     rng: int | np.random.Generator | None = None
-    resamples: Iterable[Any] | None = None
+    resamples: Any = None  # the user's draws, or a function that makes one
     add_one: bool = True
     permute: str | None = None
     strata: Any = None  # of fits
@@ -91,6 +91,11 @@ class Options:
     subsample_size: int | Callable[[int], float] | None = None
     n_jobs: int | None = None
     progress: bool | None = None
+
+    @property
+    def fixed_draws(self) -> bool:
+        """Whether `resamples` holds the draws, and so says how many there are."""
+        return self.resamples is not None and not callable(self.resamples)
 
     @property
     def global_function(self) -> GlobalFunction | None:

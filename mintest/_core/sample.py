@@ -9,6 +9,7 @@ from itertools import compress
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.design import Design, Strata
@@ -161,6 +162,9 @@ class Sample:
     subgroups: Ints | None = None
     arms: Ints | None = None  # what a permutation reassigns; -1 where missing
     treatment: str | None = None
+    # For reading a fresh treatment column; no names if the rows' order is not known.
+    arm_names: tuple[str, ...] = ()
+    index: pd.Index | None = None  # the data's, at least in the rows that are used
     portable: bool = True  # it can be pickled and sent to other processes
     one_sample: bool = False  # means, whose permutations are sign flips
     # For a permutation, the regressions on which some hypotheses are tested singly.

@@ -266,6 +266,8 @@ class Study(Inputs):
             strata=layout.strata,
             subgroups=None if layout.by is None else layout.subgroups,
             arms=layout.arms,
+            arm_names=tuple(layout.arm_names),
+            index=layout.index,
             treatment=layout.treatment,
         )
 

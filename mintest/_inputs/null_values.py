@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from mintest._core.arrays import Floats
 from mintest._core.keys import Names
@@ -27,16 +28,33 @@ def read_null_values(value: Any, names: Names, defaults: Floats | float = 0) -> 
     return values
 
 
-def check_consistent(matrix: Floats, values: Floats, names: Sequence[str]) -> None:
-    """Refuse restrictions that no coefficients can meet at once."""
+def check_consistent(
+    matrix: Floats, values: Floats, names: Sequence[str], sides: Floats | None = None
+) -> None:
+    """Refuse restrictions that no coefficients can meet at once.
+
+    `sides` is 1 where a null is "at most", -1 for "at least", and 0 for "equal to".
+    """
     if not values.any():
         return
     lengths = np.linalg.norm(matrix, axis=1)
     matrix, values = matrix / lengths[:, None], values / lengths
-    misfit = np.abs(matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0] - values)
-    wrong = np.flatnonzero(misfit > CANCELLED * np.abs(values).max())
+    values = values / np.abs(values).max()
+
+    def unmet(targets: Floats) -> Floats:
+        return targets - matrix @ np.linalg.lstsq(matrix, targets, rcond=None)[0]
+
+    misfit = unmet(values)
+    if sides is not None and sides.any() and np.abs(misfit).max() > CANCELLED:
+        # A one-sided null may hold with room to spare.
+        room = unmet(np.diag(sides))
+        room[np.abs(room) < CANCELLED] = 0
+        misfit -= room @ optimize.nnls(room, misfit)[0]
+    wrong = np.flatnonzero(np.abs(misfit) > CANCELLED)
     if len(wrong):
         raise ValueError(
             f"The hypotheses {listing(names[int(i)] for i in wrong)} contradict each "
             "other: their null values cannot all hold at once. Change or drop one."
+            + " Nested hypotheses must be one-sided, the same way."
+            * (sides is not None)
         )

@@ -18,6 +18,7 @@ from mintest._null.simulated import JointDraws, SimulatedLaw
 from mintest._pivots.hall import Hall, skewness
 from mintest._pivots.pivot import Pivot, Rescaled, unless_referred
 from mintest._resampling.floors import apply_floors
+from mintest._resampling.own_nulls import unnested
 from mintest._resampling.runner import run, stack
 from mintest._resampling.schemes.scheme import Scheme
 from mintest._resampling.summaries import Summariser, most_to_keep
@@ -67,7 +68,7 @@ def cannot_resample(
 
 def check_n_resamples(k: int, options: Options) -> None:
     each = k + (k * k // 2 if k <= most_to_keep(options) else 0)
-    if options.resamples is None and options.n_resamples * each > _MOST_KEPT_NUMBERS:
+    if not options.fixed_draws and options.n_resamples * each > _MOST_KEPT_NUMBERS:
         raise ValueError(
             f"n_resamples={options.n_resamples:,} would take too much memory with "
             f"{k:,} hypotheses: the limit is {int(_MOST_KEPT_NUMBERS / each):,}."
@@ -94,7 +95,7 @@ def resample(
     assert sample is not None
     summarise, seed = Summariser.of(problem, options), _seed(options.rng)
     with np.errstate(all="ignore"):
-        scheme = make(family, sample, summarise, replace(options, rng=seed))
+        scheme = make(family, unnested(sample), summarise, replace(options, rng=seed))
     if not np.isfinite(scheme.observed["statistics"]).all():
         return Obstacle(
             _CANNOT,

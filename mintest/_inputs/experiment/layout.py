@@ -47,6 +47,7 @@ class Layout:
     warnings: tuple[str, ...] = ()
     subgroup_tests: str = "each"
     clustered_by_strata: bool = False
+    index: pd.Index | None = None  # the data's
 
     @property
     def assigned(self) -> Bools:
@@ -175,6 +176,7 @@ def read_layout(
         weights_column=None if weighting is None else str(weighting.name),
         warnings=tuple(warnings),
         subgroup_tests=subgroup_tests,
+        index=frame.index,
     )
 
 

@@ -115,11 +115,12 @@ def sample_of_fits(
     clusters = [*dimensions, None, None]
     arms: Ints | None = None
     follows: dict[str, Regressors] = {}
-    treatment = options.permute
+    names: tuple[str, ...] = ()
+    treatment, index = options.permute, None
     if options.method.permutes and options.method.automatic:
         treatment = _only_column(tested, observed)
     if treatment is not None:
-        arms, follows = read_treatment(observed, places, size, treatment)
+        arms, follows, names, index = read_treatment(observed, places, size, treatment)
     strata = None
     if options.strata is not None:
         strata = read_strata(observed, places, size, options.strata)
@@ -138,6 +139,8 @@ def sample_of_fits(
         second_clusters=clusters[1],
         lag_weights=lag_weights,
         arms=arms,
+        arm_names=names,
+        index=index,
         strata=strata,
         treatment=treatment,
         portable=not any(follow.rebuild for follow in follows.values()),

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -25,7 +24,6 @@ from mintest._inputs.fits.coefficients import (
 )
 from mintest._inputs.fits.curvature import Curvature, measure_curvature
 from mintest._inputs.fits.functions import Tangent, linearise
-from mintest._inputs.null_values import check_consistent
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,6 @@ def read_hypotheses(
         [row[2] or _spell(row[0], row[1], coefficients) for row in rows]
     )
     plain = ~np.isin(np.arange(len(rows)), list(tangents))
-    check_consistent(matrix[plain], values[plain], list(compress(names, plain)))
     return Restrictions(
         matrix,
         values,

@@ -39,7 +39,8 @@ from mintest._inputs.fits.interface import (
 from mintest._inputs.fits.own_covariance import own_covariance
 from mintest._inputs.fits.visibility import missed_variance
 from mintest._inputs.linear import cov_type_of
-from mintest._null.plan import why_no_wald
+from mintest._inputs.null_values import check_consistent
+from mintest._null.plan import Plan, read_plan, why_no_wald
 from mintest._null.problem import pose
 
 _HOLM = (
@@ -60,6 +61,7 @@ class Fits(Inputs):
         self._small_sample = options.small_sample or corrected is not None
         super().__init__(corrected or self._evidence(options))
         self._method = options.method
+        _check_can_all_hold(self._tested, read_plan(self.evidence.table, options))
 
     def complete(self, options: Options) -> Options:
         return replace(options, small_sample=self._small_sample)
@@ -224,6 +226,18 @@ def _restrict(
         _check_estimable(item)
         tested[name], start = _unless_unsettled(item), end
     return tested
+
+
+def _check_can_all_hold(tested: dict[Any, Tested], plan: Plan) -> None:
+    sides = plan.signs * ~plan.two_sided
+    for item in tested.values():
+        own = item.restrictions
+        rows = [row for row in range(len(own.labels)) if row not in own.functions]
+        labels = [own.labels[row] for row in rows]
+        names = [f"{x.outcome}: " * (len(tested) > 1) + x.name for x in labels]
+        check_consistent(
+            own.matrix[rows], own.values[rows], names, sides[item.positions[rows]]
+        )
 
 
 def _for_each_fit(

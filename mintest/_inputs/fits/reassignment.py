@@ -64,8 +64,9 @@ class Regressors:
 
 def read_treatment(
     fits: Mapping[str, Observations], places: list[Ints], size: int, name: str
-) -> tuple[Ints, dict[str, Regressors]]:
-    """The arm of each row of the sample, and each fit's regressors."""
+) -> tuple[Ints, dict[str, Regressors], tuple[str, ...], pd.Index | None]:
+    """The arm of each row of the sample, and each fit's regressors. Then the arms'
+    names, if the sample's rows are the data's in order, and that data's index."""
     variables = {}
     for outcome, fit in fits.items():
         if fit.variable is None:
@@ -87,10 +88,28 @@ def read_treatment(
     arms, levels = _arms(
         values, np.concatenate(rows), np.concatenate(places), size, name
     )
-    return arms, {
+    follows = {
         outcome: _regressors(variable, levels, arms[place], outcome)
         for (outcome, variable), place in zip(variables.items(), places, strict=True)
     }
+    in_order = all(
+        fit.rows.n_given == size and np.array_equal(place, fit.rows.positions)
+        for fit, place in zip(fits.values(), places, strict=True)
+    )
+    names = tuple(map(str, levels)) if in_order else ()
+    return arms, follows, names, _index(fits, places, size)
+
+
+def _index(
+    fits: Mapping[str, Observations], places: list[Ints], size: int
+) -> pd.Index | None:
+    """Rows that no fit uses get another's label."""
+    labels = [fit.rows.labels for fit in fits.values() if fit.rows.labels is not None]
+    if len(labels) < len(fits):
+        return None
+    rows, sources = np.concatenate(places), np.zeros(size, dtype=np.intp)
+    sources[rows] = np.arange(len(rows))
+    return labels[0].append(labels[1:]).take(sources)
 
 
 def _arms(

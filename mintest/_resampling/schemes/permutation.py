@@ -1,6 +1,6 @@
 """Permutations of the treatment among units, within strata."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,8 +16,9 @@ from mintest._null.plan import Plan
 from mintest._resampling.engines.batch import DrawBatch
 from mintest._resampling.engines.engine import Engine, assigned_engine
 from mintest._resampling.engines.treatment import weight_ratios
+from mintest._resampling.own_nulls import by_contrast, without_other_effects
 from mintest._resampling.runner import Evaluate, Job, ready
-from mintest._resampling.schemes import draws
+from mintest._resampling.schemes import declared, draws
 from mintest._resampling.schemes.prepivot import Prepivoted
 from mintest._resampling.schemes.scheme import Scheme, draw_size
 from mintest._resampling.schemes.two_arm_permutation import of_two_arms, unit_order
@@ -93,6 +94,12 @@ def cannot_permute(sample: Sample, options: Options) -> Obstacle | None:
             "clusters cannot be permuted. Use method='wild', or drop the clustering "
             "and permute rows, with the clusters as strata.",
         )
+    if callable(options.resamples) and not sample.arm_names:
+        return Obstacle(
+            "the fits' rows have no one order",
+            "A function in resamples returns a column of the data, but the fits were "
+            "given different rows. Fit every model on one data frame.",
+        )
     if (obstacle := across_strata(sample)) or options.resamples is not None:
         return obstacle
     real = _Assignment.of(sample)
@@ -132,6 +139,8 @@ def permutation(
         shifts = Shifts.of(sample, everything, own, real.engine)
         evaluate = partial(_statistics, engine, summarise, shifts)
     job = Job(ready(evaluate), size, len(units))
+    if callable(options.resamples):
+        return _as_declared(scheme, job, family, sample, real, summarise, options)
     if options.resamples is not None:
         positions = draws.checked_positions(
             options.resamples, sample.n_units, sample.unit
@@ -159,10 +168,7 @@ def permutation(
         jobs.append(
             _job(pair_job, labels, among[order], enumerated, options.n_resamples)
         )
-    # One comparison's real effect is permuted in the draws of any other that is in its
-    # regression. Between two arms there is none, and the test stays exact.
-    subgroups = sample.subgroups is not None and sample.blocks[0].positions.shape[1] > 1
-    corr = family.corr if pairs or subgroups else None
+    corr = _corr_to_restore(family, sample, bool(pairs))
     return replace(
         scheme,
         name=name + (" within strata" if sample.strata is not None else ""),
@@ -173,6 +179,88 @@ def permutation(
             _merge, members, scheme.observed, enumerated, summarise.plan, corr
         ),
     )
+
+
+def _corr_to_restore(family: Family, sample: Sample, several: bool) -> Floats | None:
+    """One comparison's real effect is permuted in the draws of any other that is in its
+    regression. Between two arms there is none, and the test stays exact."""
+    subgroups = sample.subgroups is not None and sample.blocks[0].positions.shape[1] > 1
+    return family.corr if several or subgroups else None
+
+
+def _as_declared(
+    scheme: Scheme,
+    job: Job,
+    family: Family,
+    sample: Sample,
+    real: _Assignment,
+    summarise: Summariser,
+    options: Options,
+) -> Scheme:
+    """The user's function cannot hold a third arm still. So each hypothesis meets the
+    draws of all the arms, with the others' effects taken off its outcome."""
+
+    def build(part: Sample) -> Engine:
+        return real.engine(without_other_effects(part))
+
+    several = len(sample.arm_names) > 2
+    members, evaluators = [], [job.prepare()]
+    for rows, part in by_contrast(sample) if several else ():
+        shifts = Shifts.of(part, rows, scheme.own, build) if options.invert else None
+        members.append(rows)
+        evaluators.append(
+            partial(_statistics, build(part), summarise.only(rows), shifts)
+        )
+    given = declared.assignments(
+        options.resamples, sample, real.units, options.n_resamples, options.rng
+    )
+    if any(
+        block.treated and block.treated.weights_follow_arms and ratios is not None
+        for block, ratios in zip(
+            sample.linear_blocks, real.ratios(sample), strict=False
+        )
+    ):
+        given = _with_real_shares(given, real)
+    compared = several and any(block.compared for block in sample.blocks)
+    corr = _corr_to_restore(family, sample, compared or bool(members))
+    merge = partial(_merge, members, scheme.observed, False, summarise.plan, corr)
+    prepare = ready(partial(_side_by_side, evaluators))
+    return replace(
+        scheme,
+        name="permutation under the declared assignment",
+        jobs=[replace(job, prepare=prepare, given=given, n_draws=options.n_resamples)],
+        random=True,
+        merge=lambda results: merge(_parted(results[0], len(evaluators))),
+    )
+
+
+def _with_real_shares(given: Iterator[Ints], real: _Assignment) -> Iterator[Ints]:
+    cells = real.groups * (real.arms.max() + 1)
+    counts = np.bincount(cells + real.arms)
+    for arms in given:
+        if not np.array_equal(np.bincount(cells + arms), counts):
+            raise ValueError(
+                "In strata this small, interact=True weights each unit by its arm's "
+                "share of its stratum, and resamples changes those shares. Leave out "
+                "interact, or the strata."
+            )
+        yield arms
+
+
+def _side_by_side(evaluators: list[Evaluate], arms: Ints) -> Arrays:
+    """Several jobs' results on the same draws. The first's keep their names."""
+    return {
+        "'" * number + name: values
+        for number, evaluate in enumerate(evaluators)
+        for name, values in evaluate(arms).items()
+    }
+
+
+def _parted(kept: Arrays, count: int) -> list[Arrays]:
+    parts: list[Arrays] = [{} for _ in range(count)]
+    for name, values in kept.items():
+        parts[name.count("'")][name.lstrip("'")] = values
+    return parts
 
 
 def _pair_engine(pair: _Pair, real: _Assignment) -> Engine:
