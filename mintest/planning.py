@@ -32,6 +32,7 @@ def power(
     cov: Any,
     nobs: float = 1,
     *,
+    success: Literal["any", "all"] | None = "any",
     method: Literal["asymptotic", "bonferroni", "sidak", "auto"] | None = "asymptotic",
     alternative: Alternative | None = "two-sided",
     alpha: float | None = 0.05,
@@ -39,6 +40,7 @@ def power(
     split: Split | None = "hypotheses",
     importance: Numbers | None = None,
     tiers: Tiers | None = None,
+    graph: tuple[Any, Any] | None = None,
     logical: bool | None = False,
 ) -> pd.DataFrame:
     """How often the combined, MinP and Wald tests would reject.
@@ -55,6 +57,9 @@ def power(
         have labels, they are matched by label.
     nobs : float, default 1
         The sample size. Leave it at 1 if `cov` is the estimates' own covariance.
+    success : {"any", "all"}, default "any"
+        What the power is the chance of: rejecting the global null, or that the
+        step-down names every real effect.
     method : {"asymptotic", "bonferroni", "sidak", "auto"}
         How the test will find its null distribution: from the estimates' joint law
         ("asymptotic", the default, or "auto"), or by a bound without the correlations.
@@ -66,16 +71,16 @@ def power(
     -------
     pandas.DataFrame
         The rows `combined`, `minp` and `wald`, and the columns `power` (the chance of
-        rejecting the global null), `fwer` (the chance of rejecting a true hypothesis)
-        and `ancr` (the average number of correct rejections). For `wald` the last two
-        are those of its closed test. That test knows no sides, weights or tiers, so
-        with any of those its row is left out.
+        `success`), `fwer` (the chance of rejecting a true hypothesis) and `ancr` (the
+        average number of correct rejections). For `wald` the last two are those of its
+        closed test. That test knows no sides, weights, tiers or graphs, so with any of
+        those its row is left out.
 
     Warns
     -----
     MintestWarning
         With more than 16 hypotheses the closed test has too many subsets, and its
-        `fwer` and `ancr` are NaN.
+        `fwer` and `ancr` are NaN. So is its `power` under ``success="all"``.
 
     See Also
     --------
@@ -103,13 +108,16 @@ def power(
             f"nobs must be one positive, finite number; got {nobs!r}. For several "
             "sample sizes, call power once for each."
         )
-    study = read_study(effects, cov, read_options(locals(), small_sample=False))
+    study = read_study(
+        effects, cov, success, read_options(locals(), small_sample=False)
+    )
     table = rates(study, float(nobs))
     if "wald" in table and len(study.family) > MOST_TO_PLAN_CLOSED:
         warn(
             f"The closed Wald test of {len(study.family)} hypotheses has too many "
-            f"subsets (the limit is {MOST_TO_PLAN_CLOSED} hypotheses), so fwer and "
-            "ancr are NaN in the row 'wald'. The rest of the table is complete."
+            f"subsets (the limit is {MOST_TO_PLAN_CLOSED} hypotheses), so "
+            f"{'power, ' * study.needs_all}fwer and ancr are NaN in the row 'wald'. "
+            "The rest of the table is complete."
         )
     return pd.DataFrame.from_dict(
         table, orient="index", columns=["power", "fwer", "ancr"]
@@ -123,6 +131,7 @@ def sample_size(
     cov: Any,
     power: float = 0.8,
     *,
+    success: Literal["any", "all"] | None = "any",
     method: Literal["asymptotic", "bonferroni", "sidak", "auto"] | None = "asymptotic",
     alternative: Alternative | None = "two-sided",
     alpha: float | None = 0.05,
@@ -130,6 +139,7 @@ def sample_size(
     split: Split | None = "hypotheses",
     importance: Numbers | None = None,
     tiers: Tiers | None = None,
+    graph: tuple[Any, Any] | None = None,
     logical: bool | None = False,
 ) -> int:
     """The smallest sample in which the combined test reaches a power.
@@ -141,14 +151,17 @@ def sample_size(
     cov : array_like or DataFrame
         The covariance of their estimates, times the sample size.
     power : float, default 0.8
-        The chance wanted of rejecting the global null, that every hypothesis is true.
-        With `tiers`, that is the null of the first.
+        The chance wanted of `success`: by default, of rejecting the global null, that
+        every hypothesis is true. With `tiers`, that is the null of the first.
+    success : {"any", "all"}, default "any"
+        What the power is the chance of: rejecting the global null, or that the
+        step-down names every real effect.
     method : {"asymptotic", "bonferroni", "sidak", "auto"}
         How the test will find its null distribution: from the estimates' joint law
         ("asymptotic", the default, or "auto"), or by a bound without the correlations.
     {test}
     logical : bool
-        Only False: the constraints change no first step.
+        Only False: the power of logical constraints is not worked out.
 
     Returns
     -------
@@ -175,5 +188,7 @@ def sample_size(
             "power must lie strictly between 0 and 1, such as 0.8, since no sample "
             f"size can reach a power of 1 or more; got {power!r}."
         )
-    study = read_study(effects, cov, read_options(locals(), small_sample=False))
-    return smallest_size(study.tiers[0][1], float(power))
+    study = read_study(
+        effects, cov, success, read_options(locals(), small_sample=False)
+    )
+    return smallest_size(study, float(power))

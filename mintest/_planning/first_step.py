@@ -20,6 +20,7 @@ from mintest._null.asymptotic.integrated import AsymptoticLaw
 from mintest._null.asymptotic.quadratic import weighted_chi2_sf
 from mintest._null.law import NullLaw
 from mintest._null.statistics import call_safely
+from mintest._planning.graphical import local_level
 from mintest._planning.study import BATCH, Study
 
 _LINES = 2**16
@@ -39,6 +40,9 @@ class Levels:
 
 def first_levels(study: Study, nobs: float) -> Levels:
     """Only a user's global function can make these depend on `nobs`."""
+    if study.plan.graph:
+        level = local_level(study, study.weights)
+        return Levels(level, level, 0.0)
     law, options = _null_law(study, nobs), study.options
     minp = critical_level(law, None, options.alpha)
     if study.plan.global_test is None:
@@ -139,7 +143,7 @@ class _Ellipsoid:
 
 def _box(study: Study, level: float) -> _Slabs:
     plan = study.plan
-    critical = margins.critical_values_at(level * plan.weights, plan.two_sided, np.inf)
+    critical = margins.critical_values_at(level * study.weights, plan.two_sided, np.inf)
     rows = study.loadings * plan.signs[:, None]
     return _Slabs(rows, np.where(plan.two_sided, -critical, -np.inf), critical)
 

@@ -18,25 +18,31 @@ from mintest._planning.study import BATCH, Study, uniforms
 _GRID = 255  # levels, so that a p-value's place among them fits in a byte
 
 
-def step_down(study: Study, pvalues: Floats, first_level: float) -> Bools:
-    """Which of k hypotheses each of B draws rejects, (k, B)."""
-    alpha, subsets = study.options.alpha, _CriticalLevels(study)
-    weights, method = study.plan.weights, study.options.method
-    rejected = pvalues <= first_level * weights[:, None]
-    active = np.flatnonzero(rejected.any(axis=0))
-    while len(active):
-        # No critical level exceeds alpha, so some draws are known to have stopped.
-        active = active[
-            ((pvalues[:, active] <= alpha) & ~rejected[:, active]).any(axis=0)
-        ]
-        remaining = ~rejected[:, active]
-        levels = alpha / (weights @ remaining)  # Holm's
-        if method.bound != "bonferroni":
-            levels = np.maximum(levels, subsets.levels(remaining.T))
-        new = remaining & (pvalues[:, active] <= levels * weights[:, None])
-        rejected[:, active] |= new
-        active = active[new.any(axis=0)]
-    return rejected
+class StepDown:
+    """It keeps the subsets' critical levels from one sample size to the next."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._subsets = study, _CriticalLevels(study)
+
+    def __call__(self, pvalues: Floats, first_level: float) -> Bools:
+        """Which of k hypotheses each of B draws rejects, (k, B)."""
+        study, subsets, alpha = self._study, self._subsets, self._study.options.alpha
+        weights, method = study.plan.weights, study.options.method
+        rejected = pvalues <= first_level * weights[:, None]
+        active = np.flatnonzero(rejected.any(axis=0))
+        while len(active):
+            # No critical level exceeds alpha, so some draws are known to have stopped.
+            active = active[
+                ((pvalues[:, active] <= alpha) & ~rejected[:, active]).any(axis=0)
+            ]
+            remaining = ~rejected[:, active]
+            levels = alpha / (weights @ remaining)  # Holm's
+            if method.bound != "bonferroni":
+                levels = np.maximum(levels, subsets.levels(remaining.T))
+            new = remaining & (pvalues[:, active] <= levels * weights[:, None])
+            rejected[:, active] |= new
+            active = active[new.any(axis=0)]
+        return rejected
 
 
 class _CriticalLevels:

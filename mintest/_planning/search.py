@@ -3,6 +3,7 @@
 import numpy as np
 
 from mintest._planning.first_step import PowerCurve, first_levels, power_curve
+from mintest._planning.rates import Trials
 from mintest._planning.study import Study
 
 _LARGEST = 10**15  # floats tell whole numbers apart up to about here
@@ -13,8 +14,12 @@ def smallest_size(study: Study, target: float) -> int:
 
     The chance of a convex region is log-concave in the mean (Prékopa). So even where
     one-sided power dips before it rises, the sizes that fall short form one run.
+    The chance of naming every real effect is taken to do the same.
     """
-    power = _combined_power(study)
+    study = study if study.needs_all else study.tiers[0][1]
+    power = (
+        Trials(study).power_to_find_all if study.needs_all else _combined_power(study)
+    )
     if power(1) >= target:
         return 1
     if not study.false_nulls.any():
@@ -31,6 +36,8 @@ def smallest_size(study: Study, target: float) -> int:
                 f"No sample size up to {_LARGEST:.0e} can reach a power of {target:g}: "
                 "the effects are too small. Check that effects and cov are in the "
                 "same units."
+                + " Or a real effect is tested only after a true hypothesis."
+                * (study.needs_all or study.plan.graph is not None)
             )
         low, high = high, min(4 * high, _LARGEST)
     while high - low > 1:

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
-from mintest._core.messages import listing
+from mintest._core.messages import check_choice, listing
 from mintest._core.options import Options
 from mintest._core.tolerances import AS_PRINTED
 from mintest._evidence import Evidence
@@ -24,6 +24,8 @@ from mintest._null.plan import Plan
 from mintest._null.problem import pose
 
 BATCH = 8192
+# Each subset has weights and a critical value of its own; this many take seconds.
+_MOST_IN_A_GRAPH, _MOST_BY_SHORTCUT = 8, 20
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,12 @@ class Study:
     family: Family
     plan: Plan
     options: Options
+    needs_all: bool = False  # a success is to name every real effect
+
+    @property
+    def weights(self) -> Floats:
+        """In the first step."""
+        return self.plan.graph.weights if self.plan.graph else self.plan.weights
 
     @cached_property
     def loadings(self) -> Floats:
@@ -80,7 +88,8 @@ def uniforms(dimension: int, count: int) -> Iterator[Floats]:
         yield np.ascontiguousarray(engine.random(BATCH).T) + 2.0**-31  # never 0
 
 
-def read_study(effects: Any, cov: Any, options: Options) -> Study:
+def read_study(effects: Any, cov: Any, success: Any, options: Options) -> Study:
+    check_choice("success", success, ("any", "all", None))
     if options.method.resamples:
         raise ValueError(
             f"method={options.method.name!r} needs data, and a planned study has none. "
@@ -95,11 +104,26 @@ def read_study(effects: Any, cov: Any, options: Options) -> Study:
             "is never larger."
         )
     labels, values, matrix = read_estimates(effects, cov, "effects")
+    most = (
+        _MOST_BY_SHORTCUT if options.method.bound == "bonferroni" else _MOST_IN_A_GRAPH
+    )
+    if options.graph is not None and len(labels) > most:
+        raise ValueError(
+            f"The power of a graph is worked out for up to {_MOST_IN_A_GRAPH} "
+            f"hypotheses, and there are {len(labels)}. Plan with method='bonferroni', "
+            f"which takes {_MOST_BY_SHORTCUT} and is never more powerful, or with "
+            "tiers."
+        )
     unlabelled = family_of_estimates(np.zeros(len(labels)), matrix, None)
     null = replace(unlabelled, labels=labels)
     plan = pose(Evidence.of(null), options).with_global_test(options).plan
     family = replace(null, estimates=values)
     _check_effects_are_possible(family)
+    if success == "all" and not (plan.oriented(family.effects) > 0).any():
+        raise ValueError(
+            "success='all' asks for every real effect, and there is none: each is zero "
+            "or points away from its alternative. Check effects and alternative."
+        )
 
     # The integration's small error depends on the order, so the user's is dropped.
     scores = family.statistics
@@ -113,8 +137,10 @@ def read_study(effects: Any, cov: Any, options: Options) -> Study:
             alternatives=tuple(plan.alternatives[i] for i in order),
             importance=plan.importance and tuple(plan.importance[i] for i in order),
             tiers=plan.tiers and tuple(plan.tiers[i] for i in order),
+            graph=plan.graph and plan.graph.only(order),
         ),
         options,
+        needs_all=success == "all",
     )
 
 
