@@ -10,7 +10,7 @@ from mintest._core.arrays import Bools
 from mintest._core.family import Family
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
-from mintest._pivots.pivot import Pivot, Student, own_references
+from mintest._pivots.pivot import Pivot, Student, judged_alone, own_references
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,15 @@ class Evidence:
     @property
     def at_margins(self) -> Bools:
         """The rows that a score tests against a value other than no effect."""
-        df, sharp = own_references(self.score or self.pivot, len(self.table))
-        return ~np.isnan(df) & ~np.isnan(sharp) & (self.table.null_values != sharp)
+        pivot, k = self.score or self.pivot, len(self.table)
+        sharp = own_references(pivot, k)[1]
+        return judged_alone(pivot, k) & (self.table.null_values != sharp)
 
     @property
     def tested_by_score_alone(self) -> Bools:
-        return self.at_margins & ~self.table.testable
+        return (
+            self.at_margins & ~self.table.testable & np.isfinite(self.table.estimates)
+        )
 
     @classmethod
     def of(cls, family: Family, sample: Sample | None = None) -> Evidence:

@@ -13,21 +13,26 @@ from mintest._automatic import run_as_asked
 from mintest._core.messages import warn
 from mintest._core.options import (
     Alternative,
+    Comparisons,
     Correction,
     GlobalFunction,
     GlobalTest,
     MethodName,
+    ModelName,
     Numbers,
     Options,
+    ScaleName,
     Split,
     Tiers,
 )
 from mintest._docstrings import documented
-from mintest._estimands.catalogue import choose_estimands
+from mintest._estimands.catalogue import Request, choose_estimands
 from mintest._evidence import Evidence, Inputs
 from mintest._experiment.study import Study
 from mintest._inputs.estimates import family_of_estimates
+from mintest._inputs.experiment.comparisons import as_bounds
 from mintest._inputs.experiment.layout import read_layout
+from mintest._inputs.experiment.moderators import read_moderators
 from mintest._inputs.fits.joint import Fits
 from mintest._inputs.formula.outcomes import read_formulas
 from mintest._inputs.frames import Frame
@@ -135,15 +140,19 @@ def combined_test(
 def treatment_effects(
     formula: str | Sequence[str],
     data: Any,
-    treatment: str,
+    treatment: str | Sequence[str],
     *,
     control: Any = None,
-    comparisons: Literal["control", "pairs"] = "control",
-    value: Any = 0,
+    comparisons: Comparisons = "control",
+    value: Any = None,
+    scale: ScaleName | Mapping[str, ScaleName] = "difference",
+    model: ModelName | Mapping[str, ModelName] = "linear",
+    attrition: Literal["bounds"] | None = None,
     interact: bool = False,
     population: bool = False,
     takeup: str | None = None,
     by: str | Sequence[str] | None = None,
+    moderators: str | Sequence[str] | None = None,
     subgroups: Literal["each", "differences", "both"] = "each",
     cluster: str | None = None,
     strata: str | Sequence[str] | None = None,
@@ -186,18 +195,33 @@ def treatment_effects(
     formula : str or list of str
         Outcomes on the left and controls on the right, as in
         ``"y1 + np.log1p(y2) ~ age + C(site)"``; ``"~ 1"`` for no controls. A list gives
-        outcomes their own controls. Put unusual column names in backticks.
+        outcomes their own controls. Put unusual column names in backticks. On the left,
+        ``ratio(a, b)`` is the ratio of two means and ``quantile(y, q)`` a quantile; on
+        the right, ``ratio(a, b)`` is that ratio, linearised.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of arrays.
-    treatment : str
-        The column that holds two or more arms.
-    control : scalar, optional
+    treatment : str or list of str
+        The column that holds two or more arms, or columns whose combinations do.
+    control : scalar or tuple, optional
         The arm to compare against. By default the first, in category or sort order.
-    comparisons : {"control", "pairs"}, default "control"
-        Each arm against the control, or all pairs, later arm less earlier.
-    value : float, array_like or dict, default 0
-        The effect under the null: one number, one for each row of the result, or a
-        dict by outcome, by comparison or by row.
+    comparisons : {"control", "pairs", "factorial"}, list or dict, default "control"
+        Each arm against the control; all pairs, later arm less earlier; or each
+        factor's main effects and then the two-way interactions. A list gives pairs,
+        ``[("b", "a")]`` for b less a, and a dict gives named contrasts their weights:
+        ``{"any": {"a": 0.5, "b": 0.5, "control": -1}}``.
+    value : float, array_like or dict, optional
+        The effect under the null, on the estimate's scale: one number, one for each row
+        of the result, or a dict by outcome, by comparison or by row. By default no
+        effect, which is 1 for a ratio and otherwise 0.
+    scale : {"difference", "ratio", "percent", "odds_ratio"} or dict
+        How the arms' standardised means are compared; by default their difference. A
+        dict by outcome leaves the rest at that.
+    model : {"linear", "logit", "poisson"} or dict
+        What predicts those means from the controls (g-computation); by default linear.
+        The estimates are consistent even if the model is wrong.
+    attrition : {"bounds"}, optional
+        Give Lee's bounds on each effect, as two one-sided rows, in place of dropping
+        the rows whose outcome is missing.
     interact : bool, default False
         Cross the arms with the centred controls and strata (Lin 2013), so that each
         effect is an average over all the rows.
@@ -208,6 +232,9 @@ def treatment_effects(
         Estimate the effect of this column, with assignment as its instrument.
     by : str or list of str, optional
         Estimate within the subgroups of this column.
+    moderators : str or list of str, optional
+        Columns whose subgroups are taken one column at a time, where `by` crosses them.
+        A number with more than 20 values gives the change in the effect for one unit.
     subgroups : {"each", "differences", "both"}, default "each"
         Test each subgroup's effect, that effect less the first subgroup's, or both.
     cluster : str, optional
@@ -247,27 +274,36 @@ def treatment_effects(
     options = read_options(locals() | {"strata": None}, small_sample=True, method=usual)
     options = _without_permute(options, "treatment_effects")
     caller = sys._getframe(2)  # beyond `suggesting`
+    request = Request(
+        interact=interact,
+        population=population,
+        takeup=takeup,
+        scale=scale,
+        model=model,
+        attrition=attrition,
+    )
     frame = Frame(data)
     layout = read_layout(
         frame,
         treatment,
         control=control,
         comparisons=comparisons,
-        by=by,
         cluster=cluster,
         strata=strata,
         weights=weights,
         cov_type=cov_type,
-        subgroup_tests=subgroups,
     )
     scope = ChainMap(caller.f_locals, caller.f_globals)
-    outcomes, warnings = read_formulas(formula, frame, layout.treatment, scope)
+    outcomes, warnings = read_formulas(formula, frame, layout.factors.columns, scope)
     layout = replace(layout, warnings=(*warnings, *layout.warnings))
-    estimands = choose_estimands(
-        outcomes, frame, layout, interact=interact, population=population, takeup=takeup
-    )
+    if attrition:
+        layout = replace(
+            layout, comparisons=as_bounds(layout.comparisons, options.alternative)
+        )
+    layouts = read_moderators(frame, layout, by, moderators, subgroups)
+    estimands = [choose_estimands(request, outcomes, frame, own) for own in layouts]
     return _run(
-        Study(outcomes, estimands, layout, value, options.small_sample), options
+        Study(outcomes, layouts, estimands, value, options.small_sample), options
     )
 
 

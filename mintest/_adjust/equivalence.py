@@ -7,21 +7,25 @@ import numpy as np
 from mintest._adjust.stepdown import Tier
 from mintest._core.arrays import Floats
 from mintest._null.margins import upper_tail
-from mintest._pivots.pivot import Pivot, own_references
+from mintest._pivots.pivot import Pivot, as_referred, judged_alone, own_references
 
 
 def equivalence_pvalues(
     pivot: Pivot, tiers: Sequence[Tier], null_values: Floats, margins: Floats
 ) -> Floats:
     """NaN for a row that has neither a null law nor a reference of its own."""
-    df, tails = own_references(pivot, len(margins))[0], []
+    k, tails = len(margins), []
+    df, referred = own_references(pivot, k)[0], as_referred(pivot, k)
     for sign in (1, -1):
-        statistics = pivot.statistic(null_values - sign * margins)
-        by_law = np.full(len(margins), np.nan)
+        values = null_values - sign * margins
+        statistics, by_law = pivot.statistic(values), np.full(k, np.nan)
         for tier in tiers:
             law = tier.law.inversion or tier.law
             by_law[tier.members] = law.tails(statistics[tier.members], sign)
-        tails.append(np.where(np.isnan(df), by_law, upper_tail(sign * statistics, df)))
+        own = np.where(
+            np.isnan(df), np.nan, upper_tail(sign * referred.statistic(values), df)
+        )
+        tails.append(np.where(judged_alone(pivot, k), own, np.fmax(own, by_law)))
     return np.maximum(*tails)
 
 

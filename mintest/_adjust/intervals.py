@@ -11,7 +11,7 @@ from mintest._core.tolerances import ROUNDING, TIED
 from mintest._null import margins
 from mintest._null.law import NullLaw
 from mintest._null.plan import Plan
-from mintest._pivots.pivot import Pivot, own_references
+from mintest._pivots.pivot import Pivot, as_referred, judged_alone, own_references
 
 
 def critical_level(law: NullLaw, split: str | None, alpha: float) -> float:
@@ -35,9 +35,32 @@ def intervals(
     alpha: float,
     adjust: str | None,
 ) -> tuple[Floats, Floats]:
-    """The values whose statistic lies between its critical ones."""
+    """By the null law, by a pivot's own reference, or as wide as both."""
+    k, tested = len(family), (plan, tiers, split, alpha, adjust)
+    lower, upper = _ends(family, pivot, np.full(k, np.nan), *tested)
+    df = own_references(pivot, k)[0]
+    if np.isnan(df).all():
+        return lower, upper
+    low, high = _ends(family, as_referred(pivot, k), df, *tested)
+    alone = judged_alone(pivot, k)
+    return np.where(alone, low, np.fmin(lower, low)), np.where(
+        alone, high, np.fmax(upper, high)
+    )
+
+
+def _ends(
+    family: Family,
+    pivot: Pivot,
+    df: Floats,
+    plan: Plan,
+    tiers: Sequence[Tier],
+    split: str,
+    alpha: float,
+    adjust: str | None,
+) -> tuple[Floats, Floats]:
+    """The values whose statistic lies between its critical ones: those of a t law with
+    `df`, or of the null law where that is NaN."""
     reach = plan.oriented(pivot.statistic(family.null_values))
-    df = own_references(pivot, len(family))[0]
     # A row that is not tested has an interval if its pivot needs no null law.
     level = alpha if adjust is None else alpha / len(family)
     above = margins.critical_values_at(np.array(level), plan.two_sided, df)
@@ -103,7 +126,7 @@ def _agreeing(
 ) -> Floats:
     """Within integration error of the cut-off, let the p-value decide."""
     rounding = ROUNDING * (np.abs(family.estimates) + np.abs(family.null_values))
-    nudge = TIED * (1 + np.abs(reach)) + 4 * rounding / family.std_err
+    nudge = TIED * (1 + np.abs(reach)) + np.nan_to_num(4 * rounding / family.std_err)
     inside, outside = reach - nudge, reach + nudge
     return np.where(
         rejected, np.minimum(critical, inside), np.maximum(critical, outside)

@@ -16,6 +16,7 @@ from mintest._core.experiment import Experiment
 from mintest._core.facts import CovType, FitDesign, NoWald, Scale
 from mintest._core.labels import Label
 from mintest._core.moments import Hotelling
+from mintest._core.scales import slopes, to_shown, to_working
 from mintest._core.tolerances import TIED
 
 # The largest family whose subsets are ever all tested.
@@ -58,6 +59,8 @@ class Family:
     # those. It is singular just where the estimates repeat each other.
     common_cov: Floats | None = None
     scales: tuple[Scale, ...] | None = None  # of each row; None for plain differences
+    # Where subgroups overlap: a matrix with the rank that any subset's design has.
+    design: Floats | None = None
     fit_design: FitDesign | None = None
 
     def __len__(self) -> int:
@@ -86,6 +89,28 @@ class Family:
             experiment=None,
             common_cov=None if self.common_cov is None else self.common_cov[both],
             scales=self.scales and tuple(compress(self.scales, members)),
+            design=None if self.design is None else self.design[both],
+        )
+
+    def shown_on(
+        self, scales: tuple[Scale, ...] | None, exact: Floats | None = None
+    ) -> Family:
+        """From the working scale, by the delta method. `exact` has the estimates for
+        which a finite one stood in, and NaN for the rest."""
+        if scales is None:
+            return self
+        estimates, factors = self.estimates, slopes(self.estimates, scales)
+        if exact is not None:
+            estimates = np.where(np.isinf(exact), exact, estimates)
+        cov = self.cov * np.outer(factors, factors)
+        return replace(
+            self,
+            estimates=to_shown(estimates, scales),
+            null_values=to_shown(self.null_values, scales),
+            cov=cov,
+            wald_variances=self.wald_variances * factors**2,
+            common_cov=None,
+            scales=scales,
         )
 
     @property
@@ -103,11 +128,22 @@ class Family:
 
     @property
     def std_err(self) -> Floats:
-        return np.sqrt(diagonal(self.cov))
+        errors = np.sqrt(diagonal(self.cov))
+        if self.scales is None:
+            return errors
+        return np.where(
+            np.isinf(to_working(self.estimates, self.scales)), np.nan, errors
+        )
 
     @property
     def statistics(self) -> Floats:
-        return self.effects / self.std_err
+        if self.scales is None:
+            return self.effects / self.std_err
+        working, null = (
+            to_working(v, self.scales) for v in (self.estimates, self.null_values)
+        )
+        with np.errstate(invalid="ignore"):
+            return (working - null) * slopes(working, self.scales) / self.std_err
 
     @cached_property
     def corr(self) -> Floats:
@@ -120,7 +156,16 @@ class Family:
 
     @cached_property
     def spectrum(self) -> tuple[Floats, Floats]:
-        return spectrum(self.corr)
+        return self.spectrum_of(np.arange(len(self)))
+
+    def spectrum_of(self, members: Ints) -> tuple[Floats, Floats]:
+        """For a set of hypotheses, or a stack of sets. Overlapping subgroups are nearly
+        collinear, so only as many eigenvalues count as their design has."""
+        both = members[..., :, None], members[..., None, :]
+        values, vectors = spectrum(self.corr[both])
+        if self.design is not None:
+            values = values * (spectrum(correlation(self.design[both]))[0] > 0)
+        return values, vectors
 
     @property
     def rank(self) -> int:
@@ -140,7 +185,7 @@ class Family:
         effects, variances = self.effects[members], self.wald_variances[members]
         scores = np.einsum("...k,...kj->...j", effects / np.sqrt(variances), vectors)
         plain = divide(scores**2, values).sum(axis=-1)
-        if self.common_cov is None:
+        if self.common_cov is None or self.design is not None:
             return plain
         # Two nearly equal estimates over unequally corrected errors differ by far more
         # than their correlation allows. Whitening first, and correcting after, invents
@@ -173,7 +218,7 @@ class Family:
     def local_wald_pvalues(self, subsets: Bools) -> Floats:
         """The Wald p-values of subsets, all of the same size."""
         members = np.nonzero(subsets)[1].reshape(len(subsets), -1)
-        values, vectors = spectrum(self.corr[members[:, :, None], members[:, None, :]])
+        values, vectors = self.spectrum_of(members)
         statistics = self._wald_statistics(members, values, vectors)
         df: Floats | float = self.wald.df
         if self.wald.by_subset is not None:

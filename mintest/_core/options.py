@@ -24,6 +24,13 @@ MethodName = Literal[
     "subsample",
 ]
 Correction = Literal["skew", "score"]
+ScaleName = Literal["difference", "ratio", "percent", "odds_ratio"]
+ModelName = Literal["linear", "logit", "poisson"]
+Comparisons = (
+    Literal["control", "pairs", "factorial"]
+    | Sequence[Sequence[Any]]
+    | Mapping[str, Mapping[Any, float]]
+)
 Side = Literal["two-sided", "greater", "larger", "less", "smaller"]
 Alternative = Side | Sequence[Side] | Mapping[Any, Side]
 GlobalTest = Literal["auto", "wald", "sum", "squares"]

@@ -71,8 +71,9 @@ def _influences(
     for subgroup in range(len(regression.subgroups)):
         shares = weights * (regression.subgroup_codes == subgroup)
         shares /= shares.sum()
-        for arm, base in regression.pairs:
-            effects = predicted(arm) - predicted(base)
+        for weights_of_arms in regression.contrasts:
+            arms = np.flatnonzero(weights_of_arms).tolist()
+            effects = np.sum([weights_of_arms[arm] * predicted(arm) for arm in arms], 0)
             yield (effects - (effects @ shares)[:, None]) * shares
 
 
@@ -163,7 +164,7 @@ def _refusal(rest: Partialled, groups: Ints, contrast: int) -> ValueError:
         return len(orthonormalise(*own)[0])
 
     for name, end in zip(controls.names, np.cumsum(controls.widths), strict=True):
-        for arm in regression.pairs[number]:
+        for arm in np.flatnonzero(regression.contrasts[number])[::-1]:
             if rank(end, rows[regression.arms[rows] == arm]) < rank(end, rows):
                 return rest.refuse_collinear(
                     contrast,

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mintest._core.arrays import Bools, Floats
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Statement
+from mintest._core.facts import DIFFERENCE, Scale
 from mintest._core.labels import Label
 from mintest._estimands.least_squares import Fitted
 from mintest._estimands.regression import Regression
@@ -22,6 +23,14 @@ from mintest._pivots.pivot import Pivot, Student
 
 # What an estimand's fits measured, by name, for each of its hypotheses.
 Measures = Mapping[str, Floats]
+
+
+class Weighting(NamedTuple):
+    """How an estimator counts a regression's rows."""
+
+    within: Floats  # in their own arm's mean
+    overall: Floats  # in the population to which the arms are standardised
+    strata: Ints | None  # their fixed effects, if it has any
 
 
 class Piece(NamedTuple):
@@ -40,6 +49,11 @@ class Estimand:
     def has_columns(self) -> Bools | bool:
         """The rows in which the further columns that it needs are present."""
         return True
+
+    @property
+    def keeps_missing(self) -> bool:
+        """Whether rows without the outcome are among its data."""
+        return False
 
     def split(self, regression: Regression) -> list[Piece]:
         """Comparisons that need other rows, or another estimator, part company."""
@@ -64,6 +78,22 @@ class Estimand:
     def fit(self, regression: Regression, values: Floats) -> Fitted:
         """It may overwrite the values, which are (outcomes, rows)."""
         raise NotImplementedError
+
+    def weighting(self, regression: Regression) -> Weighting:
+        """For estimands that are built on it."""
+        layout, rows = regression.layout, regression.rows
+        weights = np.ones(len(rows)) if layout.weights is None else layout.weights[rows]
+        return Weighting(
+            weights, weights, None if layout.strata is None else regression.strata
+        )
+
+    def testable(self, measures: Measures) -> Bools | bool:
+        """False for a row that cannot be tested although its outcome varies."""
+        return True
+
+    def pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot | None:
+        """If it is not the plain t, which is given on the working scale."""
+        return None
 
     def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot | None:
         """Any pivot whose variance is that under the hypothesised value."""
@@ -95,12 +125,17 @@ class Estimand:
         """Whether its score pivot is the t of `fit_null`, as a permutation's is."""
         return False
 
+    @property
+    def invertible(self) -> bool:
+        """Whether a constant effect shifts those columns by the arms' dummies."""
+        return not self.has_null_columns
+
     def fit_null(
         self, regression: Regression, values: Floats, null_values: Floats
     ) -> Fitted:
         """The regression of columns that no assignment moves under the null.
 
-        The null values are (outcomes, tests, comparisons).
+        The null values are (outcomes, tests, comparisons), on the working scale.
         """
         return self.fit(regression, without_effects(regression, values, null_values))
 
@@ -114,6 +149,14 @@ class Estimand:
         return None
 
     # How it is described.
+
+    @property
+    def scale(self) -> Scale:
+        return DIFFERENCE
+
+    def described(self, regression: Regression, values: Floats) -> Floats:
+        """The columns whose means and spreads describe the arms."""
+        return values
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -160,6 +203,23 @@ class Derived(Estimand):
         self, regression: Regression, values: Floats, null_values: Floats
     ) -> Fitted:
         return self.inner.fit_null(regression, values, null_values)
+
+    @property
+    def keeps_missing(self) -> bool:
+        return self.inner.keeps_missing
+
+    @property
+    def scale(self) -> Scale:
+        return self.inner.scale
+
+    def described(self, regression: Regression, values: Floats) -> Floats:
+        return self.inner.described(regression, values)
+
+    def testable(self, measures: Measures) -> Bools | bool:
+        return self.inner.testable(measures)
+
+    def pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot | None:
+        return self.inner.pivot(t, df, measures)
 
     def needs_score(self, measures: Measures) -> Bools | bool:
         return self.inner.needs_score(measures)

@@ -43,20 +43,32 @@ class RiskDifference(Derived):
         return replace(fitted, measures=measures)
 
     def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot | None:
-        if "share_1" not in measures or np.isnan(measures["share_1"]).all():
+        if np.isnan(measures.get("share_1", np.nan)).all():
             return None
-        rows = ~np.isnan(measures["share_1"])
-        shares, sizes = (
-            np.column_stack([measures[f"{name}_1"], measures[f"{name}_0"]])[rows]
-            for name in ("share", "size")
-        )
-        df = np.where(np.isnan(df[rows]), np.maximum(sizes.sum(1) - 2, 1), df[rows])
-        sizes /= measures.get("inflation", np.ones(len(rows)))[rows, None]
-        score = Score(t.estimates[rows], shares, sizes)
-        return spliced(t, [(rows, Referred(score, df, np.zeros(len(df))))])
+        rows, shares, sizes, own_df = scored_rows(measures, df)
+        score = Referred(Score(t.estimates[rows], shares, sizes), own_df, 0 * own_df)
+        return spliced(self.pivot(t, df, measures) or t, [(rows, score)])
 
     def needs_score(self, measures: Measures) -> Bools | bool:
-        return measures["few_events"] == 1 if "few_events" in measures else False
+        return few_events(measures)
+
+
+def few_events(measures: Measures) -> Bools | bool:
+    return measures["few_events"] == 1 if "few_events" in measures else False
+
+
+def scored_rows(
+    measures: Measures, df: Floats, among: Bools | bool = True
+) -> tuple[Bools, Floats, Floats, Floats]:
+    """The rows that have a score, with their shares, sizes and degrees of freedom."""
+    rows = ~np.isnan(measures["share_1"]) & among
+    shares, sizes = (
+        np.column_stack([measures[f"{name}_1"], measures[f"{name}_0"]])[rows]
+        for name in ("share", "size")
+    )
+    df = np.where(np.isnan(df[rows]), np.maximum(sizes.sum(1) - 2, 1), df[rows])
+    inflation = measures.get("inflation", np.ones(len(rows)))  # by a population's term
+    return rows, shares, sizes / inflation[rows, None], df
 
 
 def _arms(fitted: Fitted, binary: Bools, events: Floats) -> dict[str, Floats]:
@@ -70,7 +82,9 @@ def _arms(fitted: Fitted, binary: Bools, events: Floats) -> dict[str, Floats]:
     for contrast, weights in enumerate(fitted.design.weights * root):
         subgroup, number = divmod(contrast, len(regression.comparisons))
         inside = (regression.subgroup_codes == subgroup) & (root > 0)
-        arms = inside & (regression.arms == regression.pairs[number][:, None])
+        arms = inside & (
+            np.sign(regression.contrasts[number, regression.arms]) == [[1], [-1]]
+        )
         # Through the controls, other arms' rows have some weight too.
         others = weights**2 @ ~arms.any(axis=0) / 2
         for side, rows in enumerate(map(np.flatnonzero, arms)):
@@ -83,13 +97,25 @@ def _arms(fitted: Fitted, binary: Bools, events: Floats) -> dict[str, Floats]:
             shares[at], squares[at] = held @ a / a.sum(), a @ a + others
             robust[at] = np.einsum("on,on->o", scores, scores)
             fewest[at] = np.minimum(counts, len(rows) - counts)
+    # Only a contrast of two averages is a difference between shares.
+    averages = np.isclose(np.abs(regression.contrasts).sum(axis=1), 2)
+    averages = np.tile(averages, len(regression.subgroups))
+    measures = as_independent_rows(shares, squares, robust, fewest)
+    return {name: np.where(averages, own, np.nan) for name, own in measures.items()}
+
+
+def as_independent_rows(
+    shares: Floats, squares: Floats, robust: Floats, fewest: Floats
+) -> dict[str, Floats]:
+    """The measures of a score. Each argument has the two arms on its last axis: their
+    shares, sum(a^2), robust variances, and the fewer of events and non-events."""
     shares = np.clip(shares, 0, 1)
     spread = shares * (1 - shares)
     binomial = spread * squares * (spread > ITERATED) * (fewest > 0)
     robust *= binomial > 0
     pooled = divide(robust.sum(axis=-1), binomial.sum(axis=-1))[..., None]
     effects = np.maximum(np.maximum(divide(robust, binomial), pooled), 1)
-    sizes = 1 / (effects * squares)
+    sizes = divide(1.0, effects * squares)
     variance, third = cumulants(shares, sizes)
     skewed = np.abs(third) > _MOST_SKEWNESS * variance**1.5
     return {

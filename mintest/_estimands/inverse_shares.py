@@ -8,7 +8,6 @@ leaves a zero. So the errors are those of a regression with one row for each uni
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +22,13 @@ from mintest._estimands.crossing import (
     regress_by_arm,
     regress_with_slopes,
 )
-from mintest._estimands.estimand import Estimand, Piece, by_pair, without_effects
+from mintest._estimands.estimand import (
+    Estimand,
+    Piece,
+    Weighting,
+    by_pair,
+    without_effects,
+)
 from mintest._estimands.least_squares import Fitted, Partialled, regress
 from mintest._estimands.regression import Regression
 
@@ -53,8 +58,8 @@ class InverseShares(Estimand):
             > 0
         )
         found: dict[bytes, list[int]] = {}
-        for number, pair in zip(whole.comparisons, whole.pairs, strict=True):
-            both = everyone.counts[:, pair].all(axis=1)
+        for number, weights in zip(whole.comparisons, whole.contrasts, strict=True):
+            both = everyone.counts[:, weights != 0].all(axis=1)
             found.setdefault(both.tobytes(), []).append(number)
         pieces = []
         for key, comparisons in found.items():
@@ -85,21 +90,24 @@ class InverseShares(Estimand):
         enough = (totals**2 / squares).min() >= _FEWEST_STRATA
         return bool(self.lone and nested and enough)
 
+    def weighting(self, regression: Regression) -> Weighting:
+        assigned, sampling = self.assigned, self._sampling_weights()[regression.rows]
+        units = assigned.units[assigned.rows.searchsorted(regression.rows)]
+        return Weighting(sampling / assigned.shares[units], sampling, None)
+
     def fit(self, regression: Regression, values: Floats) -> Fitted:
-        layout, assigned = regression.layout, self.assigned
+        layout = regression.layout
         if layout.cov_type == "classical" and not self._within_cells(regression):
             raise ValueError(
                 "cov_type='nonrobust' does not fit strata this small under "
                 "interact=True, which weights the units. Leave cov_type out."
             )
-        sampling, weights = self._sampling_weights(), np.zeros(len(layout.arms))
-        weights[assigned.rows] = (
-            sampling[assigned.rows] / assigned.shares[assigned.units]
-        )
+        weighting, weights = self.weighting(regression), np.zeros(len(layout.arms))
+        weights[regression.rows] = weighting.within
         weighted = replace(
             regression, layout=replace(layout, strata=None, weights=weights)
         )
-        fitted = regress_with_slopes(values, weighted, sampling[regression.rows])
+        fitted = regress_with_slopes(values, weighted, weighting.overall)
         fitted = replace(fitted, crossed=regression.controls.groupings)
         if not self._within_cells(regression):
             reason = "the weighting of strata that are too small for fixed effects"
@@ -117,20 +125,9 @@ class InverseShares(Estimand):
         totals = sum_by(fitted.residuals * by_row, places, len(units.rows))
         scale = np.linalg.norm(by_row) / np.sqrt(len(by_row))
         own = regress_by_arm(totals, _bare(units)).estimating(fitted.estimates)
-
-        def heterogeneity() -> Iterator[Floats]:
-            assert own.heterogeneity and fitted.heterogeneity
-            for of_strata, of_rows in zip(
-                own.heterogeneity(), fitted.heterogeneity(), strict=True
-            ):
-                yield of_strata + sum_by(of_rows, places, len(units.rows))
-
-        return replace(
-            own,
-            lengths=fitted.lengths * scale,
-            by_row=fitted,
-            heterogeneity=heterogeneity,
-        )
+        own = replace(own, lengths=fitted.lengths * scale, by_row=fitted, units=places)
+        assert fitted.heterogeneity is not None
+        return own.with_heterogeneity(fitted.heterogeneity)
 
     @property
     def has_null_columns(self) -> bool:

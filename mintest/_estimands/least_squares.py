@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
-from mintest._core.algebra import not_estimable, orthonormalise
+from mintest._core.algebra import not_estimable, orthonormalise, sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design, Strata
 from mintest._core.sample import LinearBlock, Treated
@@ -33,7 +34,9 @@ class Fitted:
     pooled: Mapping[str, Ints] = field(default_factory=dict)
     crossed: Mapping[str, Ints] = field(default_factory=dict)
     why_not_refit: str | None = None
-    by_row: Fitted | None = None  # that of the rows, if this one is of whole units
+    # If its rows are whole units: the regression of the rows, and each row's unit.
+    by_row: Fitted | None = None
+    units: Ints | None = None
     # For each contrast, (outcomes, rows): the influence of the effects that the fit
     # predicts for the rows, were those sampled from a population.
     heterogeneity: Callable[[], Iterable[Floats]] | None = None
@@ -56,6 +59,20 @@ class Fitted:
             residuals=mix(self.residuals),
             heterogeneity=before and (lambda: map(mix, before())),
         )
+
+    def with_heterogeneity(self, by_row: Callable[[], Iterable[Floats]]) -> Fitted:
+        """With this added to any that it has."""
+
+        def total() -> Iterator[Floats]:
+            own: Iterable[Floats | float] = (
+                self.heterogeneity() if self.heterogeneity else repeat(0.0)
+            )
+            for before, added in zip(own, by_row(), strict=False):
+                if self.units is not None:
+                    added = sum_by(added, self.units, len(self.regression.rows))
+                yield before + added
+
+        return replace(self, heterogeneity=total)
 
     def combined(self, matrix: Floats) -> Fitted:
         """With these combinations of its contrasts in their place."""
@@ -146,9 +163,9 @@ class Partialled:
     ) -> ValueError:
         regression, layout = self.regression, self.regression.layout
         subgroup, number = divmod(contrast, len(regression.comparisons))
-        arm, base = (layout.arm_names[a] for a in regression.pairs[number])
+        name = regression.compared[number].name
         return ValueError(
-            f"The treatment {layout.treatment!r} ({arm} vs {base}) is collinear with "
+            f"The treatment {layout.treatment!r} ({name}) is collinear with "
             f"the controls or strata for {regression.where(subgroup)}. {remedy}"
         )
 
@@ -158,11 +175,13 @@ def regress(
     rest: Partialled,
     varying: Floats | None = None,
     refusal: Callable[[int], ValueError] | None = None,
+    tested: int = 0,
 ) -> Fitted:
     """By Frisch and Waugh: controls first, then the arms. It overwrites the values.
 
     The arms also get a slope on each column of `varying`, which must be whitened.
-    `refusal` explains a contrast that cannot be estimated.
+    `refusal` explains a contrast that cannot be estimated. `tested` is 1 to compare
+    the arms' slopes on the first such column, and not their intercepts.
     """
     regression, root, strata, fixed = (
         rest.regression,
@@ -180,8 +199,9 @@ def regress(
     arms, lengths = rest.centred(np.divide(arms, root, out=arms, where=root > 0))
     moving, mixing = orthonormalise(arms - arms @ fixed.T @ fixed, lengths)
     restrictions = rest.restrictions(regression.layout.restrictions)
+    width = restrictions.shape[1]
     restrictions = np.pad(
-        restrictions, [(0, 0), (0, len(arms) - restrictions.shape[1])]
+        restrictions, [(0, 0), (tested * width, len(arms) - (tested + 1) * width)]
     )
     if len(mixing) < len(arms):
         for lost in not_estimable(restrictions, mixing, lengths):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mintest._core.algebra import crossed, divide
 from mintest._core.arrays import Floats, Ints
 from mintest._core.experiment import Statement
 from mintest._core.messages import listing
@@ -17,7 +18,7 @@ from mintest._estimands.crossing import (
     regress_by_arm,
     regress_with_slopes,
 )
-from mintest._estimands.estimand import Estimand, Piece
+from mintest._estimands.estimand import Estimand, Piece, Weighting
 from mintest._estimands.inverse_shares import InverseShares
 from mintest._estimands.least_squares import Fitted, Partialled
 from mintest._estimands.regression import Regression, count_units
@@ -26,6 +27,9 @@ from mintest._estimands.regression import Regression, count_units
 @dataclass(frozen=True, eq=False)
 class Lin(Estimand):
     """A regression for each arm, whose predictions are averaged over all the rows."""
+
+    # Whether plain fixed effects may stand in where attrition has upset equal shares.
+    bears_attrition: bool = True
 
     def split(self, regression: Regression) -> list[Piece]:
         if regression.layout.strata is None:
@@ -40,6 +44,14 @@ class Lin(Estimand):
             rest = replace(regression, comparisons=sorted(weighted))
             pieces += InverseShares.pieces(rest)
         return pieces
+
+    def weighting(self, regression: Regression) -> Weighting:
+        given = super().weighting(regression)
+        cells = crossed(regression.strata, regression.arms)
+        of_stratum, of_cell = (
+            np.bincount(own, given.overall)[own] for own in (regression.strata, cells)
+        )
+        return given._replace(within=given.overall * divide(of_stratum, of_cell))
 
     def copies_of_controls(self, n_arms: int) -> int:
         return 1 + n_arms
@@ -63,7 +75,8 @@ class Lin(Estimand):
         if not (counts == 1).any():
             # Errors by stratum could not see past each stratum's own effect.
             return None if layout.clustered_by_strata else self
-        equal = observed.has_equal_shares(arms) or _assigned_equally(regression, arms)
+        equal = observed.has_equal_shares(arms)
+        equal = equal or (self.bears_attrition and _assigned_equally(regression, arms))
         return PlainStrata() if equal else None
 
 
@@ -99,8 +112,8 @@ def _in_shared_strata(whole: Regression) -> list[Regression]:
     layout, strata = whole.layout, whole.strata
     held = count_units(layout, whole.rows, strata) > 0
     found: dict[bytes, Regression] = {}
-    for number, pair in zip(whole.comparisons, whole.pairs, strict=True):
-        both = held[:, pair[0]] & held[:, pair[1]]
+    for number, weights in zip(whole.comparisons, whole.contrasts, strict=True):
+        both = ~(~held @ (weights != 0))
         if both.tobytes() not in found:
             left_out = int((held.any(axis=1) & ~both).sum())
             found[both.tobytes()] = replace(
@@ -110,10 +123,17 @@ def _in_shared_strata(whole: Regression) -> list[Regression]:
         part.comparisons.append(number)
         present = np.bincount(part.subgroup_codes, minlength=len(whole.subgroups))
         if not present.all():
-            first, second = (layout.arm_names[arm] for arm in pair)
+            names = [
+                layout.arm_names[arm] for arm in np.argsort(-weights) if weights[arm]
+            ]
+            arms = (
+                "both {!r} and {!r}".format(*names)
+                if len(names) == 2
+                else f"all of {listing(names)}"
+            )
             raise ValueError(
-                f"No stratum of {listing(layout.strata_columns)} holds both {first!r} "
-                f"and {second!r} for {whole.where(int(present.argmin()))}, so "
+                f"No stratum of {listing(layout.strata_columns)} holds {arms} "
+                f"for {whole.where(int(present.argmin()))}, so "
                 "interact=True has nothing to compare. Use coarser strata, or test "
                 "together only arms that share their strata."
             )

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mintest._core.algebra import crossed
-from mintest._core.arrays import Floats, Ints
+from mintest._core.arrays import Bools, Floats, Ints
+from mintest._inputs.experiment.comparisons import Comparison
 from mintest._inputs.experiment.layout import Layout
 from mintest._inputs.formula.controls import Controls
 from mintest._inputs.formula.outcomes import Outcome
@@ -38,9 +40,24 @@ class Regression:
         return self.first.controls
 
     @property
+    def compared(self) -> list[Comparison]:
+        return [self.layout.comparisons[number] for number in self.comparisons]
+
+    @property
+    def contrasts(self) -> Floats:
+        """(comparisons, arms)"""
+        return self.layout.contrasts[self.comparisons]
+
+    @property
+    def are_pairs(self) -> Bools:
+        return np.array([comparison.is_pair for comparison in self.compared])
+
+    @property
     def pairs(self) -> Ints:
-        """(comparisons, 2): each arm, and the one that it is compared against."""
-        return np.array(self.layout.comparisons)[self.comparisons]
+        """(pairs, 2): each arm that counts upward in a comparison, with each that
+        counts downward. For comparisons of two arms, that is one row each."""
+        signs = np.sign(self.contrasts)
+        return np.argwhere(signs[:, :, None] - signs[:, None] == 2)[:, 1:]
 
     @property
     def subgroup_contrasts(self) -> Floats:
@@ -73,19 +90,53 @@ class Regression:
     def control_columns(self) -> Floats:
         return self.controls.columns.take(self.rows, axis=1)
 
+    def without_controls(self) -> Regression:
+        none = replace(
+            self.controls,
+            columns=self.controls.columns[:0],
+            names=(),
+            widths=(),
+            groupings={},
+        )
+        outcomes = {n: replace(own, controls=none) for n, own in self.outcomes.items()}
+        return replace(self, outcomes=outcomes)
+
     def by_pair(self) -> list[Regression]:
-        """Each comparison on the rows of its own two arms."""
-        if len(self.layout.arm_names) == 2:
+        """Each comparison on the rows of its own arms."""
+        if len(self.comparisons) == 1 and self.contrasts[0, np.unique(self.arms)].all():
             return [self]
         return [
-            replace(self, comparisons=[c], rows=self.rows[np.isin(self.arms, pair)])
-            for c, pair in zip(self.comparisons, self.pairs, strict=True)
+            replace(self, comparisons=[number], rows=self.rows[weights[self.arms] != 0])
+            for number, weights in zip(self.comparisons, self.contrasts, strict=True)
         ]
+
+    def by_sides(self) -> Iterator[tuple[slice, Bools | slice, Regression]]:
+        """Comparisons, their rows, and a regression in which they are pairs of arms.
+
+        The arms that count upward in a contrast are pooled, and so are the others.
+        """
+        if self.are_pairs.all():
+            yield slice(None), slice(None), self
+            return
+        for number, signs in enumerate(np.sign(self.contrasts)):
+            layout = replace(
+                self.layout,
+                arms=(signs[self.layout.arms] > 0) * 1,
+                arm_names=["", ""],
+                comparisons=[Comparison("", (-1, 1))],
+            )
+            held = signs[self.arms] != 0
+            pooled = replace(self, layout=layout, comparisons=[0], rows=self.rows[held])
+            yield slice(number, number + 1), held, pooled
 
     def where(self, subgroup: int | None = None, outcome: str | None = None) -> str:
         """The outcome and the subgroup (among its own), for an error message."""
         text = f"outcome {outcome or self.first.name!r}"
-        if self.layout.by is None or (subgroup is None and len(self.subgroups) > 1):
+        if (
+            self.layout.by is None
+            or self.layout.slope is not None
+            or (subgroup is None and len(self.subgroups) > 1)
+        ):
             return text
         name = self.layout.subgroup_names[self.subgroups[subgroup or 0]]
         return f"{text} in subgroup {name!r}"

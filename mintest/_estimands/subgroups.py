@@ -13,6 +13,7 @@ from mintest._estimands.regression import Regression
 DIFFERENCE = Statement(
     "estimates", "A difference is one subgroup's effect less another's."
 )
+_RATIO = Statement("estimates", "Subgroups are compared by the ratio of their ratios.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +22,11 @@ class SubgroupDifferences(Derived):
 
     def fit(self, regression: Regression, values: Floats) -> Fitted:
         each = self.inner.fit(regression, values)
-        shape = (len(values), len(regression.subgroups), -1)
+        shape = len(values), len(regression.subgroups), len(regression.comparisons)
         measures = {
-            name: self._across(regression, name, measure.reshape(shape))
+            name: self._across(
+                regression, name, measure.reshape(shape + measure.shape[2:])
+            )
             for name, measure in each.measures.items()
         }
         return replace(
@@ -72,7 +75,8 @@ class SubgroupDifferences(Derived):
         return super().why_not_permuted(null_values, shared_draws)
 
     def statements(self, regression: Regression) -> list[Statement]:
-        return [*super().statements(regression), DIFFERENCE]
+        ratio = self.scale.unit != "outcome"
+        return [*super().statements(regression), _RATIO if ratio else DIFFERENCE]
 
     def _across(self, regression: Regression, name: str, measure: Floats) -> Floats:
         by_test = [
@@ -81,7 +85,7 @@ class SubgroupDifferences(Derived):
             else self.inner.of_difference(name, measure[:, np.flatnonzero(row)])
             for row in regression.subgroup_contrasts
         ]
-        return np.hstack(by_test)
+        return np.concatenate(by_test, axis=1)
 
 
 def _contrasted(each: Fitted, regression: Regression) -> Fitted:

@@ -28,7 +28,7 @@ from mintest._inputs.experiment.layout import Layout
 from mintest._inputs.frames import Frame, as_outcome
 from mintest._inputs.spelling import as_number
 from mintest._pivots.anderson_rubin import WEAK_FIRST_STAGE, AndersonRubin
-from mintest._pivots.pivot import Pivot, Student
+from mintest._pivots.pivot import Pivot, Referred, Student
 
 _CHANCE = 0.001  # that blanks which fall at random are taken to follow the arms
 
@@ -45,6 +45,12 @@ class TakeUp(Derived):
         cls, inner: Estimand, name: Any, frame: Frame, layout: Layout, answered: Bools
     ) -> TakeUp:
         """`answered` marks the rows that have some outcome."""
+        for comparison in layout.comparisons:
+            if not comparison.is_pair:
+                raise ValueError(
+                    f"takeup compares two arms, and {comparison.name!r} is no such "
+                    "pair. Merge the arms in the data, or list pairs in comparisons."
+                )
         column = frame.column(name, "takeup")
         title, taken = as_outcome(column, "takeup column")
         rows = np.flatnonzero(layout.complete & answered)
@@ -90,7 +96,9 @@ class TakeUp(Derived):
 
     def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot:
         noise = measures["first_stage_f"] ** -0.5
-        return AndersonRubin(t, noise, measures["endogeneity"])
+        score = AndersonRubin(t, noise, measures["endogeneity"])
+        never = np.full(len(df), np.nan)
+        return Referred(score, df, never, False) if self.population else score
 
     def of_difference(self, name: str, by_subgroup: Floats) -> Floats:
         if name == "first_stage_f":
@@ -123,7 +131,7 @@ class TakeUp(Derived):
                 "A permutation or a score cannot test a difference between effects of "
                 "take-up, since the null leaves those effects open. Use method='wild'."
             )
-        if np.ptp(null_values, axis=2).any():
+        if np.ptp(null_values, axis=1).any():
             return (
                 "With takeup, a permutation needs one value for all the comparisons of "
                 "an outcome. Give value by outcome, or use method='wild'."

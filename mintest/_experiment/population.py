@@ -1,47 +1,59 @@
 """The variance that comes from having sampled the controls and strata."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Bools, Floats
 from mintest._core.experiment import Statement
+from mintest._core.family import Family
 from mintest._core.sample import LinearBlock, Sample, ScoreBlock
-from mintest._covariance.sandwich import joint_covariance
+from mintest._covariance.leverage import score_weights
+from mintest._covariance.sandwich import block_factor, joint_covariance
 from mintest._estimands.least_squares import Fitted
 
+_Fits = Sequence[tuple[Fitted, LinearBlock]]
 _WORTH_A_REMARK = 1.1  # times the error for the sample
 
 
-def added_covariance(
-    sample: Sample, fits: Sequence[tuple[Fitted, LinearBlock]]
-) -> tuple[Floats, Floats]:
-    """Also the share of each sample's variance that noise alone would add to it."""
-    k = sample.n_hypotheses
-    cov, by_noise = np.zeros((k, k)), np.zeros(k)
-    blocks = tuple(own for both in fits for own in _influences(*both))
-    if blocks:
-        others = Sample(blocks, sample.n_rows, sample.clusters)
-        others, positions = others.renumbered()
-        cov[np.ix_(positions, positions)] = joint_covariance(others)
+def with_term(
+    table: Family, sample: Sample, fits: _Fits, wanted: Bools
+) -> tuple[Family, Floats]:
+    """The table with it in these rows' influence, and each variance's growth."""
+    blocks: list[LinearBlock | ScoreBlock] = []
     for fitted, block in fits:
-        n_arms = len(np.unique(fitted.regression.pairs))
-        n_units = np.count_nonzero(np.bincount(block.units))
-        by_noise[block.positions] = block.design.rank / n_arms / n_units
-    return cov, by_noise
+        counted = fitted.heterogeneity and wanted[block.positions].all()
+        blocks += _with_heterogeneity(fitted, block) if counted else [block]
+    if all(isinstance(block, LinearBlock) for block in blocks):
+        return table, np.ones(len(table))
+    if sample.blocks[0].kind == "classical":
+        raise ValueError("population=True needs robust errors. Leave cov_type out.")
+    cov = joint_covariance(replace(sample, blocks=tuple(blocks)))
+    inflation = np.maximum(divide(np.diag(cov), np.diag(table.cov)), 1)
+    return replace(table, cov=cov, wald_variances=np.diag(cov).copy()), inflation
 
 
-def remark(
-    variances: Floats, added: Floats, by_noise: Floats, rows: Bools
-) -> list[Statement]:
+def remark(table: Family, fits: _Fits, rows: Bools) -> list[Statement]:
     """If some of these rows' errors would be clearly larger for the population."""
-    with np.errstate(all="ignore"):
-        ratios = np.where(rows, 1 + added / variances, 1)
+    added, by_noise = np.zeros((2, len(table)))
+    for fitted, block in fits:
+        if fitted.heterogeneity is None or not rows[block.positions].any():
+            continue
+        units = np.unique(block.units, return_inverse=True)[1]
+        n_arms, n_units = len(np.unique(fitted.regression.pairs)), units.max() + 1
+        by_noise[block.positions] = block.design.rank / n_arms / n_units
+        for positions, term in zip(
+            block.positions.T, fitted.heterogeneity(), strict=True
+        ):
+            added[positions] = (sum_by(term, units, n_units) ** 2).sum(axis=1)
+    ratios = 1 + divide(added, np.diag(table.cov)) * rows
     if not (ratios - 2 * by_noise >= _WORTH_A_REMARK**2).any():
         return []
     text = (
         "The effects vary with the controls or strata, so errors for the population "
-        f"that was sampled would be up to {np.nanmax(ratios) ** 0.5 - 1:.0%} larger."
+        f"that was sampled would be up to {ratios.max() ** 0.5 - 1:.0%} larger."
     )
     return [
         Statement("remark", text),
@@ -49,11 +61,11 @@ def remark(
     ]
 
 
-def _influences(fitted: Fitted, block: LinearBlock) -> Iterator[ScoreBlock]:
-    if fitted.heterogeneity is None:
-        return
-    for positions, influence in zip(
-        block.positions.T, fitted.heterogeneity(), strict=True
+def _with_heterogeneity(fitted: Fitted, block: LinearBlock) -> Iterator[ScoreBlock]:
+    assert fitted.heterogeneity is not None
+    weights = score_weights(block) * np.sqrt(block_factor(block, block.units))
+    for positions, own, term in zip(
+        block.positions.T, weights, fitted.heterogeneity(), strict=True
     ):
         yield ScoreBlock(
             rows=block.rows,
@@ -62,6 +74,6 @@ def _influences(fitted: Fitted, block: LinearBlock) -> Iterator[ScoreBlock]:
             estimates=np.zeros((1, len(positions))),
             null_values=np.zeros((1, len(positions))),
             kind="HC0" if block.clusters is None else "CR0",
-            influence=influence,
+            influence=own * block.residuals + term,
             n_columns=0,
         )

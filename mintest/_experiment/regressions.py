@@ -22,9 +22,9 @@ def pieces_of(
     shared: dict[tuple[Estimand, int, bytes], tuple[dict[int, Outcome], Bools]] = {}
     complete = {own: layout.complete & own.has_columns() for own in set(estimands)}
     for number, (outcome, estimand) in enumerate(zip(outcomes, estimands, strict=True)):
-        used = (
-            complete[estimand] & outcome.controls.complete & ~np.isnan(outcome.values)
-        )
+        used = complete[estimand] & outcome.controls.complete
+        if not estimand.keeps_missing:
+            used &= ~np.isnan(outcome.values)
         key = (estimand, id(outcome.controls), np.packbits(used).tobytes())
         if key not in shared:
             _check_rows(used, outcome, layout)

@@ -91,12 +91,12 @@ def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
     block, std_err = cells.block, family.std_err
     layout, regression = cells.layout, cells.regression
     contrasts = layout.subgroup_contrasts[regression.tests]
-    tests = [(pair, own) for own in contrasts for pair in regression.pairs]
+    tests = [(contrast, own) for own in contrasts for contrast in regression.contrasts]
     sizes = [cells.sizes(*test) for test in tests]
     for residuals, positions in zip(block.residuals, block.positions, strict=True):
         means = cells.means(residuals)
-        for (pair, _), size, at in zip(tests, sizes, positions, strict=True):
-            differences = means[:, pair[0]] - means[:, pair[1]]
+        for (contrast, _), size, at in zip(tests, sizes, positions, strict=True):
+            differences = means @ contrast
             gap = size @ differences
             distance = abs(gap) / std_err[at] if size.any() else np.inf
             if not distance >= _GAP_THAT_MATTERS or cells.assigned_equally:
@@ -107,7 +107,7 @@ def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
             if (
                 np.isinf(distance)
                 or (cells.shares_differ and distance >= _LARGE_GAP)
-                or abs(gap) > bound * cells.gap_error(residuals, means, pair, size)
+                or abs(gap) > bound * cells.gap_error(residuals, means, contrast, size)
             ):
                 yield _Finding(distance, at, family.estimates[at] + gap, cells)
 
@@ -153,10 +153,10 @@ class _Cells:
     def means(self, whitened: Floats) -> Floats:
         return divide(self._sum(whitened * self._root), self._divisors)
 
-    def sizes(self, pair: Ints, subgroups: Floats) -> Floats:
+    def sizes(self, contrast: Floats, subgroups: Floats) -> Floats:
         """Each stratum's part of its subgroup's weight, among those that hold both
         arms, with the subgroup's sign in the hypothesis."""
-        sizes = self.totals.sum(axis=1) * self.totals[:, pair].all(axis=1)
+        sizes = self.totals.sum(axis=1) * self.totals[:, contrast != 0].all(axis=1)
         totals = np.bincount(self._subgroups, sizes)[self._subgroups]
         return divide(sizes, 1.0 * totals) * subgroups[self._subgroups]
 
@@ -203,21 +203,21 @@ class _Cells:
         return special.chdtrc(max(n_strata - 1, 1), largest) * (n_arms - 1) < _CHANCE
 
     def gap_error(
-        self, residuals: Floats, means: Floats, pair: Ints, sizes: Floats
+        self, residuals: Floats, means: Floats, contrast: Floats, sizes: Floats
     ) -> float:
         """The gap's standard error, from the noise in outcomes and in the shares."""
         strata = self._strata
-        signs = 1.0 * (self._arms == pair[0]) - (self._arms == pair[1])
+        signs = contrast[self._arms]
         per_weight = divide(sizes[:, None], self._divisors)[strata, self._arms]
-        contrast = signs * per_weight * self._root
-        differences = means[:, pair[0]] - means[:, pair[1]]
+        weights = signs * per_weight * self._root
+        differences = means @ contrast
         average = np.bincount(self._subgroups, np.abs(sizes) * differences)
         spread = divide(sizes, self.totals.sum(axis=1)) * (
             differences - average[self._subgroups]
         )
         influence = (
-            self.block.design.residualise(contrast) * residuals
-            - contrast * self._root * means[strata, self._arms]
+            self.block.design.residualise(weights) * residuals
+            - weights * self._root * means[strata, self._arms]
             + self._weights * spread[strata]
         )
         return float(np.linalg.norm(np.bincount(self.block.units, influence)))

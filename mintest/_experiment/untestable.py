@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mintest._core.arrays import Bools
+from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.labels import describe
 from mintest._core.sample import LinearBlock, Sample
+from mintest._core.scales import to_working
 from mintest._core.tolerances import EXACT, ROUNDING
 from mintest._covariance.references import vanished_variances
 from mintest._estimands.least_squares import Fitted, lengths_of
@@ -23,24 +24,29 @@ _MOST_NAMED = 5
 def find_testable(
     table: Family,
     sample: Sample,
-    fits: Sequence[Fitted],
-    blocks: Sequence[LinearBlock],
+    fits: Sequence[tuple[Fitted, LinearBlock]],
     arms: Arms,
     outcomes: Sequence[Outcome],
+    allowed: Bools,
 ) -> Bools:
-    """It refuses an outcome that is constant, or that its regressors determine."""
+    """It refuses an outcome that is constant, or that its regressors determine.
+
+    `allowed` leaves out the rows that their estimands cannot test.
+    """
     testable = arms.vary & ~vanished_variances(table.cov, sample)
-    for fitted, block in zip(fits, blocks, strict=True):
+    for fitted, block in fits:
         exact = ~(lengths_of(fitted.residuals) > EXACT * fitted.lengths)
         testable[block.positions[exact]] = False
+    testable &= allowed
     by_outcome = testable.reshape(len(outcomes), -1).any(axis=1)
-    level = (~arms.vary & ~arms.differ).reshape(len(outcomes), -1)
+    level = ((~arms.vary & ~arms.differ) | ~allowed).reshape(len(outcomes), -1)
     for number in np.flatnonzero(~by_outcome).tolist():
         outcome, flat = outcomes[number], level[number].all()
         low, high = np.nanmin(outcome.values), np.nanmax(outcome.values)
         constant = high - low <= 2 * ROUNDING * abs(high)
         if constant or not flat or not testable.any():
             fault = "constant" if flat else "fitted exactly by its regressors"
+            fault += " where it is compared" * bool(flat and not constant)
             raise ValueError(
                 f"The outcome {outcome.name!r} is {fault}, so it has no variance to "
                 "test against. Leave it out, or drop the column that determines it."
@@ -73,15 +79,32 @@ def with_scored_rows(evidence: Evidence) -> Evidence:
     if not rows.any():
         return evidence
     assert evidence.score is not None
-    errors = table.effects[rows] / evidence.score.statistic(table.null_values)[rows]
-    testable = table.testable | rows
-    cov = np.where(np.outer(testable, testable), np.nan_to_num(table.cov), np.nan)
-    cov[rows, rows] = errors**2
-    df = np.where(rows, own_references(evidence.score, len(table))[0], table.df)
-    table = replace(
-        table, cov=cov, wald_variances=np.diag(cov).copy(), df=df, joint_df=np.inf
+    score, k = evidence.score, len(table)
+    errors = table.effects[rows] / score.statistic(table.null_values)[rows]
+    df = np.where(rows, own_references(score, k)[0], table.df)
+    testable, before = table.testable | rows, np.ix_(table.testable, table.testable)
+
+    def padded(family: Family, tested_cov: Floats) -> Family:
+        cov = np.where(np.outer(testable, testable), 0.0, np.nan)
+        cov[before], cov[rows, rows] = tested_cov, errors**2
+        return replace(
+            family, cov=cov, wald_variances=np.diag(cov).copy(), df=df, joint_df=np.inf
+        )
+
+    working = table
+    if table.scales is not None:
+        estimates, null_values = (
+            table.estimates.copy(),
+            to_working(table.null_values, table.scales),
+        )
+        estimates[table.testable] = evidence.family.estimates
+        working = replace(
+            table, estimates=estimates, null_values=null_values, scales=None
+        )
+    family = padded(working, evidence.family.cov).only(testable)
+    return replace(
+        evidence, table=padded(table, table.cov[before]), family=family, sample=None
     )
-    return replace(evidence, table=table, family=table.only(testable), sample=None)
 
 
 def warning(table: Family) -> list[str]:
@@ -91,9 +114,9 @@ def warning(table: Family) -> list[str]:
     names = "; ".join(describe(table.labels[row]) for row in rows[:_MOST_NAMED])
     names += f"; and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
     return [
-        f"These rows cannot be tested, since the outcome does not vary in their arms: "
+        f"These rows cannot be tested, since the outcome does not vary there: "
         f"{names}. They have no p-values, and do not count in the family."
         if len(rows) > 1
-        else f"{names} cannot be tested, since the outcome does not vary in its arms. "
+        else f"{names} cannot be tested, since the outcome does not vary there. "
         "It has no p-value, and does not count in the family."
     ]

@@ -255,6 +255,8 @@ def check_range(values: Floats, what: str) -> None:
             f"{what} is infinite in the rows at positions "
             f"{listing(np.flatnonzero(np.isinf(values)), 4)}. Set those to NaN to drop "
             "them, or use a transformation that stays finite, such as np.log1p."
+            + " For a ratio of two means, write ratio(a, b)."
+            * ("/" in what)
         )
     if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
         raise ValueError(

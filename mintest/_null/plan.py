@@ -152,7 +152,8 @@ def with_global_test(
     weak = thin_draws if resampled else family.wald.weak
     reason = why_no_wald(family, resampled)
     if reason is None and weak is None:
-        _check_null_is_possible(family)
+        if family.design is None:
+            _check_null_is_possible(family)
         return plan
     if asked == "auto":
         warning = (

@@ -83,13 +83,16 @@ class Rescaled(Pivot):
 class Referred(Pivot):
     """Another pivot, judged by a t law of its own whatever the method.
 
-    Its intervals and margins come from that law, and no p-value from draws is smaller.
+    No p-value from draws is smaller than that law's, and no interval narrower.
     """
 
     stored_as = "referred"
     inner: Pivot
     df: Floats
     sharp: Floats  # the null value that a permutation tests alone; NaN if there is none
+    alone: bool = (
+        True  # if not, intervals and margins must also satisfy the method's law
+    )
 
     def statistic(self, values: Floats) -> Floats:
         return self.inner.statistic(values)
@@ -151,6 +154,16 @@ def own_references(pivot: Pivot, k: int) -> tuple[Floats, Floats]:
     return df, sharp
 
 
-def unless_referred(wrapped: Pivot, pivot: Pivot, k: int) -> Pivot:
-    """What a method makes of a pivot does not concern the rows that are `Referred`."""
-    return spliced(wrapped, list(pivot.parts(Referred, k)))
+def judged_alone(pivot: Pivot, k: int) -> Bools:
+    rows = [rows for rows, part in pivot.parts(Referred, k) if part.alone]
+    return np.any([np.zeros(k, dtype=bool), *rows], axis=0)
+
+
+def as_referred(pivot: Pivot, k: int) -> Pivot:
+    """Without what a method has made of the rows that are `Referred`."""
+    return spliced(pivot, list(pivot.parts(Referred, k)))
+
+
+def unless_alone(wrapped: Pivot, pivot: Pivot, k: int) -> Pivot:
+    """What a method makes of a pivot does not concern rows that are judged alone."""
+    return spliced(wrapped, [own for own in pivot.parts(Referred, k) if own[1].alone])

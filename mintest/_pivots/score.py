@@ -25,23 +25,12 @@ class Score(Pivot):
     sizes: Floats  # (k, 2): how many independent rows each arm is worth
 
     def statistic(self, values: Floats) -> Floats:
-        variance, third = cumulants(self._most_likely(values), self.sizes)
-        plain = divide(self.estimates - values, np.sqrt(variance))
-        # The root of z + skew (z^2 - 1) = plain. Without one, nothing is more extreme.
-        skew = divide(third, 6 * variance**1.5)
-        room = 1 + 4 * skew * (plain + skew)
-        corrected = 2 * (plain + skew) / (1 + np.sqrt(np.maximum(room, 0)))
-        corrected = np.where(room < 0, plain, corrected)
-        return np.clip(corrected, np.minimum(plain, 0), np.maximum(plain, 0))
+        moments = cumulants(self._most_likely(values), self.sizes)
+        return guarded_score(self.estimates - values, *moments)
 
     def value(self, statistics: Floats) -> Floats:
-        low = np.minimum(self.estimates, -1)
-        high = np.maximum(self.estimates, 1)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            beyond = self.statistic(middle) > statistics
-            low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
-        return np.where(np.isinf(statistics), -statistics, (low + high) / 2)
+        ends = np.minimum(self.estimates, -1), np.maximum(self.estimates, 1)
+        return bisect(self, statistics, *ends)
 
     def _most_likely(self, values: Floats) -> Floats:
         """The two shares, by Farrington and Manning's (1990) root of the cubic."""
@@ -58,8 +47,29 @@ class Score(Pivot):
         return np.column_stack([root, root - delta])
 
 
-def cumulants(shares: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """The second and third, of the first share less the second."""
-    variances = np.maximum(shares * (1 - shares), 0) / sizes
-    thirds = variances * (1 - 2 * shares) / sizes
+def cumulants(
+    shares: Floats, sizes: Floats, slopes: Floats | float = 1
+) -> tuple[Floats, Floats]:
+    """The second and third, of one share less the other, each times its slope."""
+    variances = np.maximum(shares * (1 - shares), 0) / sizes * slopes**2
+    thirds = variances * (1 - 2 * shares) / sizes * slopes
     return variances.sum(axis=-1), thirds[..., 0] - thirds[..., 1]
+
+
+def guarded_score(excess: Floats, variance: Floats, third: Floats) -> Floats:
+    """The plain score or the one corrected for skewness, whichever is smaller."""
+    plain = divide(excess, np.sqrt(variance))
+    # The root of z + skew (z^2 - 1) = plain. Without one, nothing is more extreme.
+    skew = divide(third, 6 * variance**1.5)
+    room = 1 + 4 * skew * (plain + skew)
+    corrected = 2 * (plain + skew) / (1 + np.sqrt(np.maximum(room, 0)))
+    corrected = np.where(room < 0, plain, corrected)
+    return np.clip(corrected, np.minimum(plain, 0), np.maximum(plain, 0))
+
+
+def bisect(pivot: Pivot, statistics: Floats, low: Floats, high: Floats) -> Floats:
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        beyond = pivot.statistic(middle) > statistics
+        low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
+    return np.where(np.isinf(statistics), -statistics, (low + high) / 2)

@@ -16,7 +16,7 @@ from mintest._null.inversion import Inversion
 from mintest._null.problem import Inference, Problem
 from mintest._null.simulated import JointDraws, SimulatedLaw
 from mintest._pivots.hall import Hall, skewness
-from mintest._pivots.pivot import Pivot, Rescaled, unless_referred
+from mintest._pivots.pivot import Pivot, Rescaled, unless_alone
 from mintest._resampling.floors import apply_floors
 from mintest._resampling.own_nulls import unnested
 from mintest._resampling.runner import run, stack
@@ -159,7 +159,7 @@ def _as_drawn(pivot: Pivot, family: Family, sample: Sample, scheme: Scheme) -> P
     drawn: Pivot = Rescaled(pivot, np.sqrt(own.variances[0] / variances))
     if own.cubes is not None:
         drawn = Hall(drawn, skewness(own.cubes, own.variances)[0])
-    return unless_referred(drawn, pivot, len(family))
+    return unless_alone(drawn, pivot, len(family))
 
 
 def _often_degenerate(drawn: Drawn, options: Options) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mintest._core.algebra import diagonal
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import MOST_TO_CLOSE
 from mintest._core.options import GlobalFunction, Options
@@ -36,12 +37,17 @@ class Summariser:
     keep_joint: bool
     skew_corrected: bool
     flips: FirstStageSignFlip | None  # if a one-sided test rests on that sign
+    projection: Floats | None = None  # (k, r): the Wald test is of these combinations
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> Summariser:
         family, plan, first = problem.family, problem.plan, problem.leading
         rank = first.rank
-        if plan.global_test == "wald":  # as the draws' own ranks will be judged
+        projection = None
+        if plan.global_test == "wald" and first.design is not None:
+            values, vectors = first.spectrum
+            projection = vectors[:, values > 0] / first.std_err[:, None]
+        elif plan.global_test == "wald":  # as the draws' own ranks will be judged
             ranks = quadratic_forms(first.effects[None], first.wald_cov[None])[1]
             rank = int(ranks[0])
         smallest = 100 * VANISHED * family.std_err**2
@@ -49,7 +55,7 @@ class Summariser:
         keep &= plan.graph is None
         flips = None if plan.two_sided.all() else FirstStageSignFlip.of(problem)
         function, corrected = options.global_function, "skew" in options.corrections
-        return cls(plan, function, rank, smallest, keep, corrected, flips)
+        return cls(plan, function, rank, smallest, keep, corrected, flips, projection)
 
     @property
     def needs_cov(self) -> bool:
@@ -80,6 +86,9 @@ class Summariser:
         if self.plan.global_test is not None:
             plan, first = self._first_tier
             tier = DrawBatch(effects, joint.variances, joint.cov).reordered(first)
+            if self.projection is not None and tier.cov is not None:
+                cov = self.projection.T @ tier.cov @ self.projection
+                tier = DrawBatch(tier.effects @ self.projection, diagonal(cov), cov)
             values = global_statistics(
                 plan, tier.effects, tier.variances, tier.cov, self.rank, self.function
             )

@@ -6,65 +6,91 @@ from typing import Any
 
 import numpy as np
 
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Floats, Ints
+from mintest._core.facts import Scale
 from mintest._core.keys import Names
-from mintest._core.labels import Label, unique_names
+from mintest._core.labels import Label, describe, unique_names
+from mintest._core.scales import to_working
 from mintest._inputs.experiment.layout import Layout
 from mintest._inputs.formula.outcomes import Outcome
 from mintest._inputs.null_values import check_consistent, read_null_values
 
 
-def labels_of(outcomes: Sequence[Outcome], layout: Layout) -> tuple[Label, ...]:
-    names = layout.arm_names
-    pairs = [(names[arm], names[base]) for arm, base in layout.comparisons]
-    subgroups = [_subgroup(row, layout) for row in layout.subgroup_contrasts]
+def labels_of(
+    outcomes: Sequence[Outcome], layouts: Sequence[Layout]
+) -> tuple[Label, ...]:
+    subgroups = [
+        _subgroup(row, own) for own in layouts for row in own.subgroup_contrasts
+    ]
     return tuple(
-        Label(" vs ".join(pair), outcome, subgroup, layout.treatment, pair, compared)
+        Label(
+            comparison.name,
+            outcome,
+            subgroup,
+            layouts[0].treatment,
+            comparison.arms,
+            compared,
+        )
         for outcome in unique_names([outcome.name for outcome in outcomes])
         for subgroup, compared in subgroups
-        for pair in pairs
+        for comparison in layouts[0].comparisons
     )
 
 
 def _subgroup(contrast: Floats, layout: Layout) -> tuple[Hashable, Any]:
     own, first = layout.subgroup_names[contrast.argmax()], layout.subgroup_names[0]
-    return (own, None) if contrast.sum() else (f"{own} vs {first}", (own, first))
+    if contrast.sum():
+        return own, None
+    base = first.removeprefix(f"{layout.by} = ") if layout.moderated else first
+    return f"{own} vs {base}", (own, first)
 
 
 def null_values_of(
     value: Any,
     labels: Sequence[Label],
     outcomes: Sequence[Outcome],
+    scales: Sequence[Scale],
+) -> Floats:
+    """On the scales on which the estimates are shown."""
+    no_effect = np.array([scale.no_effect for scale in scales], dtype=float)
+    values = read_null_values(value, _names(labels, outcomes), no_effect)
+    for row in np.flatnonzero(~np.isfinite(to_working(values, scales))).tolist():
+        raise ValueError(
+            f"value={values[row]:g} is no {scales[row].name} that "
+            f"{describe(labels[row])} could have. No effect is {no_effect[row]:g}, "
+            "which is the default."
+        )
+    return values
+
+
+def check_null_values(
+    values: Floats,
+    labels: Sequence[Label],
+    positions: Ints,
     layout: Layout,
     additive: bool,
-    defaults: Floats | float = 0,
-) -> Floats:
-    """`additive` if the effects add up from one pair of arms to another.
-
-    `defaults` are the rows' values of no effect.
-    """
-    values = read_null_values(value, _names(labels, outcomes, layout), defaults)
-    effects = values - defaults
+) -> None:
+    """`additive` if the effects add up from one pair of arms to another."""
     arms = layout.restrictions if additive else np.eye(len(layout.comparisons))
     matrix = arms
     if layout.subgroup_tests != "each":
         matrix = np.kron(layout.subgroup_contrasts, arms)
-    size = len(matrix)
-    if effects.any() and size > np.linalg.matrix_rank(matrix):
-        for start in range(0, len(labels), size):
+    if values.any() and len(matrix) > np.linalg.matrix_rank(matrix):
+        for rows in positions.reshape(-1, len(matrix)):
             names = [
-                f"{label.subgroup}: " * (matrix is not arms) + label.name
-                for label in labels[start : start + size]
+                f"{labels[row].subgroup}: " * (matrix is not arms) + labels[row].name
+                for row in rows
             ]
-            check_consistent(matrix, effects[start : start + size], names)
-    return values
+            check_consistent(matrix, values[rows], names)
 
 
-def _names(
-    labels: Sequence[Label], outcomes: Sequence[Outcome], layout: Layout
-) -> Names:
+def _names(labels: Sequence[Label], outcomes: Sequence[Outcome]) -> Names:
     rows = [
-        (label.outcome, *([label.subgroup] if layout.by else []), label.name)
+        (
+            label.outcome,
+            *([label.subgroup] if label.subgroup is not None else []),
+            label.name,
+        )
         for label in labels
     ]
     each = len(labels) // len(outcomes)

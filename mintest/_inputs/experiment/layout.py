@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,11 @@ import pandas as pd
 from mintest._core.algebra import is_constant_within
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import check_choice, listing
-from mintest._inputs.experiment.doubts import misplaced_control, restarting_clusters
+from mintest._inputs.experiment.arms import Treatment, read_treatment
+from mintest._inputs.experiment.comparisons import Comparison, read_comparisons
+from mintest._inputs.experiment.doubts import restarting_clusters
 from mintest._inputs.frames import Frame, as_levels, as_numbers
-from mintest._inputs.spelling import as_number
 
-# A numeric treatment with more values than this is a dose, unless declared otherwise.
-_MOST_NUMERIC_ARMS = 20
-_MOST_ARMS = 1000
 _UNCLUSTERED = {f"hc{i}": f"HC{i}" for i in range(4)} | {"nonrobust": "classical"}
 _CLUSTERED = {"cr2": "CR2", "cluster": "CR1", "cr1": "CR1"}
 _BY_STRATUM = {"HC0": "CR0", "HC1": "CR1", "CR1": "CR1", "classical": "classical"}
@@ -28,10 +25,10 @@ _BY_STRATUM = {"HC0": "CR0", "HC1": "CR1", "CR1": "CR1", "classical": "classical
 class Layout:
     """How the rows are organised. Codes are -1 where a value is missing."""
 
-    treatment: str
+    factors: Treatment
     arms: Ints  # 0 is the control
     arm_names: list[str]
-    comparisons: list[tuple[int, int]]  # (arm, the arm it is compared against)
+    comparisons: list[Comparison]
     by: str | None
     subgroups: Ints
     subgroup_names: list[Any]
@@ -48,6 +45,27 @@ class Layout:
     subgroup_tests: str = "each"
     clustered_by_strata: bool = False
     index: pd.Index | None = None  # the data's
+    # For one of several moderators, which `by` then names.
+    moderated: bool = False
+    first_test: int = 0  # where its tests stand among all of theirs
+    slope: Floats | None = None  # its values, if it is a number with many
+
+    @property
+    def treatment(self) -> str:
+        return self.factors.title
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """(comparisons, arms)"""
+        return np.array([comparison.weights for comparison in self.comparisons])
+
+    @property
+    def leaves_arms_free(self) -> bool:
+        """Whether some comparison's null leaves room for real effects in its draws."""
+        pairs = all(comparison.is_pair for comparison in self.comparisons)
+        return not pairs or np.linalg.matrix_rank(self.contrasts) + 1 < len(
+            self.arm_names
+        )
 
     @property
     def assigned(self) -> Bools:
@@ -93,9 +111,7 @@ class Layout:
     @cached_property
     def restrictions(self) -> Floats:
         """The comparisons, in terms of the dummies of all arms but the control."""
-        arm, base = np.array(self.comparisons).T
-        dummies = np.eye(len(self.arm_names))[:, 1:]
-        return dummies[arm] - dummies[base]
+        return self.contrasts[:, 1:]
 
     @cached_property
     def subgroup_contrasts(self) -> Floats:
@@ -111,37 +127,15 @@ def read_layout(
     treatment: Any,
     *,
     control: Any,
-    comparisons: str,
-    by: Any,
+    comparisons: Any,
     cluster: Any,
     strata: Any,
     weights: Any,
     cov_type: Any,
-    subgroup_tests: str,
 ) -> Layout:
-    check_choice("comparisons", comparisons, ("control", "pairs"))
-    check_choice("subgroups", subgroup_tests, ("each", "differences", "both"))
-    column = frame.column(treatment, "treatment")
-    arms, levels = _arms(column, control)
-    arm_names = list(map(str, levels))
-    warnings = misplaced_control(str(column.name), levels) if control is None else []
-    pairs = [(arm, 0) for arm in range(1, len(arm_names))]
-    if comparisons == "pairs":
-        pairs += [(b, a) for a, b in combinations(range(1, len(arm_names)), 2)]
-
-    by_columns, subgroups, subgroup_names = (
-        ((), np.zeros(frame.n_rows, np.intp), [None])
-        if by is None
-        else _groups(frame, by, "by")
-    )
-    if by_columns:
-        _check_subgroups(by_columns, subgroups, str(column.name), len(levels))
-    if subgroup_tests != "each" and len(subgroup_names) < 2:
-        fault = "there is no by=" if by is None else f"by={by!r} has only one value"
-        raise ValueError(
-            f"subgroups={subgroup_tests!r} compares subgroups, and {fault}. Pass the "
-            "column that parts them as by=, or leave subgroups out."
-        )
+    """As yet without subgroups."""
+    factors = read_treatment(frame, treatment, control)
+    arms, warnings = factors.codes, list(factors.warnings)
     strata_columns, strata_codes = (
         ((), None) if strata is None else _groups(frame, strata, "strata")[:2]
     )
@@ -157,13 +151,13 @@ def read_layout(
     weighting = None if weights is None else frame.column(weights, "weights")
     given = None if weighting is None else _weights(weighting)
     return Layout(
-        treatment=str(column.name),
+        factors=factors,
         arms=arms,
-        arm_names=arm_names,
-        comparisons=pairs,
-        by=", ".join(by_columns) if by_columns else None,
-        subgroups=subgroups,
-        subgroup_names=subgroup_names,
+        arm_names=factors.names,
+        comparisons=read_comparisons(comparisons, factors),
+        by=None,
+        subgroups=np.zeros(frame.n_rows, np.intp),
+        subgroup_names=[None],
         cluster=cluster_name,
         clusters=clusters,
         assigned_clusters=_if_assigned_whole(clusters, arms, strata_codes),
@@ -175,9 +169,27 @@ def read_layout(
         strata_columns=strata_columns,
         weights_column=None if weighting is None else str(weighting.name),
         warnings=tuple(warnings),
-        subgroup_tests=subgroup_tests,
         index=frame.index,
     )
+
+
+def with_subgroups(
+    layout: Layout, frame: Frame, by: Any, tests: str, option: str = "by"
+) -> Layout:
+    check_choice("subgroups", tests, ("each", "differences", "both"))
+    if by is not None:
+        columns, codes, names = _groups(frame, by, option)
+        _check_subgroups(columns, codes, layout, option)
+        layout = replace(
+            layout, by=", ".join(columns), subgroups=codes, subgroup_names=names
+        )
+    if tests != "each" and len(layout.subgroup_names) < 2:
+        fault = "there is no by=" if by is None else f"by={by!r} has only one value"
+        raise ValueError(
+            f"subgroups={tests!r} compares subgroups, and {fault}. Pass the "
+            "column that parts them as by=, or leave subgroups out."
+        )
+    return replace(layout, subgroup_tests=tests)
 
 
 def _if_assigned_whole(
@@ -205,60 +217,20 @@ def _read_cov_type(cov_type: Any, clustered: bool) -> str:
 
 
 def _check_subgroups(
-    columns: tuple[str, ...], subgroups: Ints, treatment: str, n_arms: int
+    columns: tuple[str, ...], subgroups: Ints, layout: Layout, option: str
 ) -> None:
-    if treatment in columns:
+    for treatment in set(layout.factors.columns) & set(columns):
         raise ValueError(
             f"by={treatment!r} is the treatment, so each subgroup would have one arm. "
             "Leave it out of by: every arm gets its own row."
         )
     sizes = np.bincount(subgroups[subgroups >= 0])
-    if len(sizes) > 2 and np.median(sizes) < 2 * n_arms:
+    if len(sizes) > 2 and np.median(sizes) < 2 * len(layout.arm_names):
         raise ValueError(
-            f"by={', '.join(columns)!r} makes {len(sizes):,} subgroups, most of them "
-            "too small to hold two rows of each arm. Group its values, as with "
-            "pd.qcut(column, 2), or leave by out."
+            f"{option}={', '.join(columns)!r} makes {len(sizes):,} subgroups, most of "
+            "them too small to hold two rows of each arm. Group its values, as with "
+            f"pd.qcut(column, 2), or leave {option} out."
         )
-
-
-def _arms(column: pd.Series, control: Any) -> tuple[Ints, list[Any]]:
-    codes, levels = as_levels(column, "treatment")
-    if len(levels) < 2:
-        raise ValueError(
-            f"The treatment {column.name!r} needs at least two arms, but has "
-            f"{listing(levels) or 'none'}. Check the column and any filter on the rows."
-        )
-    levels = [_trimmed(level) for level in levels]
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    numbers: list[Any] = [as_number(level) for level in levels]
-    numeric = None not in numbers and not declared
-    if len(levels) > (_MOST_NUMERIC_ARMS if numeric else _MOST_ARMS):
-        declare = "make it a categorical if they are arms, " * (
-            len(levels) <= _MOST_ARMS
-        )
-        raise ValueError(
-            f"The treatment {column.name!r} looks continuous: it has {len(levels):,} "
-            f"values. Group them into arms, {declare}or "
-            "fit a dose model in statsmodels and call combined_test on it."
-        )
-    order = list(range(len(levels)))
-    if not declared:
-        # As plain text, "10" would come before "5".
-        order.sort(key=lambda arm: numbers[arm] if numeric else str(levels[arm]))
-    if control is not None:
-        if np.ndim(control) or control is pd.NA or _trimmed(control) not in levels:
-            raise ValueError(
-                f"control={control!r} is not an arm of {column.name!r}. The arms are "
-                f"{listing(levels, 20)}."
-            )
-        first = levels.index(_trimmed(control))
-        order.sort(key=lambda arm: arm != first)
-    renumbered = np.append(np.argsort(order), -1)
-    return renumbered[codes], [levels[arm] for arm in order]
-
-
-def _trimmed(level: Any) -> Any:
-    return level.strip() if isinstance(level, str) else level
 
 
 def _groups(

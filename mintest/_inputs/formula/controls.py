@@ -12,6 +12,7 @@ import pandas as pd
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.messages import listing
 from mintest._inputs.formula.expressions import Expression, Variables
+from mintest._inputs.formula.functions import as_control
 from mintest._inputs.frames import (
     VALUE_LABELS,
     as_levels,
@@ -126,6 +127,8 @@ def _columns(
 
 
 def _factor(code: str, variables: Variables) -> _Numbers | _Categories:
+    if (ratio := as_control(code, variables)) is not None:
+        return _Numbers(ratio[None])
     declared = inside_c(code, variables)
     columns = variables.evaluate(declared or code)
     if len(columns) > 1 or (not declared and holds_numbers(columns[0])):

@@ -255,6 +255,8 @@ class Expression:
                 f"{listing(np.flatnonzero(undefined), 4)}, as the log of a negative "
                 "number or 0 / 0 is. Say what those rows get, as in np.where(k > 0, "
                 "v / k, 0), or drop them, as in np.log(x.where(x > 0))."
+                + " For a ratio of two means, write ratio(v, k)."
+                * ("/" in self.name)
             )
 
 

@@ -1,7 +1,7 @@
 """Formulas with several outcomes on the left, evaluated on the user's frame."""
 
 import re
-from collections.abc import Mapping, Sized
+from collections.abc import Collection, Mapping, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import patsy
 from mintest._core.arrays import Floats
 from mintest._inputs.formula.controls import Controls, Term, inside_c, read_controls
 from mintest._inputs.formula.expressions import STRING, Expression, Variables
+from mintest._inputs.formula.functions import read_call
 from mintest._inputs.frames import Frame, as_levels, as_outcome
 
 _MOST_LEVELS = 100
@@ -25,16 +26,20 @@ class Outcome:
     written: str  # in the formula: "event"
     values: Floats
     controls: Controls
+    function: str | None = None  # "ratio" or "quantile", of these values
+    argument: Floats | float = np.nan  # its second: the denominators, or q
 
     @cached_property
     def is_binary(self) -> bool:
         # The first few rows settle it for most outcomes.
         parts = (self.values[:64], self.values)
-        return all(((v == 0) | (v == 1) | np.isnan(v)).all() for v in parts)
+        return not self.function and all(
+            ((v == 0) | (v == 1) | np.isnan(v)).all() for v in parts
+        )
 
 
 def read_formulas(
-    formulas: Any, frame: Frame, treatment: str, scope: Mapping[str, Any]
+    formulas: Any, frame: Frame, treatment: Collection[str], scope: Mapping[str, Any]
 ) -> tuple[list[Outcome], list[str]]:
     """Each outcome with its controls, which are evaluated once; and any warnings."""
     texts = [formulas] if isinstance(formulas, str) else formulas
@@ -55,6 +60,15 @@ def read_formulas(
         if key not in seen:
             seen[key] = read_controls(terms, variables)
         for code in _split_sum(left):
+            if call := read_call(code, variables):
+                function, inner, argument = call
+                values = _one_outcome(inner, code, treatment, variables)
+                values = np.where(np.isnan(argument), np.nan, values)
+                name = variables.spell(code)
+                outcomes.append(
+                    Outcome(name, name, values, seen[key], function, argument)
+                )
+                continue
             outcomes += [
                 Outcome(name, variables.spell(code), values, seen[key])
                 for name, values in _outcomes(code, treatment, variables)
@@ -139,7 +153,7 @@ def _check_meaning(piece: str, variables: Variables) -> None:
         )
 
 
-def _keep(term: Term, treatment: str, variables: Variables) -> bool:
+def _keep(term: Term, treatment: Collection[str], variables: Variables) -> bool:
     """Whether a term is a control, and not the treatment named again."""
     used: set[str] = set()
     for code in term:
@@ -153,23 +167,36 @@ def _keep(term: Term, treatment: str, variables: Variables) -> bool:
             for name, value in expression.others.items()
             if isinstance(value, Sized) and len(value) == variables.frame.n_rows
         )
-    if treatment in used and any(map(_OTHER_ROWS.search, term)):
+    treated = used.intersection(treatment)
+    if treated and any(map(_OTHER_ROWS.search, term)):
         raise ValueError(
             f"The term {variables.spell(':'.join(sorted(term)))!r} uses the treatment "
             "of other rows, which a permutation would not move. To hold it fixed as a "
             "control, add it to data as a column."
         )
-    if treatment in used and len(used) > 1:
+    if treated and used > treated:
         raise ValueError(
             f"The term {variables.spell(':'.join(sorted(term)))!r} interacts the "
             "treatment with a control. Write the control alone and pass interact=True "
             "for the average effect, or use by= for subgroups."
         )
-    return treatment not in used
+    return not treated
+
+
+def _one_outcome(
+    inner: str, code: str, treatment: Collection[str], variables: Variables
+) -> Floats:
+    inner = (
+        inner if inner.isidentifier() or inside_c(inner, variables) else f"I({inner})"
+    )
+    (_, values), *others = _outcomes(inner, treatment, variables)
+    if others:
+        raise ValueError(f"{variables.spell(code)!r} needs a number, not categories.")
+    return values
 
 
 def _outcomes(
-    code: str, treatment: str, variables: Variables
+    code: str, treatment: Collection[str], variables: Variables
 ) -> list[tuple[str, Floats]]:
     """One, or for C(x) an indicator of each level."""
     name, declared = variables.spell(code), inside_c(code, variables)
@@ -180,9 +207,9 @@ def _outcomes(
             "wrap arithmetic in I(), as in I(y1 - y2), and put a column name with "
             "signs in backticks."
         )
-    if variables.spell(declared or code) == treatment:
+    if (spelled := variables.spell(declared or code)) in treatment:
         raise ValueError(
-            f"The treatment {treatment!r} cannot also be an outcome. Leave it out."
+            f"The treatment {spelled!r} cannot also be an outcome. Leave it out."
         )
     column, *others = variables.evaluate(declared or code, must_vary=True)
     if others:

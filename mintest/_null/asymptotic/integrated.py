@@ -25,7 +25,7 @@ from mintest._null.plan import Plan
 from mintest._null.problem import Inference, Problem
 from mintest._null.statistics import call_safely, sum_statistic
 from mintest._pivots.hall import Hall, skewness
-from mintest._pivots.pivot import Student, unless_referred
+from mintest._pivots.pivot import Student, unless_alone
 
 # Plain draws for a global statistic without a known law: 65,536 in all.
 _PLAIN_REPLICATES = 16
@@ -232,7 +232,7 @@ def asymptotic_law(problem: Problem, options: Options) -> Inference:
         pivot = Hall(
             pivot, skewness(third_cumulants(problem.sample), family.std_err**2)
         )
-        pivot = unless_referred(pivot, problem.pivot, len(family))
+        pivot = unless_alone(pivot, problem.pivot, len(family))
     laws = []
     for members, tier, plan in problem.tiers:
         if not isinstance(pivot, Student):

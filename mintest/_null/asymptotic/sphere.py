@@ -34,7 +34,9 @@ def loadings_of(values: Floats, vectors: Floats) -> Floats:
     vectors, roots = vectors[:, values > 0], np.sqrt(values[values > 0])
     anchor = np.random.default_rng(0).standard_normal(vectors.shape)
     left, _, right = np.linalg.svd(vectors.T @ anchor)
-    return vectors * roots @ left @ right
+    loadings = vectors * roots @ left @ right
+    # Small eigenvalues that were dropped leave each statistic its variance of 1.
+    return loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
 
 
 def directions(loadings: Floats, replicate: int) -> Floats:

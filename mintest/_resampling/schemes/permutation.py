@@ -168,7 +168,24 @@ def permutation(
         jobs.append(
             _job(pair_job, labels, among[order], enumerated, options.n_resamples)
         )
-    corr = _corr_to_restore(family, sample, bool(pairs))
+    # A contrast of more arms meets the draws of them all, without the others' effects.
+    wide = _of_several_arms(sample) & (inner is None)
+    for rows, part in by_contrast(sample.only(wide)) if wide.any() else ():
+        members.append(np.isin(np.arange(len(wide)), np.flatnonzero(wide)[rows]))
+        own_wide = own.reordered(np.flatnonzero(wide)) if options.invert else None
+        prepare = partial(
+            _under_own_null, part, rows, real, summarise.only(wide), own_wide
+        )
+        jobs.append(
+            _job(
+                replace(job, prepare=prepare),
+                arms,
+                groups,
+                enumerated,
+                options.n_resamples,
+            )
+        )
+    corr = _corr_to_restore(family, sample, bool(members))
     return replace(
         scheme,
         name=name + (" within strata" if sample.strata is not None else ""),
@@ -179,6 +196,31 @@ def permutation(
             _merge, members, scheme.observed, enumerated, summarise.plan, corr
         ),
     )
+
+
+def _of_several_arms(sample: Sample) -> Bools:
+    """The hypotheses that compare more than two arms, beside others in a regression."""
+    wide = np.zeros(sample.n_hypotheses, dtype=bool)
+    for block in sample.linear_blocks:
+        if len(block.compared) > 1:
+            wide[block.positions] = [pair is None for pair in block.compared]
+    return wide
+
+
+def _under_own_null(
+    part: Sample,
+    rows: Bools,
+    real: _Assignment,
+    summarise: Summariser,
+    own: DrawBatch | None,
+) -> Evaluate:
+    """`own` is the sample's estimates, if the test is to be inverted."""
+
+    def build(part: Sample) -> Engine:
+        return real.engine(without_other_effects(part))
+
+    shifts = None if own is None else Shifts.of(part, rows, own, build)
+    return partial(_statistics, build(part), summarise.only(rows), shifts)
 
 
 def _corr_to_restore(family: Family, sample: Sample, several: bool) -> Floats | None:
@@ -199,18 +241,11 @@ def _as_declared(
 ) -> Scheme:
     """The user's function cannot hold a third arm still. So each hypothesis meets the
     draws of all the arms, with the others' effects taken off its outcome."""
-
-    def build(part: Sample) -> Engine:
-        return real.engine(without_other_effects(part))
-
-    several = len(sample.arm_names) > 2
+    several, own = len(sample.arm_names) > 2, scheme.own if options.invert else None
     members, evaluators = [], [job.prepare()]
     for rows, part in by_contrast(sample) if several else ():
-        shifts = Shifts.of(part, rows, scheme.own, build) if options.invert else None
         members.append(rows)
-        evaluators.append(
-            partial(_statistics, build(part), summarise.only(rows), shifts)
-        )
+        evaluators.append(_under_own_null(part, rows, real, summarise, own))
     given = declared.assignments(
         options.resamples, sample, real.units, options.n_resamples, options.rng
     )

@@ -1,0 +1,56 @@
+"""The ratio R of two means, such as revenue per order: ratio(a, b).
+
+Its influence is (a - R b) / mean(b).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mintest._core.arrays import Floats
+from mintest._core.tolerances import CANCELLED
+from mintest._estimands.adjustment import Adjusted
+from mintest._estimands.estimand import Measures
+from mintest._estimands.standardised import Arms, Standardised
+
+
+@dataclass(frozen=True, eq=False)
+class RatioOfMeans(Standardised):
+    @property
+    def names(self) -> tuple[str, str]:
+        return "difference", "ratio"
+
+    def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
+        return self.linked(arms, _ratios(arms), "ratio"), {}
+
+    def score(self, arms: Arms) -> Floats:
+        return _ratios(arms, pooled=True).residuals
+
+    def describe(self, arms: Arms) -> Floats:
+        _ratios(arms)  # which refuses a zero denominator
+        top, bottom = arms.values, _denominators(arms)
+        means = arms.weighted_means(bottom)
+        means[means == 0] = np.nan  # in an arm that is not compared
+        ratios = arms.weighted_means(top) / means
+        return np.nan_to_num(ratios + (top - ratios * bottom) / means)
+
+
+def _denominators(arms: Arms) -> Floats:
+    return np.asarray(arms.outcome.argument)[arms.rows]
+
+
+def _ratios(arms: Arms, pooled: bool = False) -> Adjusted:
+    adjustment, denominators = arms.adjustment, _denominators(arms)
+    top, bottom = adjustment.linear(arms.values), adjustment.linear(denominators)
+    raw = adjustment.unadjusted(denominators).levels
+    zero = np.abs(raw) <= CANCELLED * (adjustment.shares @ np.abs(denominators))
+    zero |= raw * bottom.levels <= 0
+    if not pooled:
+        arms.refuse(
+            zero,
+            "has a denominator whose mean is zero, so it has no ratio. Test the two "
+            "means apart, or leave out that arm or subgroup.",
+        )
+    means = np.where(zero, 1, bottom.levels)
+    ratios, codes = top.levels / means, adjustment.arms
+    return top.through(ratios, 1 / means, codes).plus(bottom, -ratios / means, codes)
