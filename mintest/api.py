@@ -49,6 +49,7 @@ def combined_test(
     fit_or_fits: Any,
     hypotheses: Any = None,
     *,
+    scale: ScaleName | Mapping[Any, ScaleName] = "difference",
     method: MethodName | None = "asymptotic",
     alternative: Alternative | None = "two-sided",
     alpha: float | None = 0.05,
@@ -90,6 +91,10 @@ def combined_test(
         function gets the coefficients as a Series, and returns a number, a Series or a
         dict that is zero under the null. With a dict of fits, a dict gives each its
         own.
+    scale : {"difference", "ratio", "percent", "odds_ratio"} or dict
+        "ratio" shows the coefficients of a log, logit or Cox model as rate, odds or
+        hazard ratios, and "percent" as percent changes. Hypotheses are still written in
+        coefficients. By default they are shown as they are. A dict goes by fit.
     {method}
     small_sample : bool, optional
         Use HC2 or CR2 errors with matched degrees of freedom, in place of each fit's
@@ -132,7 +137,7 @@ def combined_test(
     options = read_options(locals(), small_sample=False)
     if isinstance(hypotheses, Iterator):
         hypotheses = list(hypotheses)  # every fit and reading must see all of them
-    return _run(Fits(fit_or_fits, hypotheses, options), options)
+    return _run(Fits(fit_or_fits, hypotheses, scale, options), options)
 
 
 @suggesting

@@ -60,7 +60,7 @@ class Family:
     common_cov: Floats | None = None
     scales: tuple[Scale, ...] | None = None  # of each row; None for plain differences
     # Where subgroups overlap: a matrix with the rank that any subset's design has.
-    design: Floats | None = None
+    overlap: Floats | None = None
     fit_design: FitDesign | None = None
 
     def __len__(self) -> int:
@@ -89,7 +89,7 @@ class Family:
             experiment=None,
             common_cov=None if self.common_cov is None else self.common_cov[both],
             scales=self.scales and tuple(compress(self.scales, members)),
-            design=None if self.design is None else self.design[both],
+            overlap=None if self.overlap is None else self.overlap[both],
         )
 
     def shown_on(
@@ -163,8 +163,8 @@ class Family:
         collinear, so only as many eigenvalues count as their design has."""
         both = members[..., :, None], members[..., None, :]
         values, vectors = spectrum(self.corr[both])
-        if self.design is not None:
-            values = values * (spectrum(correlation(self.design[both]))[0] > 0)
+        if self.overlap is not None:
+            values = values * (spectrum(correlation(self.overlap[both]))[0] > 0)
         return values, vectors
 
     @property
@@ -185,7 +185,7 @@ class Family:
         effects, variances = self.effects[members], self.wald_variances[members]
         scores = np.einsum("...k,...kj->...j", effects / np.sqrt(variances), vectors)
         plain = divide(scores**2, values).sum(axis=-1)
-        if self.common_cov is None or self.design is not None:
+        if self.common_cov is None or self.overlap is not None:
             return plain
         # Two nearly equal estimates over unequally corrected errors differ by far more
         # than their correlation allows. Whitening first, and correcting after, invents

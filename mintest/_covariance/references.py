@@ -179,7 +179,7 @@ def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
     # Scores sum to zero, so a rank this high can only come from rounding or CR2.
     if family.rank >= len(sample.used_units):
         return True
-    if family.rank == (len(family) if family.design is None else rank(family.design)):
+    if family.rank == (len(family) if family.overlap is None else rank(family.overlap)):
         return False
     blocks = sample.linear_blocks
     if len(blocks) < len(sample.blocks):

@@ -73,13 +73,13 @@ class Hypotheses:
             check_null_values(
                 self.null_values, self.labels, self.of(layout), layout, additive
             )
-        self._design = None
+        self._overlap = None
         if len(layouts) > 1:
             arms = np.array(
                 [comparison.weights for comparison in self.layout.comparisons]
             )
             arms = arms @ arms.T if additive else np.eye(len(arms))
-            self._design = np.kron(
+            self._overlap = np.kron(
                 np.eye(len(outcomes)), np.kron(design_of(layouts), arms)
             )
 
@@ -135,7 +135,9 @@ class Hypotheses:
     def family(self, sample: Sample) -> Family:
         """Of every row, on the working scale, and as yet without its references."""
         levels = ("outcome", *["subgroup"] * bool(self.layout.by), "comparison")
-        return replace(linear_family(sample, self.labels, levels), design=self._design)
+        return replace(
+            linear_family(sample, self.labels, levels), overlap=self._overlap
+        )
 
     def tested(self, table: Family, sample: Sample, testable: Bools) -> Family:
         family, sample = table.only(testable), sample.only(testable)

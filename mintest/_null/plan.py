@@ -152,7 +152,7 @@ def with_global_test(
     weak = thin_draws if resampled else family.wald.weak
     reason = why_no_wald(family, resampled)
     if reason is None and weak is None:
-        if family.design is None:
+        if family.overlap is None:
             _check_null_is_possible(family)
         return plan
     if asked == "auto":

@@ -44,7 +44,7 @@ class Summariser:
         family, plan, first = problem.family, problem.plan, problem.leading
         rank = first.rank
         projection = None
-        if plan.global_test == "wald" and first.design is not None:
+        if plan.global_test == "wald" and first.overlap is not None:
             values, vectors = first.spectrum
             projection = vectors[:, values > 0] / first.std_err[:, None]
         elif plan.global_test == "wald":  # as the draws' own ranks will be judged

@@ -37,6 +37,7 @@ from mintest._inputs.fits.interface import (
     not_converged,
 )
 from mintest._inputs.fits.own_covariance import own_covariance
+from mintest._inputs.fits.ratios import exponentiated, read_scales
 from mintest._inputs.fits.visibility import missed_variance
 from mintest._inputs.linear import cov_type_of
 from mintest._inputs.null_values import check_consistent
@@ -52,14 +53,18 @@ _HOLM = (
 class Fits(Inputs):
     """Each method gets a sample that holds only what it needs."""
 
-    def __init__(self, given: Any, hypotheses: Any, options: Options) -> None:
+    def __init__(
+        self, given: Any, hypotheses: Any, scale: Any, options: Options
+    ) -> None:
         fits, self._several = read_fits(given)
         self._tested = _restrict(fits, hypotheses, self._several)
-        corrected = None
+        self._scales, corrected = read_scales(scale, self._tested), None
         if options.method.automatic and "small_sample" not in options.given:
             corrected = self._corrected(replace(options, small_sample=True))
         self._small_sample = options.small_sample or corrected is not None
-        super().__init__(corrected or self._evidence(options))
+        super().__init__(
+            exponentiated(corrected or self._evidence(options), self._scales)
+        )
         self._method = options.method
         _check_can_all_hold(self._tested, read_plan(self.evidence.table, options))
 
@@ -71,7 +76,7 @@ class Fits(Inputs):
         if options.method is self._method or not options.method.resamples:
             return self.evidence, options
         try:
-            evidence = self._evidence(options)
+            evidence = exponentiated(self._evidence(options), self._scales)
         except Unsuited:
             verb = "permuted" if options.method.permutes else "resampled"
             return Obstacle(f"these hypotheses cannot be {verb}")

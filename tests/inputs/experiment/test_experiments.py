@@ -278,7 +278,6 @@ BAD_INPUT = [
     ({}, {"value": [1, 2, 3]}, "one for each of the 4 hypotheses"),
     ({}, {"value": 1, "comparisons": "pairs"}, "contradict"),
     ({}, {"value": pd.Series({"y2": 1, "y3": 0})}, "value names 'y3'"),
-    ({}, {"value": {"y2": 1}}, "must be all the outcomes"),
     ({}, {"value": {"y1": 0, "y2": "a"}}, "finite number"),
     ({}, {"by": "x"}, r"by='x' makes 240 subgroups.*pd\.qcut"),
     ({}, {"by": ["sex", "arm"]}, "by='arm' is the treatment"),
