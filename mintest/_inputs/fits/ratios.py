@@ -70,8 +70,9 @@ def _scale(asked: Any, name: Any, item: Tested) -> Scale | None:
             f"between groups, so scale={asked!r} does not apply. Leave it out."
         )
     if asked == "percent":
+        what = ratio.removesuffix(" ratio").removeprefix("ratio of ")
         return Scale(
-            f"percent change in {ratio.removesuffix(' ratio').removeprefix('ratio of ')}",
+            f"percent change in {what}",
             0,
             False,
             "percent",
