@@ -88,12 +88,17 @@ progress : bool, optional
     "table": """
 columns : list, dict or "brief", optional
     What to show, in order, such as "estimate", "std_err", "nobs", "pvalue",
-    "step_down", "conf_int", "control_mean", "relative" and "qvalue". A dict also
+    "step_down", "conf_int", "estimate_ci", "control_mean", "control_events",
+    "treated_events", "relative", "mde", "joint_pvalue" and "qvalue". A dict also
     gives the headings. "brief" is the estimate, its simultaneous interval and the
-    step-down p-value.
+    step-down p-value. A balance table takes [], for no tests.
 layout : {"list", "wide", "balance"}, default "list"
     One row a hypothesis; outcomes down and arms across; or each arm's mean and
     standard deviation, then the differences.
+total : bool, default False
+    In a balance table, add a column for all the arms together.
+median : list of str, optional
+    In a balance table, the outcomes to show as a median with its quartiles.
 digits : int or dict, optional
     Decimals of the estimates, or a dict of them by outcome or coefficient. By
     default they suit each standard error.
@@ -109,8 +114,14 @@ labels : dict, optional
     be a whole codebook.
 notes : str or list of str, optional
     Paragraphs to put under the default note.
-default_note : bool, default True
-    Whether to state the covariance, the method, the draws and the seed.
+default_note : bool or "full", default True
+    True states briefly what is estimated, the errors and the method. "full" gives
+    the whole account, with every control and the seed, for a methods section.
+foot : dict, optional
+    Your own rows at the foot, such as ``{"District effects": ["No", "Yes"]}``: a
+    cell for each result that stands side by side, or else for each column.
+numbered : bool, default False
+    Number the columns (1), (2) and so on.
 label : str, optional
     The key for LaTeX's references.
 environment : {"table", "longtable", "tabular"}, default "table"

@@ -24,8 +24,12 @@ def summary_table(
     p_digits: int | None = 3,
     stars: bool | Sequence[float] | None = False,
     notes: str | Sequence[str] | None = None,
-    default_note: bool | None = True,
+    default_note: bool | Literal["full"] | None = True,
+    foot: Mapping[str, Sequence[Any]] | None = None,
+    numbered: bool | None = False,
     layout: Literal["list", "wide", "balance"] | None = "list",
+    total: bool | None = False,
+    median: Sequence[str] | None = None,
     arrange: Literal["down", "across"] | None = "down",
     environment: Literal["table", "longtable", "tabular"] | None = "table",
 ) -> Table:
@@ -45,7 +49,8 @@ def summary_table(
     -------
     Table
         It has `as_text()`, `as_html()`, `as_latex()`, `to_latex(buf)`,
-        `to_docx(path)` and `to_excel(path)`, and shows in a notebook.
+        `to_markdown(buf)`, `to_docx(path)` and `to_excel(path)`, and shows in a
+        notebook.
 
     Examples
     --------

@@ -33,7 +33,8 @@ from mintest._report.maketables import (
     dependent_variable,
     table_statistic,
 )
-from mintest._report.plot import forest_plot
+from mintest._report.plots.along import plot_along
+from mintest._report.plots.forest import forest_plot
 from mintest._report.view import Reference, ResultView
 from mintest._resampling.summaries import MOST_TO_KEEP
 
@@ -367,8 +368,12 @@ class CombinedMinPTest:
         p_digits: int | None = 3,
         stars: bool | Sequence[float] | None = False,
         notes: str | Sequence[str] | None = None,
-        default_note: bool | None = True,
+        default_note: bool | Literal["full"] | None = True,
+        foot: Mapping[str, Sequence[Any]] | None = None,
+        numbered: bool | None = False,
         layout: Literal["list", "wide", "balance"] | None = "list",
+        total: bool | None = False,
+        median: Sequence[str] | None = None,
         environment: Literal["table", "longtable", "tabular"] | None = "table",
     ) -> str | None:
         """A table for a journal, set with booktabs.
@@ -396,6 +401,49 @@ class CombinedMinPTest:
 
     @suggesting
     @documented
+    def to_markdown(
+        self,
+        buf: str | PathLike[str] | IO[str] | None = None,
+        *,
+        caption: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        columns: Sequence[str] | Mapping[str, str | None] | None = None,
+        digits: int | Mapping[Any, int] | None = None,
+        p_digits: int | None = 3,
+        stars: bool | Sequence[float] | None = False,
+        notes: str | Sequence[str] | None = None,
+        default_note: bool | Literal["full"] | None = True,
+        foot: Mapping[str, Sequence[Any]] | None = None,
+        numbered: bool | None = False,
+        layout: Literal["list", "wide", "balance"] | None = "list",
+        total: bool | None = False,
+        median: Sequence[str] | None = None,
+    ) -> str | None:
+        """A pipe table that GitHub, Pandoc and Quarto all read.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write it. By default it is returned.
+        {table}
+
+        Returns
+        -------
+        str or None
+            The Markdown, if `buf` is None.
+
+        Examples
+        --------
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> result.to_markdown(caption="Effects").startswith("**Effects**")
+        True
+        """
+        options = TableOptions.of(locals())
+        return journal_table({None: self._view()}, options).to_markdown(buf)
+
+    @suggesting
+    @documented
     def to_docx(
         self,
         path: str | PathLike[str] | IO[bytes],
@@ -407,8 +455,12 @@ class CombinedMinPTest:
         p_digits: int | None = 3,
         stars: bool | Sequence[float] | None = False,
         notes: str | Sequence[str] | None = None,
-        default_note: bool | None = True,
+        default_note: bool | Literal["full"] | None = True,
+        foot: Mapping[str, Sequence[Any]] | None = None,
+        numbered: bool | None = False,
         layout: Literal["list", "wide", "balance"] | None = "list",
+        total: bool | None = False,
+        median: Sequence[str] | None = None,
     ) -> None:
         """A table for a journal, as a Word document. It needs the extra ``office``.
 
@@ -441,8 +493,12 @@ class CombinedMinPTest:
         p_digits: int | None = 3,
         stars: bool | Sequence[float] | None = False,
         notes: str | Sequence[str] | None = None,
-        default_note: bool | None = True,
+        default_note: bool | Literal["full"] | None = True,
+        foot: Mapping[str, Sequence[Any]] | None = None,
+        numbered: bool | None = False,
         layout: Literal["list", "wide", "balance"] | None = "list",
+        total: bool | None = False,
+        median: Sequence[str] | None = None,
     ) -> None:
         """A table as an Excel workbook, unrounded. It needs the extra ``office``.
 
@@ -463,27 +519,44 @@ class CombinedMinPTest:
         journal_table({None: self._view()}, options).to_excel(path)
 
     def plot(
-        self, ax: Axes | None = None, *, labels: Mapping[Any, str] | None = None
+        self,
+        ax: Axes | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        along: Literal["by", "outcome"] | None = None,
+        numbers: bool = True,
     ) -> Axes:
-        """A forest plot with pointwise and simultaneous intervals. It needs matplotlib.
+        """Plot the estimates with their intervals. It needs matplotlib.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, in a new figure.
+            Where to draw, in one panel. By default, in a new figure with a panel for
+            each unit or scale.
         labels : dict, optional
             Display names for outcomes, arms and coefficients.
+        along : {"by", "outcome"}, optional
+            Run the subgroups along the x axis with their simultaneous band, as in an
+            event study, or the outcomes, as for quantiles. By default, a forest plot.
+        numbers : bool, default True
+            Whether a forest plot has the figures at its side.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The first panel; its `figure` holds them all.
 
         Examples
         --------
         >>> import mintest
         >>> axes = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]]).plot()
         """
-        return forest_plot(self._view(), ax, labels=labels)
+        check_choice("along", along, ("by", "outcome", None))
+        if not isinstance(numbers, bool):
+            raise TypeError(f"numbers must be True or False, not {numbers!r}.")
+        if along:
+            return plot_along(self._view(), along, ax, labels=labels)
+        return forest_plot(self._view(), ax, labels=labels, numbers=numbers)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -578,7 +651,7 @@ class CombinedMinPTest:
             n_dropped=family.n_dropped,
             importance=np.array(weights) if weights else None,
             logical=record.plan.logical,
-            graph=getattr(record.plan, "graph", None) is not None,
+            graph=record.plan.graph is not None,
             scales=family.scales,
             df=family.df,
             **{name: value for name, value in design.items() if name != "columns"},

@@ -108,7 +108,8 @@ def test_the_choice(data, options, method, because):
     result = treatment_effects(FORMULA, data * 1.0, "arm", **options)
     assert result.method == method
     assert because in result.reason
-    for text in (result.summary().as_text(), mintest.summary_table({"a": result})):
+    table = mintest.summary_table({"a": result}, default_note="full")
+    for text in (result.summary().as_text(), table):
         assert result.reason in words(text)
     if "corrected" not in result.reason:
         seed = {} if method == "asymptotic" else {"rng": 0}
@@ -122,7 +123,8 @@ def test_the_choice(data, options, method, because):
 @pytest.mark.filterwarnings("error::mintest.MintestWarning")
 def test_a_remedy_that_holds_leaves_no_warning():
     result = treatment_effects(FORMULA, SKEWED, "arm")
-    assert "null hypothesis of no effect on anyone" in words(result.to_latex())
+    note = words(result.to_latex(default_note="full"))
+    assert "null hypothesis of no effect on anyone" in note
     with pytest.warns(MintestWarning, match="method='auto'"):
         treatment_effects(FORMULA, SKEWED, "arm", method="asymptotic")
 

@@ -3,9 +3,16 @@
 from typing import overload
 
 from mintest._core.messages import warn
-from mintest._report.files import BinaryDestination, Destination, check_name, write
+from mintest._report.files import (
+    BinaryDestination,
+    Destination,
+    check_name,
+    deliver,
+    write,
+)
 from mintest._report.html import render_html
 from mintest._report.latex.source import latex_problems, render_latex
+from mintest._report.markdown import render_markdown
 from mintest._report.model import Sheet
 from mintest._report.office.excel import render_excel
 from mintest._report.office.word import render_word
@@ -31,7 +38,7 @@ class _Document:
     def as_latex(self) -> str:
         """Return LaTeX source, for a document that loads booktabs."""
         source = self._repr_latex_()
-        for problem in latex_problems(source, self._sheet, self._environment):
+        for problem in latex_problems(source):
             warn(problem)
         return source
 
@@ -99,11 +106,35 @@ class Table(_Document):
             The source, if `buf` is None.
         """
         check_name(buf, ".tex")
-        source = self.as_latex()
-        if buf is None:
-            return source
-        write(buf, source)
-        return None
+        return deliver(buf, self.as_latex())
+
+    @overload
+    def to_markdown(self, buf: None = None) -> str: ...
+    @overload
+    def to_markdown(self, buf: Destination) -> None: ...
+    def to_markdown(self, buf: Destination | None = None) -> str | None:
+        """Return a pipe table for GitHub, Pandoc or Quarto, or write it out.
+
+        Parameters
+        ----------
+        buf : str, path or open text file, optional
+            Where to write. A path is written as UTF-8, and a failed write leaves
+            an existing file as it was.
+
+        Returns
+        -------
+        str or None
+            The Markdown, if `buf` is None.
+
+        Examples
+        --------
+        >>> import mintest
+        >>> result = mintest.from_estimates([3.0, 0.5], [[1, 0], [0, 1]])
+        >>> "| **Panel A**" in mintest.summary_table({"Panel A": result}).to_markdown()
+        True
+        """
+        check_name(buf, ".md")
+        return deliver(buf, render_markdown(self._sheet))
 
     def to_docx(self, path: BinaryDestination) -> None:
         """Write the table as a Word document. It needs the extra ``office``.

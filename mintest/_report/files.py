@@ -13,13 +13,16 @@ BinaryDestination = str | os.PathLike[str] | IO[bytes]
 
 _WRITERS = {
     ".tex": ("to_latex", "LaTeX source"),
+    ".md": ("to_markdown", "Markdown"),
     ".docx": ("to_docx", "a Word document"),
     ".xlsx": ("to_excel", "an Excel workbook"),
 }
 # Names that promise some program a format of its own.
 _CLAIMED = re.compile(
-    r"\.(do[ct][xm]?|xls[xmb]?|pptx?|od[tsp]|rtf|pdf|html?|[ct]sv|tex)"
+    r"\.(do[ct][xm]?|xls[xmb]?|pptx?|od[tsp]|rtf|pdf|html?|[ct]sv|tex"
+    r"|md|ipynb|json|png|jpe?g|svg)"
 )
+_MARKDOWN = (".markdown", ".qmd", ".rmd")
 
 
 def check_name(destination: object, suffix: str) -> None:
@@ -28,7 +31,7 @@ def check_name(destination: object, suffix: str) -> None:
     if not isinstance(name, str | os.PathLike):
         name = getattr(destination, "name", "")
     path = Path(name if isinstance(name, str | os.PathLike) else "")
-    given = path.suffix.lower()
+    given = ".md" if path.suffix.lower() in _MARKDOWN else path.suffix.lower()
     if given != suffix and _CLAIMED.fullmatch(given):
         method, content = _WRITERS[suffix]
         other = f", or use {_WRITERS[given][0]}" if given in _WRITERS else ""
@@ -36,6 +39,14 @@ def check_name(destination: object, suffix: str) -> None:
             f"{method} writes {content}, which {path.name!r} must not hold. Name it "
             f"{path.stem + suffix!r}{other}."
         )
+
+
+def deliver(destination: Destination | None, source: str) -> str | None:
+    """Write it, or without a destination return it."""
+    if destination is None:
+        return source
+    write(destination, source)
+    return None
 
 
 def write(destination: Any, content: str | bytes) -> None:

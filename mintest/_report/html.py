@@ -63,12 +63,16 @@ def _grid(grid: Grid) -> list[str]:
             for over, columns in line
         )
         lines.append(f"<tr><td></td>{''.join(cells)}</tr>")
-    align = "center" if grid.is_centred() else "right"
-    cells = (
-        _tag("th", _text(heading.text), align, _HEADING, scope="col")
-        for heading in grid.headings
-    )
-    lines += [f"<tr><td></td>{''.join(cells)}</tr>", "</thead>", "<tbody>"]
+    sides = [
+        "center" if grid.is_centred(j) else "right" for j in range(len(grid.headings))
+    ]
+    for titles in ([heading.text for heading in grid.headings], grid.numbers()):
+        cells = (
+            _tag("th", _text(t), sides[j], _HEADING, scope="col")
+            for j, t in enumerate(titles)
+        )
+        lines += [f"<tr><td></td>{''.join(cells)}</tr>"] * bool(titles)
+    lines += ["</thead>", "<tbody>"]
     tails = [grid.tail(j) for j in range(len(grid.headings))]
     lines += [f"<tr>{_row(grid, i, tails)}</tr>" for i in range(len(grid.rows))]
     return [*lines, "</tbody>"]
@@ -103,18 +107,21 @@ def _row(grid: Grid, i: int, tails: list[tuple[int, str]]) -> str:
 def _cell(cell: Cell, tail: tuple[int, str]) -> str:
     if not isinstance(cell, Number):
         return _text(cell)
-    whole = with_symbols(html.escape(cell.whole))
-    suffix = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", cell.suffix)
-    rest = cell.fraction + with_symbols(suffix)
+    whole, rest = _figures(cell.whole), cell.fraction + _figures(cell.suffix)
     # All that follows the units takes one width, so that the points line up.
     room = _digits_wide(tail[0])
     if tail[1]:
-        room += len(tail[1]) + 3 * ("e" in tail[1])
+        room += len(tail[1]) + 3 * tail[1].count("e") - 0.5 * tail[1].count(" ")
         style = f"display:inline-block;width:{room:g}ch;text-align:left"
         return f'{whole}<span style="{style}">{rest}</span>'
     if (lacking := room - _digits_wide(len(cell.fraction))) > 0:
         return f'<span style="padding-right:{lacking:g}ch">{whole}{rest}</span>'
     return whole + rest
+
+
+def _figures(text: str) -> str:
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", html.escape(text))
+    return with_symbols(text).replace(" ", "&nbsp;")
 
 
 def _digits_wide(fraction_length: int) -> float:

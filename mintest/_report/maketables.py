@@ -19,7 +19,8 @@ def coefficient_table(result: ResultView) -> pd.DataFrame:
     # coefficient names, so that it lines up beside the fit itself.
     several = len({label.outcome for label in result.labels}) > 1
     outline = Namer([result]).outline(result, by_arms=several)
-    rows = [plain(outline.full(i)) for i in range(len(table))]
+    # maketables would print the colon of "Difference: ..." as a product.
+    rows = [plain(outline.full(i)).replace(": ", ", ") for i in range(len(table))]
     return table.set_axis(pd.Index(rows, name="Coefficient"))
 
 
@@ -45,4 +46,6 @@ def dependent_variable(result: ResultView) -> str:
     outline = Namer([result]).outline(result, by_arms=False)
     shared = [plain(part) for part in (outline.outcome, outline.effect) if part]
     shared += map(plain, specification.stated(result, "measure", Namer([result])))
+    if scale := Namer([result]).headed_scale(result):
+        shared.append(scale.name)
     return ", ".join(shared) or result.treatment or "Estimate"

@@ -22,11 +22,18 @@ class Number:
     fraction: str
     suffix: str  # an exponent such as "e-08", a percent sign, a bracket, stars
     value: float | None = None  # before rounding; a percentage is held as a share
+    parts: tuple[Number, ...] = ()  # where one cell holds several, as "54.2 (9.1)" does
 
     @classmethod
     def parse(cls, text: str, value: float | None = None) -> Number:
         whole, fraction, suffix = re.split(r"(\.\d+|(?=[e%)\]}*])|$)", text, maxsplit=1)
         return cls(whole, fraction, suffix, value)
+
+    @classmethod
+    def of_several(cls, first: str, rest: str, parts: Sequence[Cell]) -> Number:
+        """A column aligns such cells where `first` ends."""
+        numbers = tuple(part for part in parts if isinstance(part, Number))
+        return cls(first, "", rest, numbers[0].value, numbers)
 
     def __str__(self) -> str:
         return self.whole + self.fraction + self.suffix
@@ -62,6 +69,8 @@ class Heading:
     text: Phrase
     over: Phrase = ()
     top: Phrase = ()  # a spanner above that one
+    number: Phrase = ()  # "(1)", on a line of its own under the headings
+    held: bool = False  # to the column on its left, if the table must be split
 
 
 @dataclass(frozen=True)
@@ -120,9 +129,16 @@ class Grid:
             rows += [row] if wanted else []
         return Grid(tuple(self.headings[j] for j in columns), tuple(rows))
 
-    def is_centred(self) -> bool:
-        """Whether each column ends in centred cells, which its heading matches."""
-        return not self.spanners() and any(row.merged for row in self.rows)
+    def numbers(self) -> list[Phrase]:
+        """The line under the headings; empty if the columns are not numbered."""
+        return [heading.number for heading in self.headings if heading.number]
+
+    def is_centred(self, j: int) -> bool:
+        """Whether a column has centred or compound cells, which its heading matches."""
+        alone = (j, j + 1) in ((run.start, run.stop) for _, run in self._runs(1))
+        merged = alone and any(row.merged for row in self.rows)
+        compound = any(isinstance(c, Number) and c.parts for c in self.column(j))
+        return merged or compound or bool(self.headings[j].number)
 
     def held_to_next(self, i: int) -> bool:
         """Whether a page must not break after row i."""

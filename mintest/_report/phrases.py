@@ -10,6 +10,8 @@ from typing import cast
 Phrase = tuple[str, ...]
 
 _BLANKS = re.compile(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+")
+# Half of an emoji, say, which no file can hold.
+_BROKEN = re.compile(r"[\ud800-\udfff\ufffe\uffff]")
 
 
 class Latex(str):
@@ -49,8 +51,8 @@ class Latex(str):
     def __new__(cls, source: str, text: str | None = None) -> Latex:
         if not isinstance(source, str) or not isinstance(text, str | None):
             raise TypeError(f"Latex takes strings, not {source!r} and {text!r}.")
-        self = super().__new__(cls, source)
-        self.text = text
+        self = super().__new__(cls, _mended(source))
+        self.text = text and _mended(text)
         return self
 
     def __repr__(self) -> str:
@@ -74,8 +76,19 @@ def phrase(*parts: str | Phrase) -> Phrase:
     """Put strings and phrases one after another, on one line."""
     pieces = (p for part in parts for p in ([part] if isinstance(part, str) else part))
     return tuple(
-        p if isinstance(p, Latex) else _BLANKS.sub(" ", p) for p in pieces if p
+        p if isinstance(p, Latex) else _mended(_BLANKS.sub(" ", p)) for p in pieces if p
     )
+
+
+def _mended(text: str) -> str:
+    return _BROKEN.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def capitalised(text: Phrase) -> Phrase:
+    """With a capital, unless it starts with LaTeX or a word such as "pH"."""
+    if not text or isinstance(text[0], Latex) or not text[0].split(" ")[0].islower():
+        return text
+    return (text[0][0].upper() + text[0][1:], *text[1:])
 
 
 def join(separator: str, parts: Iterable[str | Phrase]) -> Phrase:

@@ -2,8 +2,14 @@
 
 import math
 from collections import defaultdict
+from decimal import ROUND_HALF_UP, Context, Decimal
 
+import numpy as np
+
+from mintest._core.algebra import divide
+from mintest._core.arrays import Floats
 from mintest._core.drawn import Drawn
+from mintest._core.facts import DIFFERENCE
 from mintest._core.tolerances import TIED
 from mintest._report.phrases import Markup
 from mintest._report.view import ResultView
@@ -24,28 +30,54 @@ def decimals_for(std_err: float) -> int | None:
 
 
 def row_decimals(result: ResultView, balance: bool = False) -> list[int | None]:
-    """Decimals for each row. Comparisons of arms on one outcome share theirs.
+    """Decimals for each estimate. Comparisons of arms on one outcome share theirs.
 
     A balance table describes people, so it follows their spread and not the precision
-    of their mean. Its percentages have one decimal.
+    of their mean.
     """
-    units = [
-        (label.outcome, label.factor if label.arms else label.name)
-        for label in result.labels
-    ]
-    scales = result.frame["std_err"].to_numpy()
+    errors = result.frame["std_err"].to_numpy()
     if balance and result.arm_sds is not None:
-        scales = result.arm_sds.max(axis=1)
-    smallest: dict[object, float] = defaultdict(lambda: math.inf)
-    for unit, scale in zip(units, scales, strict=True):
-        if scale > 0:  # not a difference between subgroups, which has no spread
-            smallest[unit] = min(smallest[unit], scale)
-    for unit in set(units) - set(smallest):  # none of its rows can be tested
-        smallest[unit] = 0.1
-    return [
-        1 if share else decimals_for(smallest[unit])
-        for unit, share in zip(units, percentages(result, balance), strict=True)
+        errors = result.arm_sds.max(axis=1)
+    decimals = _shared_decimals(result, errors)
+    for i, scale in enumerate(result.row_scales):
+        if scale.unit != "outcome":  # journals print 0.57 and 3.2%
+            own = decimals[i]
+            decimals[i] = max(own - 1 if own else 0, 2 if scale.unit == "ratio" else 1)
+    shares = zip(share_decimals(result), percentages(result, balance), strict=True)
+    return [own if share else decimals[i] for i, (own, share) in enumerate(shares)]
+
+
+def mean_decimals(result: ResultView, balance: bool = False) -> list[int | None]:
+    """For the arms' means, which stay in the outcome's units whatever the scale."""
+    decimals = row_decimals(result, balance)
+    if result.arm_sds is None or result.arm_sizes is None:
+        return decimals
+    errors = np.sqrt(divide(result.arm_sds**2, result.arm_sizes).sum(axis=1))
+    own = zip(_shared_decimals(result, errors), result.row_scales, strict=True)
+    return [decimals[i] if s == DIFFERENCE else d for i, (d, s) in enumerate(own)]
+
+
+def share_decimals(result: ResultView) -> list[int]:
+    """Of percentages: one, or two significant digits if some arm's would round away."""
+    rarest: dict[object, float] = defaultdict(lambda: 1.0)
+    if result.arm_means is not None:
+        for label, shares in zip(result.labels, result.arm_means, strict=True):
+            present = (share for share in (*shares, *(1 - shares)) if share > TIED)
+            rarest[label.outcome] = min([rarest[label.outcome], *present])
+    found = (rarest[label.outcome] for label in result.labels)
+    return [1 if s >= 1e-3 else -1 - math.floor(math.log10(s)) for s in found]
+
+
+def _shared_decimals(result: ResultView, errors: Floats) -> list[int | None]:
+    units = [
+        (label.outcome, label.factor if label.arms else label.name, scale.unit)
+        for label, scale in zip(result.labels, result.row_scales, strict=True)
     ]
+    smallest: dict[object, float] = {}
+    for unit, error in zip(units, errors, strict=True):
+        if 0 < error < math.inf:  # not a row that cannot be tested or has no spread
+            smallest[unit] = min(smallest.get(unit, math.inf), error)
+    return [decimals_for(smallest.get(unit, 0.1)) for unit in units]
 
 
 def percentages(result: ResultView, balance: bool) -> list[bool]:
@@ -59,8 +91,9 @@ def number(value: float, decimals: int | None) -> str:
     """A number with thousands separators, and no sign on a rounded zero."""
     if value == 0 and decimals is None:
         return "0"
-    fixed = decimals is not None and abs(value) < _LARGEST_VALUE
-    text = f"{value:,.{decimals}f}" if fixed else f"{value:.2e}"
+    text = f"{value:.2e}"
+    if decimals is not None and abs(value) < _LARGEST_VALUE:
+        text = _fixed(value, decimals)
     return text.lstrip("-") if float(text.replace(",", "")) == 0 else text
 
 
@@ -72,7 +105,13 @@ def pvalue(p: float, digits: int, resampling: Drawn | None) -> str:
     least = max(step, 10.0**-digits)
     if p < least * (1 - TIED):
         return f"<{math.ceil(least * 10**digits - TIED) / 10**digits:.{digits}f}"
-    return f"{p:.{digits}f}"
+    return _fixed(p, digits)
+
+
+def _fixed(value: float, decimals: int) -> str:
+    """Halves go away from zero, as in Excel, so that all the formats agree."""
+    unit, exact = Decimal(f"1e-{decimals}"), Decimal(f"{value:.15g}")
+    return f"{exact.quantize(unit, ROUND_HALF_UP, Context(prec=40)):,f}"
 
 
 def signed(value: float) -> str:

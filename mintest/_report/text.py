@@ -57,6 +57,9 @@ def _grid(grid: Grid, least_width: int) -> list[str]:
             textwrap.wrap(title, max(w, 7), break_long_words=False) or [""]
             for title, w in zip(titles, numbers, strict=True)
         ]
+    if grid.numbers():
+        marks = zip(heads, grid.numbers(), numbers, strict=True)
+        heads = [[*head, plain(mark).center(w)] for head, mark, w in marks]
     widths = [max(w, *map(_width, h)) + 2 for w, h in zip(numbers, heads, strict=True)]
     for cell, columns in grid.merged_cells():
         room = sum(widths[j] for j in columns) - 2

@@ -5,6 +5,8 @@ Widths are in ems of Computer Modern, and err on the wide side.
 
 import math
 import re
+from collections.abc import Sequence
+from itertools import groupby
 from unicodedata import east_asian_width
 
 from mintest._report.model import Grid, Number, Row, cell_text
@@ -113,29 +115,57 @@ def narrowest_stub(grid: Grid) -> float:
 
 def _numbers_width(grid: Grid, j: int) -> float:
     fraction, suffix = grid.tail(j)
-    tail = "." * bool(fraction) + "0" * (fraction - 1) + suffix.replace("e", "+10")
+    tail = "." * bool(fraction) + "0" * (fraction - 1) + suffix
     # A minus sign is as wide as a plus, and much wider than a hyphen.
     return max(
-        width(((c.whole + tail).replace("-", "+"),))
+        width(((c.whole + tail).replace("-", "+").replace("e", "+10"),))
         if isinstance(c, Number)
         else width((cell_text(c),))
-        for c in [(), *grid.column(j)]
+        for c in [grid.headings[j].number, *grid.column(j)]
     )
 
 
 def in_blocks(grid: Grid, room: float) -> list[Grid]:
     """Runs of columns of about equal width; those under a spanner stay together."""
     widths = column_widths(grid, tight=False)
+
+    def held_together(columns: Sequence[int]) -> list[list[int]]:
+        units: list[list[int]] = []
+        for j in columns:
+            held = units and grid.headings[j].held
+            if not held or sum(widths[i] for i in (*units[-1], j)) > room:
+                units.append([])
+            units[-1].append(j)
+        return units
+
+    blocks: list[list[int]] = []
+    waiting: list[list[int]] = []
+    # The columns that have no spanner count as one run.
     outermost = grid.spanners()[:1] or [[((), range(len(widths)))]]
-    units: list[list[int]] = []
-    for _, columns in outermost[0]:
-        fits = sum(widths[j] for j in columns) <= room
-        units += [list(columns)] if fits else [[j] for j in columns]
-    target = sum(widths) / math.ceil(sum(widths) / max(room, 1.0))
-    blocks = [units[0]]
-    for unit in units[1:]:
-        used = sum(widths[j] for j in blocks[-1])
+    for text, spanned in groupby(outermost[0], lambda spanner: spanner[0]):
+        columns = [j for _, own in spanned for j in own]
+        if not text:
+            waiting += held_together(columns)
+        elif sum(widths[j] for j in columns) > room:
+            # Its last columns must not seem to belong to the next spanner.
+            blocks += _shared_out([*waiting, *held_together(columns)], widths, room)
+            waiting = []
+        else:
+            before = waiting.pop() if waiting and grid.headings[columns[0]].held else []
+            fits = sum(widths[j] for j in before + columns) <= room
+            waiting += [before + columns] if fits else [before, columns]
+    return [grid.select(block) for block in blocks + _shared_out(waiting, widths, room)]
+
+
+def _shared_out(
+    units: list[list[int]], widths: list[float], room: float
+) -> list[list[int]]:
+    total = sum(widths[j] for unit in units for j in unit)
+    target = total / max(math.ceil(total / max(room, 1.0)), 1)
+    blocks: list[list[int]] = []
+    for unit in units:
+        used = sum(widths[j] for j in blocks[-1]) if blocks else math.inf
         if used >= target or used + sum(widths[j] for j in unit) > room:
             blocks.append([])
         blocks[-1] += unit
-    return [grid.select(block) for block in blocks]
+    return blocks

@@ -22,7 +22,8 @@ from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.table_options import TableOptions
 from mintest._report.view import Reference, ResultView
 
-PLAIN_COLUMNS = [key for key in COLUMNS if "first_stage" not in key]  # no take-up
+# Those that need no take-up, bounds, events or covariance.
+PLAIN_COLUMNS = [k for k in COLUMNS if not re.search("stage|trimmed|events|joint", k)]
 
 needs_pdflatex = pytest.mark.skipif(
     not (shutil.which("pdflatex") and shutil.which("pdftotext")),
@@ -138,6 +139,8 @@ def draws(n=9999, **fields):
 
 
 def journal_table(panels, **options):
+    """With the whole note, unless the options say otherwise."""
+    options = {"default_note": "full"} | options
     return journal.journal_table(panels, TableOptions(**options))
 
 

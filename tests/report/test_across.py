@@ -44,11 +44,15 @@ def test_rows_are_matched_and_the_foot_says_how_columns_differ(data):
     assert rows["c"] == [None, slope("c ~ t + x + z + C(site)", data["wt"]), None, None]
     assert rows["Controls: Age"] == ["No", "Yes", "Yes", "No"]
     assert rows["Controls: z"] == ["No", "Yes", "Some", "No"]
-    for stub in ("Strata: site", "Clusters: village", "Weights: wt"):
+    for stub in ("Site fixed effects", "Weights: wt"):
         assert rows[stub] == ["No", "Yes", "No", None]
+    assert rows["Clusters: village"] == ["No", "Yes", "No", "No"]
     assert rows["N"] == [160] * 4
-    assert rows["Combined test, p-value"] == [r.pvalue for r in results.values()]
-    assert "Mixed. The treatment is t (1 vs 0). Estimates for a control" in words(table)
+    assert rows["Combined test, p-value"] == [
+        None if name == "Fit" else result.pvalue for name, result in results.items()
+    ]
+    full = mintest.summary_table(results, arrange="across", default_note="full")
+    assert "arms (t: 1 vs 0). Estimates for a control for x and z." in words(full)
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)
@@ -80,7 +84,9 @@ def test_labels_match_one_year_with_the_next():
     years = {"One": experiment({"y1": 1}, ["25"]), "Two": experiment({"y2": 2}, ["50"])}
     table = journal_table(years, arrange="across", labels={"y1": "Pay", "y2": "Pay"})
     assert "Pay -1.500 -3.00 (0.500) (1.00) [0.009] [0.009]" in words(table)
-    assert "Two. The treatment is coins (50 vs 0)." in words(table)
+    assert "Two. Estimates are differences between arms (coins: 50 vs 0)." in words(
+        table
+    )
 
 
 def test_arms_stay_with_their_outcome():
@@ -93,7 +99,7 @@ def test_arms_stay_with_their_outcome():
 
 
 def test_columns_that_do_not_stack_stand_side_by_side():
-    results = {"A": view(["a"]), "B": view(["a"], alpha=0.1)}
+    results = {"A": view(["a", "b"]), "B": view(["a"], alpha=0.1)}
     text = words(journal_table(results, arrange="across", columns="brief"))
     assert "95% simultaneous CI p-value 90% simultaneous CI p-value" in text
     assert "a" + " 1.500 0.000 3.000 0.009" * 2 in text

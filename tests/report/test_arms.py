@@ -50,7 +50,7 @@ def test_the_balance_of_two_arms(data):
     }.items():
         counts = flags.groupby(data["pays"]).agg(["sum", "mean"])
         assert rows[name][:5] == approx(
-            [*counts.to_numpy().flat, counts["mean"].diff()[1]]
+            [*counts.to_numpy().flat, 100 * counts["mean"].diff()[1]]
         )
     assert rows["N"][:3:2] == data.groupby("pays").size().tolist()
     assert rows["Joint Wald test, p-value"][0] == result.global_pvalue
@@ -58,7 +58,7 @@ def test_the_balance_of_two_arms(data):
     women = data["female"][data["pays"] == 0]
     assert f"female {women.sum()} ({women.mean():.1%})" in words(balance)
     assert f"age {age['mean'][0]:.1f} ({age['std'][0]:.1f})" in words(balance)
-    assert word_rows(word_document(balance))[0][1:5:2] == ["pays = 0", "pays = 1"]
+    assert word_rows(word_document(balance))[1][1:3] == ["pays = 0", "pays = 1"]
 
 
 @pytest.mark.parametrize("comparisons", ["control", "pairs"])

@@ -20,7 +20,7 @@ from tests.report.helpers import experiment, view
         (
             view([Label("C(a)[T.1]", "y", None, "a", ("1", "0")), Label("x", "z")]),
             "Estimate",
-            "y, a: 1 vs 0",
+            "y, a, 1 vs 0",
         ),
         (experiment(subgroups=(0, 1)), "coins", "spending, female = 0, 25 vs 0"),
         (view(["a", "b"]), "Estimate", "a"),

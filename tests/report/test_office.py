@@ -107,7 +107,7 @@ def test_excel_holds_every_digit(result, tmp_path):
 def test_any_number_survives_excel(estimate, std_err):
     family = view(["a"], {"estimate": estimate, "std_err": std_err})
     sheet = excel_sheet(journal_table({None: family}, stars=True))
-    assert (sheet["B3"].value, sheet["C3"].value) == (estimate, std_err)
+    assert (sheet["B2"].value, sheet["C2"].value) == (estimate, std_err)
 
 
 def test_excel_displays_numbers_as_the_table_prints_them():

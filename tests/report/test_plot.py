@@ -5,10 +5,13 @@ import sys
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
+from mintest import treatment_effects
+from mintest._core.facts import DIFFERENCE, Scale
 from mintest._report.phrases import Latex
-from mintest._report.plot import forest_plot
+from mintest._report.plots.forest import forest_plot
 from tests.report.helpers import experiment, view
 
 
@@ -37,17 +40,45 @@ def test_it_draws_both_intervals_and_marks_rejections():
     assert dict(matplotlib.rcParams) | {"backend": 0} == settings | {"backend": 0}
 
 
-def test_outcomes_a_thousandfold_apart_are_both_readable():
+def names(ax):
+    return [tick.get_text() for tick in ax.get_yticklabels()]
+
+
+def test_outcomes_a_thousandfold_apart_get_a_panel_each():
+    family = experiment({"spending": 1000, "visits": 1, "cost": 900}, arms=["25", "50"])
+    ax = forest_plot(family, labels={"visits": "Visits", 0: "free"})
+    first, second = ax.figure.axes
+    assert ax is first
+    arms = ["25 vs free", "50 vs free"]
+    assert names(first) == ["spending", *arms, "cost", *arms]
+    assert names(second) == ["Visits", *arms]
+    assert list(drawn(second, "Rejected")) == [-12, 0.8]
+    assert "250 (\N{MINUS SIGN}950 to 1,450)" in [text.get_text() for text in ax.texts]
     _, given = plt.subplots()
-    family = experiment({"spending": 1000, "visits": 1}, arms=["25", "50"])
-    ax = forest_plot(family, given, labels={"visits": "Visits", 0: "free"})
-    assert ax is given
-    ticks = [tick.get_text() for tick in ax.get_yticklabels()]
-    assert ticks == ["spending", "25 vs free", "50 vs free", "Visits", *ticks[1:3]]
-    lengths = np.ptp(drawn(ax, "95% simultaneous"), axis=1)
-    assert lengths.min() > 0.1 * np.ptp(ax.get_xlim())
-    assert "standard errors" in ax.get_xlabel()
-    assert "250  [\N{MINUS SIGN}950, 1,450]" in [text.get_text() for text in ax.texts]
+    assert forest_plot(family, given, numbers=False) is given
+    assert (len(given.figure.axes), len(names(given)), len(given.texts)) == (1, 9, 0)
+
+
+def test_ratios_get_a_log_axis_and_an_open_end_at_zero():
+    ratio = Scale("risk ratio", 1, True, "ratio")
+    columns = {"estimate": [2.0, 0.0, 1.0], "std_err": [0.1, 0.2, 0.1]}
+    scaled = {
+        "scales": (ratio, ratio, DIFFERENCE),
+        "null_values": np.array([1, 1, 0.0]),
+    }
+    family = view(["a", "b", "c"], columns, **scaled)
+    ratios, difference = forest_plot(family).figure.axes
+    assert (ratios.get_xscale(), ratios.get_xlabel()) == ("log", "Risk ratio")
+    assert (difference.get_xscale(), difference.get_xlabel()) == (
+        "linear",
+        "Difference",
+    )
+    assert drawn(ratios, "95% simul")[1].tolist() == pytest.approx(
+        [ratios.get_xlim()[0], 0.6]
+    )
+    assert list(ratios.lines[0].get_xdata()) == [1, 1]
+    together = forest_plot(family, plt.subplots()[1])
+    assert names(together) == ["a (risk ratio)", "b (risk ratio)", "c (difference)"]
 
 
 def test_one_sided_intervals_run_to_the_edge():
@@ -57,11 +88,47 @@ def test_one_sided_intervals_run_to_the_edge():
     assert {"<", ">"} <= {line.get_marker() for line in ax.lines}
 
 
-def test_rescaled_rows_are_measured_from_their_null_values():
-    columns = {"estimate": [3000.0, 1.0], "std_err": [1000.0, 1.0], "step_down": 0.5}
-    ax = forest_plot(view(["a", "b"], columns, null_values=np.array([1000.0, 2.0])))
-    np.testing.assert_allclose(drawn(ax, "Not rejected"), [2, -1])
-    assert "less null value" in ax.get_xlabel()
+def test_no_effect_is_drawn_as_well_as_a_margin():
+    ax = forest_plot(view(["a", "b"], null_values=np.array([-3.0, -3.0])))
+    assert [line.get_xdata()[0] for line in ax.lines[:2]] == [0, -3]
+
+
+def panel_data():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 2)), columns=["y", "z"])
+    return data.assign(t=np.arange(400) % 2, year=np.repeat([-2, 0, 1, 5], 100))
+
+
+@pytest.mark.parametrize("subgroups", ["each", "both", "differences"])
+def test_an_event_study_runs_along_the_subgroups(subgroups):
+    design = {"by": "year", "subgroups": subgroups, "method": "bonferroni"}
+    result = treatment_effects("y + z ~ 1", panel_data(), "t", **design)
+    axes = result.plot(along="by", labels={"z": "$z_"}).figure.axes
+    assert [ax.get_title("left") for ax in axes] == ["y", "$z_"]
+    years = [0, 1, 5] if subgroups == "differences" else [-2, 0, 1, 5]
+    assert ("relative to -2" in axes[1].get_ylabel()) == (subgroups == "differences")
+    own = result.summary_frame().join(result.conf_int()).loc["z"].iloc[: len(years)]
+    np.testing.assert_allclose(axes[1].lines[1].get_xydata().T, [years, own.estimate])
+    band = {tuple(point) for point in axes[1].collections[0].get_paths()[0].vertices}
+    assert band == {
+        (x, y)
+        for end in ("lower", "upper")
+        for x, y in zip(years, own[end], strict=True)
+    }
+    axes[0].figure.canvas.draw()
+
+
+def test_along_the_outcomes_and_what_cannot_be_plotted():
+    result = treatment_effects("y + z ~ 1", panel_data(), "t", method="bonferroni")
+    ax = result.plot(along="outcome")
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["y", "z"]
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), result.summary_frame().estimate)
+    with pytest.raises(ValueError, match=r"along='by'.*with by="):
+        result.plot(along="by")
+    with pytest.raises(ValueError, match="along='year'"):
+        result.plot(along="year")
+    with pytest.raises(TypeError, match="numbers must be True or False"):
+        result.plot(numbers="no")
 
 
 def test_dollars_start_mathematics_only_in_latex():

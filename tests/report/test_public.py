@@ -59,7 +59,7 @@ def test_a_pvalue_of_zero_prints_as_the_draws_allow(data):
     for text in (words(result.summary()), words(mintest.summary_table({"A": result}))):
         assert "<0.005" in text
         assert "0.000" not in text
-    assert "200 draws and seed 5." in result.to_latex()
+    assert "200 draws and seed 5." in result.to_latex(default_note="full")
 
 
 @needs_pdflatex

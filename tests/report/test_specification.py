@@ -26,7 +26,7 @@ def data():
 
 
 def text(result, **options):
-    return words(mintest.summary_table({"A": result}, **options))
+    return words(mintest.summary_table({"A": result}, default_note="full", **options))
 
 
 def test_the_note_and_the_summary_name_the_design(data):

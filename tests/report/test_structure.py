@@ -10,7 +10,7 @@ import mintest
 from mintest._core.experiment import Statement
 from mintest._estimands.takeup import describe_takeup
 from mintest._report.contents.summary import summarise
-from mintest._report.plot import forest_plot
+from mintest._report.plots.forest import forest_plot
 from tests.report.helpers import experiment, journal_table, view, words
 
 
@@ -69,7 +69,9 @@ def test_the_note_and_the_summary_state_the_structure(fields, said):
 def test_a_real_family_reaches_the_table(method, name):
     plan = {"tiers": [["x3"], ["x1", "x2"]], "method": method}
     result = mintest.from_estimates([1.0, 2.0, 3.0], np.eye(3), **plan)
-    table = mintest.summary_table({None: result}, columns="brief", digits=0)
+    table = mintest.summary_table(
+        {None: result}, columns="brief", digits=0, default_note="full"
+    )
     text = words(table)
     assert text.index("Tier 1 x3 3 ") < text.index("Tier 2 x1 1 ")
     assert "any null hypothesis in tier 1" in text
@@ -81,7 +83,7 @@ def test_a_real_family_reaches_the_table(method, name):
 def test_the_plot_shows_tiers_and_takeup():
     ax = forest_plot(tiered(statements=describe_takeup("used")))
     plt.close(ax.figure)
-    names = [tick.get_text() for tick in ax.get_yticklabels()]
+    names = [t.get_text() for own in ax.figure.axes for t in own.get_yticklabels()]
     assert names[:5] == ["Tier 1", "use", "25 vs 0", "Tier 2", "cost"]
     numbers = {note.xy[1]: note.get_text() for note in ax.texts}
     assert numbers[2].startswith("\N{MINUS SIGN}120.00")

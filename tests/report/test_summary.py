@@ -21,8 +21,8 @@ NO_GLOBAL_TEST = dict.fromkeys(
 
 def test_every_pvalue_is_in_its_row():
     text = words(summarise(view(["a", "b"])))
-    assert "a 1.500 0.500 3.00 0.0040 0.0080 0.0160 0.0090* b" in text
-    assert "b -0.250 0.400 -0.62 0.5300 0.5300 0.9100 0.5400 Joint" in text
+    assert "a 1.500 0.500 0.000 3.000 0.0040 0.0080 0.0160 0.0090* b" in text
+    assert "b -0.250 0.400 -1.450 0.950 0.5300 0.5300 0.9100 0.5400 Joint" in text
     assert "Joint Wald test 0.2341 0.5220 MinP test 0.0080 Combined test 0.0160" in text
     assert "Global Statistic: 4.2617 (2 df)" in text
 
@@ -60,9 +60,8 @@ def test_it_ends_with_the_decision(step_down, pvalue, ending):
 
 def test_one_hypothesis_without_a_global_test():
     text = words(summarise(view(["a"], alpha=0.1, **NO_GLOBAL_TEST)))
-    assert text.endswith(
-        "At the 10% level, the null hypothesis is rejected (p = 0.0160)."
-    )
+    assert "a 1.500 0.500 0.000 3.000 0.0090* =" in text
+    assert text.endswith("At the 10% level, the null hypothesis is rejected.")
     assert "ombined" not in text
     assert "Global" not in text
 

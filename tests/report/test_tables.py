@@ -59,7 +59,7 @@ def test_minus_signs_are_real_and_points_line_up():
     ],
 )
 def test_stars_follow_the_step_down(p, stars, marks):
-    family = view(["a"], {"pvalue": 0.004, "step_down": p})
+    family = view(["a", "b"], {"pvalue": 0.004, "step_down": p})
     text = words(table(family, stars=stars, default_note=False))
     assert f"a 1.500{marks} 0.500" in text
     assert "Notes: Stars mark step-down p-values" in text
@@ -184,9 +184,9 @@ def test_panels_share_one_range_of_degrees_of_freedom():
 
 
 def test_the_brief_columns():
-    text = words(table(view(["a"]), columns="brief"))
+    text = words(table(view(["a", "b"]), columns="brief"))
     assert "Estimate Lower Upper Step-down" in text
-    assert "a 1.500 0.000 3.000 0.009 Joint" in text
+    assert "a 1.500 0.000 3.000 0.009 b" in text
 
 
 def test_wide_panels_leave_a_missing_arm_blank():
@@ -298,11 +298,15 @@ def test_rewriting_keeps_links_and_permissions(tmp_path):
     assert target.stat().st_mode & 0o777 == 0o640
 
 
-@pytest.mark.filterwarnings("ignore:pdflatex cannot set")
-def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
+def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def half(path, data):
+        path.write_text("half")
+        raise OSError("No space left")
+
     path = tmp_path / "t.tex"
     path.write_text("old")
-    with pytest.raises(UnicodeEncodeError):
-        table(view(["a"]), caption="\ud800").to_latex(path)
+    monkeypatch.setattr(type(path), "write_bytes", half)
+    with pytest.raises(OSError, match="No space"):
+        table(view(["a"])).to_latex(path)
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]

@@ -172,19 +172,20 @@ def test_decimal_points_line_up_on_the_page(tmp_path):
 
 
 @needs_pdflatex
-def test_a_long_table_breaks_between_outcomes(tmp_path):
+@pytest.mark.parametrize(("environment", "points"), [("longtable", 10), ("table", 12)])
+def test_a_long_table_breaks_between_outcomes(environment, points, tmp_path):
     family = experiment({f"outcome{i}": 1 for i in range(30)})
-    with pytest.warns(MintestWarning, match="taller than a page.*longtable"):
-        journal_table({None: family}, layout="wide").as_latex()
-    long = {"environment": "longtable", "caption": "Long"}
+    long = {"environment": environment, "caption": "Long"}
     tables = [
         journal_table({None: family}, layout="wide", **long),
         journal_table({None: experiment()}, columns=PLAIN_COLUMNS, **long),
         journal_table({None: experiment()}, **long),
     ]
     body = "\\clearpage\n".join(table.as_latex() for table in tables)
-    text = typeset(tmp_path, body, "booktabs,longtable")
-    assert re.findall(r"Table (\d)", text) == ["1", "2", "3"]
+    packages = "booktabs" + ",longtable" * (environment == "longtable")
+    text = typeset(tmp_path, body, packages, points=points)
+    assert set(re.findall(r"outcome(\d+)", text)) == set(map(str, range(30)))
+    assert re.findall(r"Table (\d):", text) == ["1", "2", "3"]
     pages = [page for page in text.split("\f") if re.search(r"outcome\d", page)]
     assert len(pages) > 1
     for page in pages:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import isclose
 
 from mintest._report.contents.panel import Block, Lines, Panel, Place
-from mintest._report.model import Cell, Grid, Heading, Row
-from mintest._report.phrases import Phrase, join, phrase, plain, prose
+from mintest._report.model import Cell, Grid, Heading, Number, Row, cell_text
+from mintest._report.phrases import Phrase, join, phrase, plain
 
 
 def down(panels: Sequence[Panel], blocks: Sequence[Block]) -> Grid:
@@ -13,17 +14,13 @@ def down(panels: Sequence[Panel], blocks: Sequence[Block]) -> Grid:
     rows: list[Row] = []
     for panel, block in zip(panels, blocks, strict=True):
         part = [Row(panel.heading, style="panel")] if panel.heading else []
-        part += [*_rows(block.entries), *_sizes(block.sizes), *block.tests]
+        part += [*_rows(block.entries), *_counts(block.counts), *block.tests]
         rows += [replace(part[0], above="rule" if rows else "nothing"), *part[1:]]
     return Grid(blocks[0].headings, tuple(rows))
 
 
-def across(
-    panels: Sequence[Panel],
-    blocks: Sequence[Block],
-    foot: Mapping[Phrase, Sequence[Cell]],
-) -> Grid:
-    """Rows of one name share a line. Each row of `foot` has a cell for each panel."""
+def across(headings: Sequence[Phrase], blocks: Sequence[Block]) -> Grid:
+    """Each block under its heading. Rows of one name share a line."""
     blanks: list[tuple[Cell, ...]] = [((),) * len(block.headings) for block in blocks]
     own = [_by_place(block) for block in blocks]
     entries = []
@@ -34,21 +31,60 @@ def across(
             for i in range(max(map(len, parts)))
         ]
         entries.append((place, lines))
-    rows = _rows(entries) + _sizes(_chained([b.sizes for b in blocks], blanks))
-    for i, (stub, cells) in enumerate(foot.items()):
-        line = _chained([(cell,) for cell in cells], blanks)
-        row = Row(stub, line, continues=True, merged=True)
-        rows.append(row if i else replace(row, above="rule"))
-    headings = [
-        replace(heading, top=panel.heading)
-        for panel, block in zip(panels, blocks, strict=True)
+    counts = {
+        stub: _chained([block.counts.get(stub, ()) for block in blocks], blanks)
+        for stub in dict.fromkeys(stub for block in blocks for stub in block.counts)
+    }
+    # Over a lone stack, the note names what "Estimate" would repeat.
+    usual = (Heading(phrase("Estimate")),)
+    alike = all(b.headings == usual and b.legend for b in blocks if not b.shared)
+    titles = [
+        Heading(top) if alike and top else replace(heading, top=top)
+        for top, block in zip(headings, blocks, strict=True)
         for heading in block.headings
     ]
-    alike = len(headings) == len(panels) and len({h.text for h in headings}) == 1
-    if alike and blocks[0].legend:
-        # The note names what every column would repeat.
-        headings = [Heading(h.top or h.text) for h in headings]
-    return Grid(tuple(headings), tuple(rows))
+    return Grid(tuple(titles), (*_rows(entries), *_counts(counts)))
+
+
+def in_common(blocks: Sequence[Block]) -> Block | None:
+    """One block that stands for all, if they agree wherever they share a row."""
+    entries: dict[Place, Lines] = {}
+    for block in blocks:
+        if block.headings != blocks[0].headings:
+            return None
+        for place, lines in _by_place(block).items():
+            if any(lines[0]) and not _same(entries.setdefault(place, lines), lines):
+                return None
+    places = dict.fromkeys(place for block in blocks for place, _ in block.entries)
+    found = [(place, entries.get(place, [])) for place in places]
+    return Block(blocks[0].headings, found, [], shared=True)
+
+
+def _same(first: Lines, second: Lines) -> bool:
+    """They print alike, or differ only in their decimals."""
+
+    def equal(one: Cell, other: Cell) -> bool:
+        if isinstance(one, Number) and isinstance(other, Number) and not one.parts:
+            return str(one) == str(other) or isclose(one.value or 0, other.value or 0)
+        return cell_text(one) == cell_text(other)
+
+    return all(map(equal, first[0], second[0]))
+
+
+def with_foot(grid: Grid, foot: Mapping[Phrase, Sequence[Cell]]) -> Grid:
+    """Each row of `foot` has a cell for each column."""
+    rows = [
+        Row(s, tuple(cells), continues=True, merged=True) for s, cells in foot.items()
+    ]
+    ruled = [replace(row, above="rule") for row in rows[:1]]
+    return replace(grid, rows=(*grid.rows, *ruled, *rows[1:]))
+
+
+def numbered(grid: Grid) -> Grid:
+    headings = (
+        replace(h, number=phrase(f"({j})")) for j, h in enumerate(grid.headings, 1)
+    )
+    return replace(grid, headings=tuple(headings))
 
 
 def _by_place(block: Block) -> dict[Place, Lines]:
@@ -97,5 +133,6 @@ def _rows(entries: Sequence[tuple[Place, Lines]]) -> list[Row]:
     return rows
 
 
-def _sizes(cells: tuple[Cell, ...]) -> list[Row]:
-    return [Row(prose("N"), cells, above="space", continues=True)] * any(cells)
+def _counts(counts: Mapping[Phrase, tuple[Cell, ...]]) -> list[Row]:
+    rows = [Row(s, cells, continues=True) for s, cells in counts.items() if any(cells)]
+    return [*(replace(row, above="space") for row in rows[:1]), *rows[1:]]

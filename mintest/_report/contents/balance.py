@@ -1,19 +1,22 @@
 """The balance table: each arm described, then the differences between the arms."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from mintest._core.facts import DIFFERENCE
 from mintest._report.contents import global_tests, layouts, specification
-from mintest._report.contents.columns import COLUMNS, Column
+from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
-from mintest._report.contents.panel import Block, Panel, marked
+from mintest._report.contents.panel import Block, Panel, Place
+from mintest._report.contents.profiles import TOTAL, Profile, describe
 from mintest._report.model import Cell, Heading
 from mintest._report.phrases import Phrase, join, phrase, plain, prose
 from mintest._report.view import ResultView
 
-# For each arm: its mean, its standard deviation and its size, or what replaces them.
-_Arms = dict[Phrase, tuple[Cell, ...]]
+_MOST_ON_A_LINE = 4  # arms, each with its mean beside its standard deviation
+_Arms = dict[Phrase, Profile]
 
 
 def check_balance(result: ResultView) -> None:
@@ -28,81 +31,106 @@ def check_balance(result: ResultView) -> None:
             "treatment_effects from this version of mintest. Run that, or use "
             "layout='list'."
         )
-    for measure in specification.stated(result, "measure", Namer([result])):
+    measures = [*map(plain, specification.stated(result, "measure", Namer([result])))]
+    measures += [scale.name for scale in result.row_scales if scale != DIFFERENCE]
+    if measures:
         raise ValueError(
-            "layout='balance' shows differences between the assigned arms, and each of "
-            f"these is the {plain(measure)}. Test plain differences, or use "
+            "layout='balance' shows differences between the assigned arms, and an "
+            f"estimate here is the {measures[0]}. Test plain differences, or use "
             "layout='wide'."
         )
 
 
 def balance_layout(
-    panels: Sequence[Panel], columns: Mapping[str, Column]
+    panels: Sequence[Panel], columns: Mapping[str, Column], total: bool = False
 ) -> list[Block]:
     """Two arms take a line for each outcome. More take a stack, to fit the page."""
     effects = layouts.effects_in(panels)
     arms = list(dict.fromkeys(a for p in panels for n in p.names for a in n.arms[::-1]))
-    described = [_described(panel) for panel in panels]
+    arms += [TOTAL] * total
+    described = [describe(panel, total) for panel in panels]
     # Where some outcomes lack some rows, one count at the foot would not be true.
     sized = any(len(sizes) > 1 for own in described for sizes in _sizes(own).values())
-    depth, flat = 2 + sized, len(effects) == 1
-    titles = _titles(panels)[:depth]
-    usual = COLUMNS["estimate"]
-    columns = {
-        k: c.titled("Difference") if c is usual else c for k, c in columns.items()
+    flat, medians = len(effects) == 1, any(any(panel.medians) for panel in panels)
+    tested = {
+        key: column.titled("Difference")
+        if key == "estimate" and not column.renamed
+        else column
+        for key, column in columns.items()
+        if flat or key != "joint_pvalue"
     }
+    beside = {key: column for key, column in columns.items() if key not in tested}
+    one_line = flat or medians or (not tested and len(arms) <= _MOST_ON_A_LINE)
+    width = 1 + (one_line and sized)
+
+    title, legend = _title(panels, one_line), _legend(panels, tested)
+    headings = [Heading(arm, title) for arm in arms]
+    if width == 2:
+        headings = [Heading(text, arm) for arm in arms for text in (title, prose("N"))]
+    elif sized:
+        legend = join(" ", [legend, "An arm's third line counts its observations."])
     if flat:
-        headings = [Heading(title, arm) for arm in arms for title in titles]
-        headings += [heading for _, heading in layouts.in_a_row(columns, panels[0])]
-        legend = _legend(panels)
-    else:
-        layouts.check_stack(columns, "balance")
-        headings = [Heading(arm, join(" ", titles[:2])) for arm in arms]
-        headings += [Heading(effect, columns["estimate"].title) for effect in effects]
-        counts = "An arm's third line counts its observations." * sized
-        beneath = layouts.legend(columns, "differences")
-        legend = join(" ", [_legend(panels), counts, beneath])
+        headings += [heading for _, heading in layouts.in_a_row(tested, panels[0])]
+    elif tested:
+        lead = "estimate" if "estimate" in tested else next(iter(tested))
+        layouts.check_stack(tested, "balance", lead)
+        headings += [Heading(effect, tested[lead].name) for effect in effects]
+        legend = join(" ", [legend, layouts.legend(tested, "differences", lead)])
+    headings += [Heading(column.name) for column in beside.values()]
 
     blocks = []
     for panel, own in zip(panels, described, strict=True):
-        tested = (layouts.rows_of if flat else layouts.stacks_of)(panel, columns)
+        compared: Sequence[Sequence[Cell]] = []
+        if tested:
+            compared = (
+                layouts.rows_of(panel, tested)
+                if flat
+                else layouts.stacks_of(panel, tested, lead)
+            )
+        joint = layouts.rows_of(panel, beside)
         entries = []
         for place, found in layouts.by_outcome(panel, "balance").items():
-            known = _merged([own[i] for i in found.values()])
-            parts = [known.get(arm, ((), (), ()))[:depth] for arm in arms]
-            parts += [tuple(tested[found[e]]) if e in found else () for e in effects]
-            lines = [sum(parts, ())] if flat else layouts.side_by_side(parts)
-            entries.append((place, lines))
-        sizes: list[Cell] = []
-        if not sized:
-            sizes = [()] * len(headings)
-            for arm, (size,) in _sizes(own).items():
-                sizes[arms.index(arm) * (depth if flat else 1)] = size
+            rows = list(found.values())
+            known = _merged([own[i] for i in rows])
+            stacks = [
+                s for arm in arms for s in _stacks(known.get(arm), one_line, sized)
+            ]
+            if flat and tested:
+                stacks += [[cell] for cell in compared[rows[0]]]
+            elif tested:
+                stacks += [
+                    list(compared[found[e]]) if e in found else [] for e in effects
+                ]
+            stacks += [[layouts.as_range(joint[i][0] for i in rows)] for _ in beside]
+            if panel.medians[rows[0]] and not _all_medians(panels):
+                place = _as_median(place)
+            entries.append((place, layouts.side_by_side(stacks)))
+        counts = {} if sized else {prose("N"): _sizes(own)}
+        counts[phrase("Clusters")] = _sizes(own, "clusters")
+        totals = {}
+        for stub, by_arm in counts.items():
+            cells: list[Cell] = [()] * len(headings)
+            for arm, values in by_arm.items():
+                cells[(arms.index(arm) + 1) * width - 1] = layouts.as_range(values)
+            totals[stub] = tuple(cells)
         tests = global_tests.on_a_line(panel)
-        blocks.append(Block(tuple(headings), entries, tests, legend, tuple(sizes)))
+        blocks.append(Block(tuple(headings), entries, tests, legend, totals))
     return blocks
 
 
-def _described(panel: Panel) -> list[_Arms]:
-    """The two arms of each hypothesis; none for a difference between subgroups."""
-    result = panel.result
-    assert result.arm_means is not None and result.arm_sds is not None
-    assert result.arm_sizes is not None
-    rows = []
-    for i, name in enumerate(panel.names):
-        arms: _Arms = {}
-        numbers = result.arm_means[i], result.arm_sds[i], result.arm_sizes[i]
-        for arm, mean, sd, size in zip(name.arms, *numbers, strict=True):
-            if not (centre := panel.in_row(i, mean, "effect")):
-                continue
-            spread = panel.in_row(i, sd, "effect")
-            if panel.percentages[i] and result.weights:  # such a share counts no one
-                spread = ()
-            elif panel.percentages[i]:
-                centre, spread = panel.number(round(mean * size), "count"), centre
-            arms[arm] = (centre, marked(spread, "(", ")"), panel.number(size, "count"))
-        rows.append(arms)
-    return rows
+def _stacks(profile: Profile | None, one_line: bool, sized: bool) -> list[list[Cell]]:
+    """An arm's columns for one outcome."""
+    if profile is None:
+        return [[]] * (1 + (one_line and sized))
+    if one_line:
+        return [[profile.line], *[[profile.size]] * sized]
+    return [[*profile.stack, *[profile.size] * sized]]
+
+
+def _as_median(place: Place) -> Place:
+    if place.group:  # the outcome heads its subgroups
+        return replace(place, group=phrase(place.group, ", median (IQR)"))
+    return replace(place, stub=phrase(place.stub, ", median (IQR)"))
 
 
 def _merged(comparisons: Sequence[_Arms]) -> _Arms:
@@ -118,27 +146,48 @@ def _merged(comparisons: Sequence[_Arms]) -> _Arms:
     return {arm: cells for arms in comparisons for arm, cells in arms.items()}
 
 
-def _sizes(described: Sequence[_Arms]) -> dict[Phrase, set[Cell]]:
+def _sizes(described: Sequence[_Arms], of: str = "size") -> dict[Phrase, set[Cell]]:
     sizes: dict[Phrase, set[Cell]] = {}
     for arms in described:
-        for arm, (_, _, size) in arms.items():
-            sizes.setdefault(arm, set()).add(size)
+        for arm, profile in arms.items():
+            sizes.setdefault(arm, set()).add(getattr(profile, of))
     return sizes
 
 
-def _titles(panels: Sequence[Panel]) -> list[Phrase]:
-    counted = {c and not p.result.weights for p in panels for c in p.percentages}
-    pairs = [("Count", "%") if count else ("Mean", "SD") for count in sorted(counted)]
-    centre, spread = (" or ".join(words) for words in zip(*pairs, strict=True))
-    return [phrase(centre.capitalize()), phrase(f"({spread})"), prose("N")]
+def _all_medians(panels: Sequence[Panel]) -> bool:
+    return all(all(panel.medians) for panel in panels)
 
 
-def _legend(panels: Sequence[Panel]) -> Phrase:
+def _title(panels: Sequence[Panel], one_line: bool) -> Phrase:
+    if _all_medians(panels):
+        return phrase("Median (IQR)")
+    counted = "count (%)" if one_line else "percent (count)"
+    kinds = {
+        (
+            share,
+            ("percent" if panel.result.weights else counted) if share else "mean (SD)",
+        )
+        for panel in panels
+        for share, median in zip(panel.percentages, panel.medians, strict=True)
+        if not median
+    }
+    text = " or ".join(kind for _, kind in sorted(kinds))
+    return phrase(text[0].upper() + text[1:])
+
+
+def _legend(panels: Sequence[Panel], tested: Mapping[str, Column]) -> Phrase:
+    rows = [r for p in panels for r in zip(p.percentages, p.medians, strict=True)]
+    medians, shown = any(median for _, median in rows), "estimate" in tested
     sentences = [
-        "SD is the standard deviation." * any(not all(p.percentages) for p in panels),
+        "SD is the standard deviation." * any(not any(row) for row in rows),
+        "IQR is the interquartile range." * medians,
+        "Differences and tests are those of means." * (medians and bool(tested)),
         "Differences between percentages are in points."
-        * any(any(panel.percentages) for panel in panels),
+        * (shown and any(share for share, _ in rows)),
         "Differences are regression estimates, not those of the means shown."
-        * any(p.result.strata or any(p.result.controls or ()) for p in panels),
+        * (
+            shown
+            and any(p.result.strata or any(p.result.controls or ()) for p in panels)
+        ),
     ]
     return join(" ", sentences)

@@ -8,14 +8,35 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from mintest._core.arrays import Floats
+from mintest._core.facts import DIFFERENCE
 from mintest._core.tolerances import SUMMED
-from mintest._report.phrases import Latex, Phrase, phrase, prose
+from mintest._report.phrases import Latex, Phrase, join, phrase, prose
 from mintest._report.view import ResultView
 
-# "effect" and "interval" are in the outcome's units.
-Kind = Literal["effect", "interval", "statistic", "ratio", "percent", "count", "p", "q"]
+Kind = Literal[
+    "effect",  # on the row's scale, as are the next two
+    "interval",
+    "estimate_ci",
+    "mean",  # in the outcome's units
+    "events",
+    "statistic",
+    "ratio",
+    "percent",
+    "count",
+    "p",
+    "q",
+]
+ESTIMATES = ("estimate", "estimate_ci", "estimate_ci_pointwise")
+_POWER = 0.8
+_SIMULTANEOUS = (
+    "Simultaneous confidence intervals (CI) allow for multiple testing, and may hold a "
+    "value that the step-down rejects."
+)
+_POINTWISE = "Pointwise confidence intervals (CI) are not adjusted."
+_EXPERIMENT = "a result of treatment_effects from this version of mintest"
 
 
 @dataclass(frozen=True)
@@ -27,10 +48,18 @@ class Column:
     source: Callable[[ResultView], ArrayLike | None]
     meaning: str = ""
     plural: str = ""  # its numbers in the note, if they can go under an estimate
-    needs: str = "a result of treatment_effects from this version of mintest"
+    needs: str = _EXPERIMENT  # empty if every result has it
+    over: Phrase = ()  # a spanner
+    renamed: bool = False  # by the user
+    differences_only: bool = False  # it has no meaning on another scale
+
+    @property
+    def name(self) -> Phrase:
+        """The heading, where there is no room for a spanner."""
+        return self.title if self.renamed else join(" ", [self.title, self.over])
 
     def titled(self, title: str) -> Column:
-        return replace(self, title=phrase(title))
+        return replace(self, title=phrase(title), renamed=True)
 
     def values(self, result: ResultView) -> Floats | None:
         """One row a hypothesis, or None where the family has no such numbers."""
@@ -38,6 +67,9 @@ class Column:
         if found is None:
             return None
         values = np.asarray(found, dtype=float).reshape(len(result.labels), -1)
+        if self.differences_only:
+            plain = np.array([scale == DIFFERENCE for scale in result.row_scales])
+            values = np.where(plain[:, None], values, np.nan)
         return None if np.isnan(values).all() else values
 
 
@@ -80,8 +112,48 @@ def _scaled(
         return result.frame["estimate"].to_numpy() / np.where(by == 0, np.nan, by)
 
     meaning = f"The {title.lower()} is the estimate over {unit}."
-    column = Column(phrase(title), kind, source, meaning, f"{title.lower()}s")
-    return replace(column, needs=f"{column.needs}, in which {unit} is not zero")
+    needs = f"{_EXPERIMENT}, in which {unit} is not zero"
+    plural = f"{title.lower()}s"
+    return Column(
+        phrase(title), kind, source, meaning, plural, needs, differences_only=True
+    )
+
+
+def _events(j: int, title: str) -> Column:
+    def source(result: ResultView) -> Floats | None:
+        means, sizes = result.arm_means, result.arm_sizes
+        if means is None or sizes is None or result.binary is None or result.weights:
+            return None
+        both = np.column_stack([means[:, j], sizes[:, j]])
+        return np.where((result.binary & ~np.isnan(means[:, j]))[:, None], both, np.nan)
+
+    needs = f"{_EXPERIMENT}, with a 0/1 outcome and no weights"
+    return Column(phrase(title), "events", source, needs=needs)
+
+
+def _detectable(result: ResultView) -> Floats:
+    """The true value at which the raw test rejects with 80% power."""
+    sides = np.array(result.alternatives)
+    df = np.inf if result.df is None else result.df
+    tail = result.alpha / (1 + (sides == "two-sided"))
+    reach = stats.t.isf(tail, df) + stats.t.ppf(_POWER, df)
+    step = np.where(sides == "less", -reach, reach) * result.frame["std_err"].to_numpy()
+    # Ratios are tested by their logarithms, and a percent change is a ratio less 100.
+    units = np.array([scale.unit for scale in result.row_scales])
+    zero = np.where(units == "percent", -100, 0)
+    with np.errstate(all="ignore"):
+        factor = np.exp(step / (result.frame["estimate"].to_numpy() - zero))
+        ratios = (result.null_values - zero) * factor + zero
+    return np.where(units == "outcome", result.null_values + step, ratios)
+
+
+def _joint(result: ResultView) -> Floats | None:
+    """Once for each outcome and subgroup."""
+    if (pvalues := result.joint_pvalues()) is None:
+        return None
+    groups = [(label.outcome, label.subgroup) for label in result.labels]
+    first = list({group: i for i, group in reversed([*enumerate(groups)])}.values())
+    return np.where(np.isin(np.arange(len(groups)), first), pvalues, np.nan)
 
 
 def _control_size(result: ResultView) -> Floats | None:
@@ -108,8 +180,27 @@ def _pooled_sd(result: ResultView) -> Floats | None:
 
 def _interval(adjust: str | None, title: str, meaning: str) -> Column:
     return Column(
-        phrase(title), "interval", lambda f: f.conf_int(adjust=adjust), meaning
+        phrase(title),
+        "interval",
+        lambda f: f.conf_int(adjust=adjust),
+        meaning,
+        needs="",
     )
+
+
+def _with_interval(adjust: str | None, meaning: str) -> Column:
+    def source(result: ResultView) -> Floats:
+        return np.column_stack(
+            [result.frame["estimate"], result.conf_int(adjust=adjust)]
+        )
+
+    return Column(phrase("Estimate (CI)"), "estimate_ci", source, meaning, needs="")
+
+
+def _pvalue(name: str, title: str, meaning: str = "") -> Column:
+    kind = title if name == "minp" else title.lower().replace(" ", "-")
+    column = _stored(name, title, "p", meaning, f"{kind} p-values")
+    return replace(column, needs="", over=prose("p-value"))
 
 
 def _closed(local: str, name: str) -> Column:
@@ -118,6 +209,9 @@ def _closed(local: str, name: str) -> Column:
         "p",
         lambda f: f.closed(local=local),
         f"Closed {name} p-values are from closed testing with {name} tests.",
+        f"closed {name} p-values",
+        needs="",
+        over=prose("p-value"),
     )
 
 
@@ -127,12 +221,21 @@ def _qvalue(method: str, title: str, source: str) -> Column:
         "q",
         lambda f: f.qvalues(method=method),
         f"{title} q-values control the false discovery rate ({source}).",
+        f"{title if title.isupper() else title.lower()} q-values",
+        needs="",
+        over=prose("q-value"),
     )
 
 
 COLUMNS = {
-    "control_mean": Column(phrase("Control mean"), "effect", lambda f: f.control_mean),
+    "control_mean": Column(
+        phrase("Control mean"), "mean", lambda f: f.control_mean, plural="control means"
+    ),
     "estimate": _stored("estimate", "Estimate", "effect"),
+    "estimate_ci": _with_interval("first_step", _SIMULTANEOUS),
+    "estimate_ci_pointwise": _with_interval(
+        None, "Confidence intervals (CI) are not adjusted."
+    ),
     "std_err": _stored(
         "std_err",
         Latex(r"Std.\ error", "Std. error"),
@@ -146,11 +249,32 @@ COLUMNS = {
     "nobs": _stored("nobs", prose("N"), "count"),
     "n_treated": _of_arm("arm_sizes", 0, phrase(prose("N"), " treated"), "count"),
     "n_control": _of_arm("arm_sizes", 1, phrase(prose("N"), " control"), "count"),
-    "treated_mean": _of_arm("arm_means", 0, "Treated mean", "effect", "treated means"),
+    "treated_mean": _of_arm("arm_means", 0, "Treated mean", "mean", "treated means"),
     "treated_sd": _of_arm(
-        "arm_sds", 0, "Treated SD", "effect", "treated standard deviations"
+        "arm_sds", 0, "Treated SD", "mean", "treated standard deviations"
     ),
-    "control_sd": Column(phrase("Control SD"), "effect", _control_sd),
+    "control_sd": Column(phrase("Control SD"), "mean", _control_sd),
+    "treated_events": _events(0, "Treated events"),
+    "control_events": _events(1, "Control events"),
+    "mde": Column(
+        phrase("MDE"),
+        "effect",
+        _detectable,
+        f"The MDE is the effect that the unadjusted test would find with "
+        f"{_POWER:.0%} power.",
+        "minimum detectable effects",
+        needs="a standard error",
+    ),
+    "trimmed": replace(
+        _stored(
+            "trimmed",
+            "Trimmed",
+            "percent",
+            "Trimmed is the share cut from the arm that responds more.",
+            "shares trimmed",
+        ),
+        needs="treatment_effects with attrition='bounds'",
+    ),
     "relative": _scaled(
         "Relative effect", "percent", _control_size, "the absolute control mean"
     ),
@@ -177,29 +301,31 @@ COLUMNS = {
         _stored("first_stage_f", "First-stage F", "statistic", "", "first-stage Fs"),
         needs="treatment_effects with takeup=",
     ),
-    "pvalue": _stored("pvalue", "Raw", "p"),
-    "minp": _stored(
+    "pvalue": _pvalue("pvalue", "Raw"),
+    "minp": _pvalue(
         "minp",
         "MinP",
-        "p",
         "MinP p-values are those of the step-down without the joint test.",
     ),
-    "first_step": _stored("first_step", "First step", "p"),
-    "step_down": _stored("step_down", "Step-down", "p"),
-    "conf_int": _interval(
-        "first_step",
-        "simultaneous CI",
-        "Simultaneous confidence intervals (CI) allow for multiple testing, and may "
-        "hold a value that the step-down rejects.",
+    "first_step": _pvalue("first_step", "First step"),
+    "step_down": _pvalue("step_down", "Step-down"),
+    "joint_pvalue": Column(
+        phrase("Joint"),
+        "p",
+        _joint,
+        "A joint p-value, not adjusted, is that of the Wald test that no arm "
+        "differs on that outcome.",
+        "joint p-values",
+        needs="two-sided tests of no effect, none of which repeats another",
+        over=prose("p-value"),
     ),
+    "conf_int": _interval("first_step", "simultaneous CI", _SIMULTANEOUS),
     "conf_int_minp": _interval(
         "minp",
         "max-t CI",
         "Max-t confidence intervals (CI) are simultaneous, without the joint test.",
     ),
-    "conf_int_pointwise": _interval(
-        None, "pointwise CI", "Pointwise confidence intervals (CI) are not adjusted."
-    ),
+    "conf_int_pointwise": _interval(None, "pointwise CI", _POINTWISE),
     "closed": _closed("wald", "Wald"),
     "closed_minp": _closed("minp", "MinP"),
     "closed_combined": _closed("combined", "combined"),

@@ -55,8 +55,12 @@ def read_labels(
     # The columns inside a name, as in np.log(income), are no slips either.
     known.update(*(re.findall(r"\w+", name) for name in known if isinstance(name, str)))
     for label in (label for result in families for label in result.labels):
-        column, level = column_and_level(label.outcome or label.name)
-        known.update([] if level is None else [column, key_of((column, level))])
+        for name in (
+            label.outcome or label.name,
+            *(label.subgroups or [label.subgroup]),
+        ):
+            column, level = column_and_level(name)
+            known.update([] if level is None else [column, key_of((column, level))])
     _check_unused(labels, shown, known)
     used = {key: text for key, text in labels.items() if key in known}
     for key, text in used.items():

@@ -9,62 +9,81 @@ from mintest._report.contents.layouts import as_range
 from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Panel
 from mintest._report.model import Cell
-from mintest._report.phrases import Phrase, join, phrase, prose
+from mintest._report.phrases import Phrase, capitalised, join, phrase, plain, prose
 from mintest._report.view import ResultView
+
+_LONGEST_LIST = 32  # characters; more controls than that go unnamed
 
 
 def foot_rows(
-    panels: Sequence[Panel], namer: Namer, counted: bool
+    panels: Sequence[Panel], namer: Namer, own: dict[Phrase, list[Cell]], counted: bool
 ) -> dict[Phrase, list[Cell]]:
-    """Each stub, with a cell for each panel. `counted` if the body has the sizes."""
+    """Each stub, with a cell for each panel. `own` are the user's rows.
+
+    `counted` if the body has the sizes.
+    """
     results = [panel.result for panel in panels]
     rows = _controls(results, namer)
     features = [_features(result, namer) for result in results]
     for kind in range(len(features[0])):
-        for stub in dict.fromkeys(stub for own in features for stub in own[kind]):
+        for stub in dict.fromkeys(stub for has in features for stub in has[kind] or ()):
             rows[stub] = [
-                _answer(result, [stub in own[kind]]) if result.treatment else ()
-                for result, own in zip(results, features, strict=True)
+                _answer(has[kind], [stub in (has[kind] or ())]) for has in features
             ]
+    rows |= own
     if not counted:
         sizes = (panel.cells("nobs", COLUMNS["nobs"]) for panel in panels)
-        rows[prose("N")] = [as_range(row[0] for row in cells) for cells in sizes]
+        rows.setdefault(prose("N"), [as_range(r[0] for r in cells) for cells in sizes])
     tests = [global_tests.by_name(panel) for panel in panels]
-    for stub in dict.fromkeys(stub for own in tests for stub in own):
-        rows[stub] = [own.get(stub, ()) for own in tests]
+    for stub in dict.fromkeys(stub for found in tests for stub in found):
+        rows[stub] = [found.get(stub, ()) for found in tests]
     return {stub: cells for stub, cells in rows.items() if any(cells)}
 
 
 def _controls(results: Sequence[ResultView], namer: Namer) -> dict[Phrase, list[Cell]]:
     """Controls that come and go together share a row."""
-    terms = (term for r in results for terms in r.controls or () for term in terms)
+    named = [specification.named_controls(result, namer) for result in results]
     together: dict[tuple[Cell, ...], list[Phrase]] = defaultdict(list)
-    for term in dict.fromkeys(terms):
+    for name in dict.fromkeys(n for own in named for names in own for n in names):
         answers = (
-            _answer(r, [term in own for own in r.controls or ()]) for r in results
+            _answer(result.controls, [name in names for names in own])
+            for result, own in zip(results, named, strict=True)
         )
-        together[tuple(answers)].append(specification.control(term, namer))
-    return {
-        phrase("Controls: ", join(", ", specification.first_few(names))): list(answers)
-        for answers, names in together.items()
-    }
+        together[tuple(answers)].append(name)
+    rows: dict[Phrase, list[Cell]] = {}
+    for cells, names in together.items():
+        stub = phrase("Controls: ", listed := join(", ", names))
+        if len(names) > 1 and len(plain(listed)) > _LONGEST_LIST:
+            stub = phrase("Further controls" if rows else "Controls")
+            stub = phrase(stub, f" (set {len(rows) + 1})" * (stub in rows))
+        rows[stub] = list(cells)
+    return rows
 
 
-def _features(result: ResultView, namer: Namer) -> list[list[Phrase]]:
-    """For each part of the design, the stubs that it has."""
-    named = {
-        "Strata: ": result.strata,
-        "Clusters: ": result.cluster,
-        "Weights: ": result.weights,
-    }
-    stubs = [
-        [phrase(start, join(", ", map(namer.variable, names)))] if names else []
-        for start, names in named.items()
-    ]
-    return [*stubs, specification.stated(result, "foot", namer)]
+def _features(result: ResultView, namer: Namer) -> list[list[Phrase] | None]:
+    """For each part of the design, the stubs that it has; None where it is unknown."""
+
+    def stubs(start: str, names: Sequence[str] | None) -> list[Phrase] | None:
+        if names is None:
+            return None
+        return [phrase(start, join(", ", map(namer.variable, names)))] * bool(names)
+
+    strata, clusters = (
+        stubs("Strata: ", result.strata),
+        stubs("Clusters: ", result.cluster),
+    )
+    if result.strata and not result.stated("strata"):
+        crossed = join(" by ", map(namer.variable, result.strata))
+        strata = [phrase(capitalised(crossed), " fixed effects")]
+    if clusters == [] and any(kind.n_clusters for kind in result.cov_types):
+        clusters = [phrase("Clustered errors")]
+    others = (
+        None if result.strata is None else specification.stated(result, "foot", namer)
+    )
+    return [strata, clusters, stubs("Weights: ", result.weights), others]
 
 
-def _answer(result: ResultView, has: Sequence[bool]) -> Cell:
-    if result.controls is None:  # a fit, or a result stored without its design
+def _answer(recorded: object, has: Sequence[bool]) -> Cell:
+    if recorded is None:
         return ()
     return phrase("Yes" if all(has) else "Some" if any(has) else "No")

@@ -13,7 +13,7 @@ from mintest._report.view import ResultView
 def in_columns(panel: Panel, keys: Sequence[str]) -> list[Row]:
     """In the columns of their kind, where the table has those."""
     result = panel.result
-    if not {"pvalue", "first_step"} <= set(keys):
+    if not (_shown(panel) and {"pvalue", "first_step"} <= set(keys)):
         return on_a_line(panel)
     tests: dict[str, Mapping[str, float | None]]
     if result.global_test is None:
@@ -38,6 +38,8 @@ def in_columns(panel: Panel, keys: Sequence[str]) -> list[Row]:
 
 def on_a_line(panel: Panel) -> list[Row]:
     result = panel.result
+    if not _shown(panel):
+        return []
     parts = (
         phrase(
             name.lower() if i else name,
@@ -56,8 +58,14 @@ def by_name(panel: Panel) -> dict[Phrase, Number]:
     cells = {
         phrase(name, _scope(panel.result), prose(", p-value")): panel.number(p, "p")
         for name, p in _pvalues(panel.result).items()
+        if _shown(panel)
     }
     return {name: cell for name, cell in cells.items() if isinstance(cell, Number)}
+
+
+def _shown(panel: Panel) -> bool:
+    """A lone hypothesis is its own global null, and a graph tests none."""
+    return panel.tested and not (panel.result.single or panel.result.graph)
 
 
 def _pvalues(result: ResultView) -> dict[str, float]:

@@ -5,12 +5,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from mintest._core.messages import listing
 from mintest._report import rounding
 from mintest._report.contents import global_tests, wording
-from mintest._report.contents.columns import COLUMNS, Column
+from mintest._report.contents.columns import ESTIMATES, Column
 from mintest._report.contents.panel import Block, Lines, Panel, Place, marked
 from mintest._report.model import Cell, Heading, Number
 from mintest._report.phrases import Phrase, phrase, plain, prose
 
-_BESIDE = ("control_mean", "control_sd", "nobs")  # in the wide layout, one an outcome
+# In the wide layout, one an outcome.
+BESIDE = (
+    "control_mean",
+    "control_sd",
+    "control_events",
+    "n_control",
+    "nobs",
+    "joint_pvalue",
+)
+_HELD = ("std_err", "statistic")
+_USUAL_P = ("pvalue", "first_step", "step_down")
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
 
 
@@ -30,8 +40,8 @@ def column_layout(
     panels: Sequence[Panel], columns: Mapping[str, Column]
 ) -> list[Block]:
     """The list in a single column, to stand beside others; if its numbers stack."""
-    retitled = any(column is not COLUMNS[key] for key, column in columns.items())
-    if retitled or _misfits(columns) or "estimate" not in columns:
+    retitled = any(column.renamed for column in columns.values())
+    if retitled or _misfits(columns, "estimate") or "estimate" not in columns:
         return list_layout(panels, columns)
     blocks = []
     for panel in panels:
@@ -49,10 +59,12 @@ def in_a_row(columns: Mapping[str, Column], panel: Panel) -> list[tuple[str, Hea
     for key, column in columns.items():
         if column.kind == "interval":
             over = phrase(rounding.percent(1 - panel.result.alpha), " ", column.title)
-            headings += [(key, Heading(phrase(e), over)) for e in ("Lower", "Upper")]
+            ends = (Heading(phrase(e), over, held=True) for e in ("Lower", "Upper"))
+            headings += [(key, heading) for heading in ends]
         else:
-            over = prose(f"{column.kind}-value") if column.kind in ("p", "q") else ()
-            headings.append((key, Heading(column.title, over)))
+            headings.append(
+                (key, Heading(column.title, column.over, held=key in _HELD))
+            )
     return headings
 
 
@@ -64,54 +76,73 @@ def rows_of(panel: Panel, columns: Mapping[str, Column]) -> Lines:
 
 def wide_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> list[Block]:
     """Outcomes down and arms across, with a stack of numbers for each estimate."""
-    stack = {key: column for key, column in columns.items() if key not in _BESIDE}
-    check_stack(stack, "wide")
+    stack = {key: column for key, column in columns.items() if key not in BESIDE}
+    lead = next((key for key in ESTIMATES if key in stack), "estimate")
+    check_stack(stack, "wide", lead)
     effects = effects_in(panels)
     order = list(columns)
-    middle = order.index("estimate")
-    left = [key for key in order[:middle] if key in _BESIDE]
-    right = [key for key in order[middle:] if key in _BESIDE]
-    titles = [columns[k].title for k in left] + effects
-    titles += [columns[k].title for k in right]
+    middle = order.index(lead)
+    left = {key: columns[key] for key in order[:middle] if key in BESIDE}
+    right = {key: columns[key] for key in order[middle:] if key in BESIDE}
+    over = columns[lead].title if panels[0].scale or lead != "estimate" else ()
     blocks = []
     for panel in panels:
-        cells = {key: panel.cells(key, columns[key]) for key in left + right}
-        stacks = stacks_of(panel, stack)
+        before, after = for_each_outcome(panel, left), for_each_outcome(panel, right)
+        stacks = stacks_of(panel, stack, lead)
         entries = []
-        for place, found in by_outcome(panel, "wide").items():
-            beside = {k: _beside(k, c, found.values(), panel) for k, c in cells.items()}
-            parts = [[beside[key]] for key in left]
+        for i, (place, found) in enumerate(by_outcome(panel, "wide").items()):
+            parts = [[cell] for cell in before.entries[i][1][0]]
             parts += [stacks[found[e]] if e in found else [] for e in effects]
-            parts += [[beside[key]] for key in right]
+            parts += [[cell] for cell in after.entries[i][1][0]]
             entries.append((place, side_by_side(parts)))
-        headings = tuple(map(Heading, titles))
+        headings = (
+            *before.headings,
+            *(Heading(e, over) for e in effects),
+            *after.headings,
+        )
         tests = global_tests.on_a_line(panel)
-        blocks.append(Block(headings, entries, tests, legend(stack)))
+        blocks.append(Block(headings, entries, tests, legend(stack, lead=lead)))
     return blocks
 
 
+def for_each_outcome(panel: Panel, columns: Mapping[str, Column]) -> Block:
+    """The columns that stand beside the estimates of the wide layout."""
+    cells = {key: panel.cells(key, column) for key, column in columns.items()}
+    entries = [
+        (place, [tuple(_beside(k, c, found.values(), panel) for k, c in cells.items())])
+        for place, found in by_outcome(panel, "wide").items()
+    ]
+    return Block(tuple(Heading(c.name) for c in columns.values()), entries, [])
+
+
 def effects_in(panels: Sequence[Panel]) -> list[Phrase]:
-    return list(dict.fromkeys(name.effect for panel in panels for name in panel.names))
+    return list(
+        dict.fromkeys(name.comparison for panel in panels for name in panel.names)
+    )
 
 
-def _beneath(columns: Mapping[str, Column]) -> dict[str, str]:
-    """What is printed under an estimate, and in which brackets."""
-    errors = [key for key in columns if key in ("std_err", "statistic")]
-    pvalues = [key for key, column in columns.items() if column.kind in ("p", "q")]
+def _beneath(columns: Mapping[str, Column], lead: str) -> dict[str, str]:
+    """What is printed under the leading number, and in which brackets."""
+    keys = [key for key in columns if key != lead and columns[key].plural]
+    errors = [key for key in keys if key in ("std_err", "statistic")]
+    pvalues = [key for key in keys if columns[key].kind in ("p", "q")]
     chosen = dict(zip(errors, ["()"], strict=False))
     chosen.update(zip(pvalues, ["[]", "{}"], strict=False))
     free = [pair for pair in ("()", "[]", "{}") if pair not in chosen.values()]
-    others = [key for key, column in columns.items() if column.plural]
-    chosen.update(zip((k for k in others if k not in chosen), free, strict=False))
+    others = (key for key in keys if key not in chosen and key not in pvalues)
+    chosen.update(zip(others, free, strict=False))
     return dict(sorted(chosen.items(), key=lambda item: item[1]))
 
 
-def _misfits(columns: Mapping[str, Column]) -> list[str]:
-    return [key for key in columns if key not in (*_beneath(columns), "estimate")]
+def _misfits(columns: Mapping[str, Column], lead: str) -> list[str]:
+    leads = lead in columns and columns[lead].kind != "interval"
+    return [
+        key for key in columns if key not in (*_beneath(columns, lead), lead * leads)
+    ]
 
 
-def check_stack(columns: Mapping[str, Column], layout: str) -> None:
-    if (extra := _misfits(columns)) or "estimate" not in columns:
+def check_stack(columns: Mapping[str, Column], layout: str, lead: str) -> None:
+    if (extra := _misfits(columns, lead)) or lead not in columns:
         raise ValueError(
             f"layout={layout!r} shows 'estimate', with room beneath it for three "
             "numbers, such as 'std_err' and two kinds of p- or q-value, but for no "
@@ -121,25 +152,29 @@ def check_stack(columns: Mapping[str, Column], layout: str) -> None:
         )
 
 
-def legend(columns: Mapping[str, Column], estimates: str = "estimates") -> Phrase:
+def legend(
+    columns: Mapping[str, Column], estimates: str = "estimates", lead: str = "estimate"
+) -> Phrase:
     """How to read a stack."""
     parts = []
-    for key, brackets in _beneath(columns).items():
+    for key, brackets in _beneath(columns, lead).items():
         column = columns[key]
-        name = phrase(column.title, prose(f" {column.kind}-values"))
-        if key in ("pvalue", "first_step", "step_down"):
-            kind = "raw" if key == "pvalue" else key.replace("_", "-")
-            name = prose(f"{kind} p-values")
-        parts.append(phrase(column.plural or name, " in ", _BRACKETS[brackets]))
+        name = prose(column.plural)
+        if column.renamed and column.kind in ("p", "q") and key not in _USUAL_P:
+            name = phrase(column.title, prose(f" {column.kind}-values"))
+        parts.append(phrase(name, " in ", _BRACKETS[brackets]))
     listed = wording.listed(parts)
-    return phrase(f"Beneath the {estimates} are ", listed, ".") if parts else ()
+    above = estimates if lead in ESTIMATES else columns[lead].plural
+    return phrase(prose(f"Beneath the {above} are "), listed, ".") if parts else ()
 
 
-def stacks_of(panel: Panel, columns: Mapping[str, Column]) -> list[list[Cell]]:
+def stacks_of(
+    panel: Panel, columns: Mapping[str, Column], lead: str = "estimate"
+) -> list[list[Cell]]:
     """For each hypothesis, its estimate and the numbers beneath that."""
     lines = (
         [marked(row[0], pair[:1], pair[1:]) for row in panel.cells(key, columns[key])]
-        for key, pair in {"estimate": "", **_beneath(columns)}.items()
+        for key, pair in {lead: "", **_beneath(columns, lead)}.items()
     )
     return [list(stack) for stack in zip(*lines, strict=True)]
 
@@ -162,10 +197,10 @@ def by_outcome(panel: Panel, layout: str) -> dict[Place, dict[Phrase, int]]:
                 "estimates have none. Use layout='list'."
             )
         path = (name.outcome, name.subgroup) if name.subgroup else ((), name.outcome)
-        if rows.setdefault(Place(tier, *path), {}).setdefault(name.effect, i) != i:
+        if rows.setdefault(Place(tier, *path), {}).setdefault(name.comparison, i) != i:
             raise ValueError(
                 f"Two hypotheses would share the cell of {plain(path[1])!r} and "
-                f"{plain(name.effect)!r}. Give them different labels."
+                f"{plain(name.comparison)!r}. Give them different labels."
             )
     return rows
 
@@ -186,7 +221,7 @@ def _beside(
     key: str, cells: Sequence[list[Cell]], found: Iterable[int], panel: Panel
 ) -> Cell:
     rows = list(found)
-    if key != "nobs":
+    if key not in ("nobs", "joint_pvalue"):
         # Among all pairs of arms, only some rows compare against the control.
         labels, control = panel.result.labels, panel.result.control
         rows = [i for i in rows if control in (labels[i].arms or ())[1:]] or rows

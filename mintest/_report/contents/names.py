@@ -3,12 +3,13 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from mintest._core.facts import DIFFERENCE, Scale
 from mintest._core.labels import Label, factors_in
 from mintest._report.contents.display_names import column_and_level, key_of, read_labels
-from mintest._report.phrases import Markup, Phrase, join, phrase
+from mintest._report.phrases import Markup, Phrase, capitalised, join, phrase
 from mintest._report.view import ResultView
 
 _TIMES = Markup.of(r" $\times$ ", " \u00d7 ", " &times; ")
@@ -22,6 +23,11 @@ class Name:
     subgroup: Phrase
     effect: Phrase
     arms: tuple[Phrase, ...]  # the two that it compares, where known
+    part: Phrase = ()  # where a comparison has several rows: "lower bound"
+
+    @property
+    def comparison(self) -> Phrase:
+        return join(", ", [self.effect, self.part])
 
 
 @dataclass(frozen=True)
@@ -37,13 +43,45 @@ class Outline:
         return join(", ", [self.groups[i], self.stubs[i]])
 
 
+def whole_labels(result: ResultView) -> list[Label]:
+    """Without the endings, such as ", lower bound", that only repeat the scale."""
+    if result.scales is None:
+        return list(result.labels)
+    return [
+        replace(label, name=label.name.removesuffix(f", {scale.name}"))
+        for label, scale in zip(result.labels, result.scales, strict=True)
+    ]
+
+
 class Namer:
     """Applies the user's `labels`, having checked them against the families."""
 
     def __init__(
-        self, families: Iterable[ResultView], labels: Mapping[Any, str] | None = None
+        self,
+        families: Iterable[ResultView],
+        labels: Mapping[Any, str] | None = None,
+        beside: bool = False,
+        marked: bool = True,
     ) -> None:
-        self._labels = read_labels(labels, list(families))
+        """`beside` if each family has headings of its own. Rows need not be `marked`
+        with their scales where each scale has an axis."""
+        families, self._beside, self._marked = list(families), beside, marked
+        self._labels = read_labels(labels, families)
+        self._scales = {scale for result in families for scale in result.row_scales}
+
+    def headed_scale(self, result: ResultView) -> Scale | None:
+        """The one that a heading is to name; None if the rows do, or nothing need."""
+        scales = set(result.row_scales) if self._beside else self._scales
+        return (
+            next(iter(scales))
+            if len(scales) == 1 and self._scales != {DIFFERENCE}
+            else None
+        )
+
+    def marks_rows(self, result: ResultView) -> bool:
+        """Whether each row must say what its estimate is."""
+        mixed = self._scales != {DIFFERENCE} and self.headed_scale(result) is None
+        return mixed and self._marked
 
     def variable(self, name: object) -> Phrase:
         if name is None:
@@ -78,7 +116,7 @@ class Namer:
 
     def names(self, result: ResultView, *, by_arms: bool = True) -> list[Name]:
         """Each row's name; without `by_arms`, coefficients stay as in the index."""
-        labels = result.labels
+        labels = whole_labels(result)
         # "25 vs 0" is clear only where every row compares levels of one variable.
         mixed = len({label.factor if label.arms else None for label in labels}) > 1
         coefficients = defaultdict(set)
@@ -109,7 +147,7 @@ class Namer:
             prefix = self.variable(label.factor) if mixed else ()
             return join(": ", [prefix, arms])
 
-        return [
+        names = [
             Name(
                 self.outcome(label.outcome),
                 self._subgroup(result.by, label),
@@ -120,6 +158,25 @@ class Namer:
             )
             for label in labels
         ]
+        return self._with_scales(names, result)
+
+    def _with_scales(self, names: list[Name], result: ResultView) -> list[Name]:
+        of_outcome = defaultdict(set)
+        for name, scale in zip(names, result.row_scales, strict=True):
+            of_outcome[name.outcome].add(scale)
+        marks, found = self.marks_rows(result), []
+        for name, label, scale in zip(
+            names, result.labels, result.row_scales, strict=True
+        ):
+            mark = f" ({scale.name})"
+            if label.name.endswith(f", {scale.name}"):
+                name = replace(name, part=phrase(scale.name))
+            elif marks and name.outcome and len(of_outcome[name.outcome]) == 1:
+                name = replace(name, outcome=phrase(name.outcome, mark))
+            elif marks:
+                name = replace(name, effect=phrase(name.effect, mark))
+            found.append(name)
+        return found
 
     def outline(
         self,
@@ -132,14 +189,20 @@ class Namer:
         """The last part that varies is the stub; those before it head a group."""
         names = self.names(result, by_arms=by_arms)
         outcomes = len({label.outcome for label in result.labels}) > 1
+        show_outcome = show_outcome or self.marks_rows(result)
         outcomes = outcomes or (show_outcome and bool(names[0].outcome))
-        effects = len({label.name for label in result.labels}) > 1
+        effects = len({label.name for label in whole_labels(result)}) > 1
+        effects = effects or len({name.effect for name in names}) > 1
         effects = effects or show_effect or not (outcomes or names[0].subgroup)
         paths = []
         for name in names:
             parts = [name.outcome if outcomes else (), name.subgroup]
             path = [part for part in parts if part]
-            paths.append([*path, name.effect] if effects or not path else path)
+            if effects or not path:
+                path.append(name.comparison)
+            elif name.part:
+                path.append(capitalised(name.part))
+            paths.append(path)
         return Outline(
             groups=[join(", ", path[:-1]) for path in paths],
             stubs=[path[-1] for path in paths],
@@ -156,6 +219,13 @@ class Namer:
             return ()
         values = label.subgroups or (label.subgroup,)
         name = join(" vs ", (self.level(by, value) for value in values))
-        if any(self._level_label(by, value) is None for value in values):
+        if by is None:  # then each value is already words, such as "sex = Boy"
+            first, *others = map(self.outcome, values)
+            start = phrase(self.variable(column_and_level(values[0])[0]), " = ")
+            levels = (
+                o[len(start) :] if o[: len(start)] == start else o for o in others
+            )
+            name = join(" vs ", [first, *levels])
+        elif any(self._level_label(by, value) is None for value in values):
             name = join(" = ", [self.variable(by), name])
         return phrase("Difference: " * (len(values) > 1), name)

@@ -1,10 +1,12 @@
 """The note under a journal table: what a reader needs to trust the numbers."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 from mintest._core.facts import AS_GIVEN, NONROBUST, OF_MEANS, CovType
 from mintest._report import rounding
 from mintest._report.contents import inference, specification, structure, wording
+from mintest._report.contents.cautions import caution
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Block, Panel
@@ -32,31 +34,17 @@ def default_notes(
     options: TableOptions,
 ) -> list[Phrase]:
     """A paragraph that is true of every panel, then one for each that differs."""
-    beside = options.arrange == "across"
-    design = specification.beyond_the_foot if beside else specification.sentences
-    reading = [_adjustment(panels, columns, beside), stars_note(cutoffs(options.stars))]
-    reading += [prose(column.meaning) for column in columns.values()]
-    shown = [*columns, *["treated_mean", "nobs"] * (options.layout == "balance")]
     references = [panel.result.reference for panel in panels]
-    own = [
-        [
-            _subject(panel, namer, options),
-            *design(panel.result, namer, shown),
-            *specification.stated(panel.result, "remark", namer),
-            _standard_errors(panel.result, namer, columns),
-            block.legend,
-            *reading,
-            *structure.sentences(
-                panel, bool({"conf_int", "conf_int_minp"} & {*columns})
-            ),
-            wording.alternatives(panel.result, panel.outline),
-            _split(panel.result),
-            _method(panel.result, references),
-            wording.about_method(panel.result),
-            *(phrase("Caution: ", text) for text in panel.result.warnings),
-        ]
-        for panel, block in zip(panels, blocks, strict=True)
-    ]
+    reading = _reading(panels, columns, options)
+    own = []
+    for panel, block in zip(panels, blocks, strict=True):
+        sentences = _estimates(panel, columns, namer, options)
+        if panel.tested:
+            sentences.append(_standard_errors(panel.result, namer, columns))
+        sentences += [block.legend, *reading]
+        if panel.tested:
+            sentences += _testing(panel, columns, namer, options, references)
+        own.append(sentences)
     shared = [s for s in own[0] if all(s in sentences for sentences in own)]
     # Panels that differ from the rest in the same way share a paragraph.
     headings: dict[Phrase, list[Phrase]] = {}
@@ -72,7 +60,65 @@ def default_notes(
     return paragraphs
 
 
-def stars_note(cuts: Sequence[float]) -> Phrase:
+def _estimates(
+    panel: Panel, columns: Collection[str], namer: Namer, options: TableOptions
+) -> list[Phrase]:
+    result, full = panel.result, options.default_note == "full"
+    shown = [*columns, *["treated_mean", "nobs"] * (options.layout == "balance")]
+    if not columns:  # the arms alone, to which only the weights matter
+        return [specification.sentences(result, namer, shown)[2]]
+    if options.arrange == "across":
+        design = specification.beyond_the_foot(result, namer, shown, full)
+    else:
+        describe = specification.sentences if full else specification.briefly
+        design = describe(result, namer, shown)
+    remarks = specification.stated(result, "remark", namer) if full else []
+    return [*_subject(panel, namer, options), *design, *remarks]
+
+
+def _reading(
+    panels: Sequence[Panel], columns: Mapping[str, Column], options: TableOptions
+) -> list[Phrase]:
+    """What the columns and the stars mean."""
+    single = all(panel.result.single for panel in panels)
+    meanings = (
+        "CI is the confidence interval."
+        if single and column.kind in ("interval", "estimate_ci")
+        else column.meaning
+        for column in columns.values()
+    )
+    return [
+        _adjustment(panels, columns, options) if panels[0].tested else (),
+        stars_note(cutoffs(options.stars), single),
+        *map(prose, dict.fromkeys(meanings)),
+    ]
+
+
+def _testing(
+    panel: Panel,
+    columns: Collection[str],
+    namer: Namer,
+    options: TableOptions,
+    references: Sequence[Reference],
+) -> list[Phrase]:
+    result = panel.result
+    intervals = bool({"conf_int", "conf_int_minp", "estimate_ci"} & {*columns})
+    method = [_method_in_brief(result)]
+    if options.default_note == "full":
+        method = [
+            _split(result),
+            _method(result, references),
+            wording.about_method(result),
+        ]
+    return [
+        *structure.sentences(panel, intervals),
+        wording.alternatives(result, panel.outline),
+        *method,
+        *(caution(text, result, namer) for text in result.warnings),
+    ]
+
+
+def stars_note(cuts: Sequence[float], single: bool) -> Phrase:
     """What the stars mean; nothing without them."""
     if not cuts:
         return ()
@@ -84,24 +130,37 @@ def stars_note(cuts: Sequence[float]) -> Phrase:
         )
         for n, cut in enumerate(cuts, start=1)
     )
-    return phrase(prose("Stars mark step-down p-values: "), join(", ", levels), ".")
+    return phrase(
+        prose(f"Stars mark {'step-down ' * (not single)}p-values: "),
+        join(", ", levels),
+        ".",
+    )
 
 
 def _adjustment(
-    panels: Sequence[Panel], columns: Mapping[str, Column], beside: bool
+    panels: Sequence[Panel], columns: Mapping[str, Column], options: TableOptions
 ) -> Phrase:
-    k = len(panels[0].result.labels)
+    if all(panel.result.single for panel in panels):
+        return prose(
+            "The p-values are not adjusted for multiple testing." * (len(panels) > 1)
+        )
+    k = max(panels[0].result.frame["pvalue"].count(), 1)
     family = f"over {rounding.counted(k, 'hypothesis', 'hypotheses')}"
     if len(panels) > 1:
+        beside = options.arrange == "across"
         family = "within each set of estimates" if beside else "within each panel"
     shown = [key for key in _ADJUSTED if key in columns]
+    combined, full = (
+        any(p.result.global_test for p in panels),
+        options.default_note == "full",
+    )
     text = ""
     if shown:
         text = f"{_ADJUSTED[shown[0]]} p-values control the familywise error rate "
-        text += f"{family}."
+        text += family + " (combined MinP test)" * (combined and not full) + "."
     elif "pvalue" in columns:
         text = "Raw p-values are not adjusted for multiple testing."
-    if any(panel.result.global_test for panel in panels):
+    if combined and full:
         scope = " in tier 1" * any(any(wording.tiers(p.result)) for p in panels)
         text += (
             f" The combined test asks whether any null hypothesis{scope} is false, and "
@@ -110,7 +169,7 @@ def _adjustment(
     return prose(text.strip())
 
 
-def _subject(panel: Panel, namer: Namer, options: TableOptions) -> Phrase:
+def _subject(panel: Panel, namer: Namer, options: TableOptions) -> list[Phrase]:
     """What is estimated, with whatever all rows share and the table does not show."""
     result, outline = panel.result, panel.outline
     outcome = outline.outcome if options.layout == "list" else ()
@@ -118,19 +177,41 @@ def _subject(panel: Panel, namer: Namer, options: TableOptions) -> Phrase:
     if options.layout != "list" and options.arrange == "down":
         effect = ()
     factors = {label.factor for label in result.labels if label.arms}
-    arms = namer.variable(factors.pop()) if len(factors) == 1 else ()
+    factor = factors.pop() if len(factors) == 1 else None
+    arms = namer.variable(factor)
     compared = phrase(arms, " (", effect, ")") if effect else arms
-    parts = [phrase("The outcome is ", outcome, ".")] * bool(outcome)
-    if arms and not result.stated("subject"):
-        start = (
-            "The treatment is "
-            if result.treatment
-            else "Comparisons are between levels of "
+    scales = {wording.plural(scale.name) for scale in result.row_scales}
+    what = scales.pop() if len(scales) == 1 else ""
+    whole = [s.text for s in result.stated("subject") if not s.rows]
+    ours: Phrase = ()
+    if whole:
+        named = any("{assignment}" in text for text in whole)
+        ours = phrase("The comparison is ", effect, ".") if effect and not named else ()
+    elif result.treatment and options.layout != "balance":
+        start = f"Estimates are {what} between" if what else "Estimates compare"
+        # Arms that are numbers mean nothing without their variable.
+        levels = (
+            namer.level(factor, a) for label in result.labels for a in label.arms or ()
         )
-        parts.append(phrase(start, compared, "."))
-    elif effect and not arms:
-        parts.append(phrase("Estimates are those of ", effect, "."))
-    return join(" ", [*parts, specification.estimand(result, namer, compared)])
+        bare = any(
+            re.fullmatch(r"[-\d.%]+|True|False", plain(level)) for level in levels
+        )
+        which = join(": ", [arms, effect]) if bare else effect
+        ours = phrase(start, " arms", phrase(" (", which, ")") if which else (), ".")
+    elif not result.treatment:
+        what = what if result.scales else ""
+        if arms:
+            start = f"Estimates are {what}" if what else "Comparisons are"
+            ours = phrase(start, " between levels of ", compared, ".")
+        elif effect:
+            ours = phrase(f"Estimates are {what or 'those'} of ", effect, ".")
+        elif what:
+            ours = phrase(f"Estimates are {what}.")
+    return [
+        phrase("The outcome is ", outcome, ".") if outcome else (),
+        ours,
+        specification.estimand(result, namer, compared),
+    ]
 
 
 def _standard_errors(
@@ -148,6 +229,15 @@ def _standard_errors(
         return phrase(start, " are clustered", by, f" ({inference.clustering(kind)}).")
     kinds = inference.cov_types(result.cov_types)
     return phrase(start, f" come from the covariance of type {kinds}.")
+
+
+def _method_in_brief(result: ResultView) -> Phrase:
+    if draws := result.resampling:
+        count = "all " * draws.enumerated + rounding.counted(draws.n_draws, "draw")
+        return phrase(f"Inference is by {draws.scheme}, with {count}.")
+    if result.method_title == "asymptotic":
+        return phrase("Inference is asymptotic.")
+    return phrase(f"Inference is by the {result.method_title} method.")
 
 
 def _method(result: ResultView, references: Sequence[Reference]) -> Phrase:

@@ -11,7 +11,7 @@ from mintest._report.contents.wording import listed, name_rows
 from mintest._report.phrases import Phrase, join, phrase, plain
 from mintest._report.view import ResultView
 
-_MOST_NAMED, _MOST_ROWS = 20, 3
+_MOST_NAMED, _MOST_ROWS, _MOST_IN_BRIEF = 20, 3, 4
 _MEANS = ("control_mean", "treated_mean", "control_sd", "treated_sd")
 _COUNTS = ("nobs", "n_treated", "n_control")
 
@@ -40,13 +40,32 @@ def sentences(result: ResultView, namer: Namer, shown: Collection[str]) -> list[
     ]
 
 
+def briefly(result: ResultView, namer: Namer, shown: Collection[str]) -> list[Phrase]:
+    """The same, with the controls and fixed effects in one sentence."""
+    _, strata, weights, design = sentences(result, namer, shown)
+    clauses, groups = [], set(named_controls(result, namer))
+    if len(groups) > 1:
+        clauses.append(phrase("have controls that differ by outcome"))
+    elif groups and (names := groups.pop()):
+        few = len(names) <= _MOST_IN_BRIEF
+        listing = listed(names) if few else f"{len(names):,} covariates"
+        clauses.append(phrase("control for ", listing))
+    if result.strata and not result.stated("strata"):
+        crossed = join(" by ", map(namer.variable, result.strata))
+        clauses.append(phrase("include fixed effects for ", crossed))
+        strata = ()
+    regressions = (
+        phrase("Regressions ", join(", and ", clauses), ".") if clauses else ()
+    )
+    return [regressions, strata, weights, design]
+
+
 def beyond_the_foot(
-    result: ResultView, namer: Namer, shown: Collection[str]
+    result: ResultView, namer: Namer, shown: Collection[str], full: bool
 ) -> list[Phrase]:
     """Those of the sentences that say more than a row of Yes and No."""
     controls, _, weights, _ = sentences(result, namer, shown)
-    varied = len(_outcomes_by_controls(result)) > 1
-    return [controls if varied else (), weights if set(_MEANS) & set(shown) else ()]
+    return [controls if full else (), weights if set(_MEANS) & set(shown) else ()]
 
 
 def variables(columns: Sequence[str], namer: Namer) -> Phrase:
@@ -112,25 +131,38 @@ def _outcomes_by_controls(result: ResultView) -> dict[tuple[str, ...], list[str]
     """Empty if no outcome is known to have any."""
     groups: dict[tuple[str, ...], list[str]] = {}
     if result.controls and any(result.controls):
-        outcomes = dict.fromkeys(str(label.outcome) for label in result.labels)
+        outcomes = dict.fromkeys(label.outcome for label in result.labels)
         for outcome, terms in zip(outcomes, result.controls, strict=True):
-            groups.setdefault(terms, []).append(outcome)
+            groups.setdefault(terms, []).append(str(outcome))
     return groups
 
 
+def named_controls(result: ResultView, namer: Namer) -> list[tuple[Phrase, ...]]:
+    """For each outcome. Controls that share a label count as one."""
+    return [
+        tuple(dict.fromkeys(_control(term, namer) for term in terms))
+        for terms in result.controls or ()
+    ]
+
+
 def _controls(result: ResultView, namer: Namer) -> Phrase:
-    groups, parts = _outcomes_by_controls(result), []
-    for terms, outcomes in groups.items():
-        subject = phrase("Estimates")
-        if len(groups) > 1:
-            subject = phrase("Estimates for ", _and([*map(namer.outcome, outcomes)]))
-        named = _and([control(term, namer) for term in terms])
-        verb = phrase(" control for ", named) if terms else phrase(" use no controls")
+    if not any(named := named_controls(result, namer)):
+        return ()
+    groups: dict[tuple[Phrase, ...], list[Phrase]] = {}
+    outcomes = dict.fromkeys(label.outcome for label in result.labels)
+    for outcome, names in zip(outcomes, named, strict=True):
+        groups.setdefault(names, []).append(namer.outcome(outcome))
+    parts = []
+    for names, own in groups.items():
+        subject = phrase(
+            "Estimates", phrase(" for ", _and(own)) if len(groups) > 1 else ()
+        )
+        verb = phrase(" control for ", _and([*names])) if names else " use no controls"
         parts.append(phrase(subject, verb, "."))
     return join(" ", parts)
 
 
-def control(term: str, namer: Namer) -> Phrase:
+def _control(term: str, namer: Namer) -> Phrase:
     dummies = term.startswith("C(") and len(factors_in(term)) == 1
     return phrase(namer.term(term), " indicators" * dummies)
 

@@ -13,10 +13,14 @@ _Value = TypeVar("_Value", int, float)
 
 
 def sentences(panel: Panel, intervals: bool = False) -> list[Phrase]:
+    graph = (
+        "Hypotheses pass on their shares of alpha along a graph (Bretz et al., 2009)."
+    )
     logical = "The step-down uses the logical constraints among the hypotheses."
     return [
         *_tiers(panel, intervals),
         _importance(panel),
+        phrase(graph * panel.result.graph),
         phrase(logical * panel.result.logical),
     ]
 

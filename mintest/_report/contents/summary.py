@@ -1,12 +1,13 @@
 """The summary of one family: the facts, the table, the warnings, the decision."""
 
 import math
+from dataclasses import replace
 
 from mintest._core.drawn import Drawn
 from mintest._report import rounding
 from mintest._report.contents import inference, specification, structure, wording
 from mintest._report.contents.arrangements import down
-from mintest._report.contents.columns import COLUMNS
+from mintest._report.contents.columns import COLUMNS, Column
 from mintest._report.contents.layouts import list_layout
 from mintest._report.contents.names import Namer, Outline
 from mintest._report.contents.panel import Panel
@@ -17,10 +18,13 @@ from mintest._report.view import ResultView
 
 _P_DIGITS = 4
 _MOST_NAMED = 10
+# Hypotheses. The simultaneous intervals of more could keep the reader waiting.
+_MOST_SIMULTANEOUS = 50
 _HEADINGS = {
     "estimate": "coef",
     "std_err": "std err",
-    "statistic": "stat",
+    "conf_int": "simult. CI",
+    "conf_int_pointwise": "pointwise CI",
     "pvalue": "raw",
     "minp": "MinP",
     "first_step": "first step",
@@ -32,22 +36,16 @@ def summarise(result: ResultView) -> Summary:
     """Everything about a result, in the manner of statsmodels' `fit.summary()`."""
     namer = Namer([result])
     outline = namer.outline(result, by_arms=False)
-    panel = Panel(
-        heading=(),
-        result=result,
-        names=namer.names(result, by_arms=False),
-        outline=outline,
-        decimals=rounding.row_decimals(result),
-        p_digits=_P_DIGITS,
-        stars=["*" * bool(reject) for reject in result.frame["reject"]],
-        starred="step_down",
-        tiers=wording.tiers(result),
-        percentages=[False] * len(result.labels),
-    )
-    columns = {key: COLUMNS[key].titled(text) for key, text in _HEADINGS.items()}
-    if result.global_test is None:
-        del columns["minp"]  # it would repeat the step-down column
+    panel = replace(Panel.plain(result, namer, outline), p_digits=_P_DIGITS)
+    columns = _columns(panel, namer)
     facts = _family_facts(result, outline, namer) + _method_facts(result)
+    if result.global_test and not (result.single or "minp" in columns):
+        facts.append(
+            (
+                "MinP Test",
+                plain(wording.p_equals(result.minp_pvalue, _P_DIGITS, result)),
+            )
+        )
     remarks = specification.stated(result, "remark", namer)
     remarks += specification.stated(result, "advice", namer)
     paragraphs = [
@@ -70,6 +68,30 @@ def summarise(result: ResultView) -> Summary:
     return Summary(sheet)
 
 
+def _columns(panel: Panel, namer: Namer) -> dict[str, Column]:
+    result = panel.result
+    columns = {key: COLUMNS[key].titled(text) for key, text in _HEADINGS.items()}
+    many = len(result.labels) > _MOST_SIMULTANEOUS
+    del columns["conf_int" if many else "conf_int_pointwise"]
+    minp, step_down = (
+        [str(panel.number(p, "p")) for p in result.frame[key]]
+        for key in ("minp", "step_down")
+    )
+    if result.global_test is None or minp == step_down:
+        del columns["minp"]
+    if result.graph:
+        del columns["first_step"]
+    if scale := namer.headed_scale(result):
+        columns["estimate"] = columns["estimate"].titled(scale.name)
+    if result.single:
+        columns = {key: c for key, c in columns.items() if c.kind != "p"}
+        columns["conf_int"] = columns["conf_int"].titled("CI")
+        columns["step_down"] = replace(
+            COLUMNS["step_down"], title=prose("p-value"), over=()
+        )
+    return columns
+
+
 def _family_facts(
     result: ResultView, outline: Outline, namer: Namer
 ) -> list[tuple[str, str]]:
@@ -83,9 +105,27 @@ def _family_facts(
         **specification.facts(result, namer),
         "No. Hypotheses": f"{len(result.labels):,}",
         "No. Observations": " to ".join(f"{n:,.0f}" for n in counts),
+        **_arm_sizes(result),
         "Rows Dropped": f"{result.n_dropped:,}" if result.n_dropped else None,
     }
     return [(name, value) for name, value in facts.items() if value]
+
+
+def _arm_sizes(result: ResultView) -> dict[str, str]:
+    """A range, where an arm's size differs between outcomes or subgroups."""
+    if result.arm_sizes is None:
+        return {}
+    rows = list(zip(result.labels, result.arm_sizes, strict=True))
+    sizes: dict[str, set[float]] = {}
+    for label, both in [row for row in rows if not row[0].subgroups] or rows:
+        for arm, size in reversed([*zip(label.arms or (), both, strict=False)]):
+            sizes.setdefault(arm, set()).add(size)
+    parts = (
+        " to ".join(f"{n:,.0f}" for n in sorted({min(own), max(own)})) + f" in {arm}"
+        for arm, own in sizes.items()
+    )
+    within = any(label.subgroup is not None for label in result.labels)
+    return {"Arm Sizes" + " by Subgroup" * within: "; ".join(parts)}
 
 
 def _method_facts(result: ResultView) -> list[tuple[str, str]]:
@@ -140,6 +180,11 @@ def _decision(result: ResultView, outline: Outline) -> Phrase:
     k = len(result.labels)
     named = [i for i, reject in enumerate(result.frame["reject"]) if reject]
     rejected = result.pvalue <= result.alpha
+    if result.single and rejected == bool(named):
+        level, verdict = rounding.percent(result.alpha), "not " * (not rejected)
+        return phrase(
+            f"At the {level} level, the null hypothesis is {verdict}rejected."
+        )
     start = phrase(
         f"At the {rounding.percent(result.alpha)} level, the ",
         "global null" if k > 1 else "null hypothesis",
@@ -149,8 +194,6 @@ def _decision(result: ResultView, outline: Outline) -> Phrase:
         wording.p_equals(result.pvalue, _P_DIGITS, result),
         ")",
     )
-    if k == 1 and rejected == bool(named):
-        return phrase(start, ".")
     if k > 1 and len(named) == k:
         every = "both" if k == 2 else f"all {k:,}"
         return phrase(start, f". The step-down rejects {every} hypotheses (*).")

@@ -1,5 +1,6 @@
 """Sentences that the summary and the journal tables share."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -40,27 +41,50 @@ def name_rows(outline: Outline, rows: Sequence[int], most: int) -> Phrase:
 
 
 def alternatives(result: ResultView, outline: Outline) -> Phrase:
-    """What is tested, unless it is the usual two-sided test of zero."""
-    kinds = defaultdict(list)
-    for i, side in enumerate(result.alternatives):
-        kinds[side, float(result.null_values[i])].append(i)
-    usual = kinds.pop(("two-sided", 0.0), [])
+    """What is tested, unless it is the usual two-sided test of no effect."""
+    kinds, usual = defaultdict(list), []
+    tested = zip(
+        result.alternatives, result.null_values, result.row_scales, strict=True
+    )
+    for i, (side, null, scale) in enumerate(tested):
+        if side == "two-sided" and null == scale.no_effect:
+            usual.append(i)
+        else:
+            kinds[
+                side, phrase(rounding.signed(null), "%" * (scale.unit == "percent"))
+            ].append(i)
     sentences = []
     for (side, value), rows in kinds.items():
         tests_of = "tests" if len(rows) > 1 else "test"
         if side == "two-sided":
-            test = phrase(f"Two-sided {tests_of} of the value ", rounding.signed(value))
+            test = phrase(f"Two-sided {tests_of} of the value ", value)
         else:
             test = phrase(
                 f"One-sided {tests_of} against values {side} than ",
-                rounding.signed(value),
+                value,
             )
         if len(rows) < len(result.labels):
-            test = phrase(test, " (", name_rows(outline, rows, len(rows)), ")")
+            test = phrase(test, " (", _name_kind(result, outline, rows), ")")
         sentences.append(phrase(test, "."))
     if sentences and usual:
-        sentences.append(phrase("Every other test is two-sided, of the value 0."))
+        null = "no effect" if result.no_effect[usual].any() else "the value 0"
+        sentences.append(phrase(f"Every other test is two-sided, of {null}."))
     return join(" ", sentences)
+
+
+def _name_kind(result: ResultView, outline: Outline, rows: list[int]) -> Phrase:
+    """Rows by their scale, if they are just those that have it."""
+    scales = result.row_scales
+    if len(rows) > 1 and rows == [
+        i for i, s in enumerate(scales) if s == scales[rows[0]]
+    ]:
+        return phrase(plural(scales[rows[0]].name))
+    return name_rows(outline, rows, len(rows))
+
+
+def plural(name: str) -> str:
+    """As in "risk ratios" and "ratios of means"."""
+    return re.sub(r"(?= of | in |$)", "s", name, count=1)
 
 
 def about_method(result: ResultView) -> Phrase:
@@ -69,7 +93,7 @@ def about_method(result: ResultView) -> Phrase:
     if result.permuted and result.resampling is not None:
         if result.resampling.scheme == "sign flips":
             null = "data that are symmetric about their null values; for their means"
-        elif result.null_values.any():
+        elif (result.null_values != result.no_effect).any():
             null = "the hypothesised effect on everyone; for average effects"
         else:
             null = "no effect on anyone; for average effects"

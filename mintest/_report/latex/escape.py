@@ -38,6 +38,7 @@ _SYMBOLS = {
         )
     },
     "\N{MINUS SIGN}": "$-$",
+    "\N{REPLACEMENT CHARACTER}": "?",
     "\N{NO-BREAK SPACE}": "~",
     "\N{THIN SPACE}": r"\,",
     "\N{NARROW NO-BREAK SPACE}": r"\,",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mintest._report.model import Grid, Row, Sheet
 from mintest._report.widths import (
@@ -18,9 +18,14 @@ from mintest._report.widths import (
 
 # The narrowest line of the article class at 10, 11 and 12 points, by font size.
 LINE = {"normalsize": 32.6, "small": 35.3, "footnotesize": 38.7, "scriptsize": 42.1}
-# At 10 points, the distance between lines and the height of the page, in points.
-_LEADING = {"normalsize": 12.0, "small": 11.0, "footnotesize": 9.5, "scriptsize": 8.0}
-_PAGE_HEIGHT = 550.0
+# In points: each size in the 10-point class, with the distance between its lines,
+POINTS = {"normalsize": 10, "small": 9, "footnotesize": 8, "scriptsize": 7}
+LEADING = {"normalsize": 12.0, "small": 11.0, "footnotesize": 9.5, "scriptsize": 8.0}
+# that distance in the 12-point class, and the least height of a page.
+_LARGEST = {"normalsize": 14.5, "small": 13.6, "footnotesize": 12.0, "scriptsize": 9.5}
+_PAGE_HEIGHT = 535.0
+_SPACE = 6.0  # above a row, or around a rule
+_CONTINUED = 40.0  # the lines that say so
 # From best to worst: a font size, the narrowest that stubs may be wrapped to, and
 # whether headings are folded to a word a line.
 _ATTEMPTS = (
@@ -41,15 +46,16 @@ class Setting:
     blocks: list[Grid]
     stub: float  # stubs wider than this wrap
     tight: bool  # headings are folded to a word a line
+    fixed: bool = False  # the size is that of the 10-point class, whatever the paper's
 
 
-def set_page(grid: Grid) -> Setting:
+def set_page(grid: Grid, largest: str = "normalsize") -> Setting:
     """Shrink the font, wrap the names, and at last put some columns underneath."""
     stub, word = widest_stub(grid), narrowest_stub(grid)
     widths = {tight: column_widths(grid, tight) for tight in (False, True)}
     for size, least, tight in _ATTEMPTS:
         room = LINE[size] - sum(widths[tight])
-        if room >= min(stub, max(least, word)):
+        if POINTS[size] <= POINTS[largest] and room >= min(stub, max(least, word)):
             return Setting(size, [grid], room, tight)
     stub = min(stub, max(10.0, word))
     blocks = in_blocks(grid, LINE["footnotesize"] - stub)
@@ -64,20 +70,66 @@ def set_bare(grid: Grid) -> Setting:
     return Setting("normalsize", [grid], max(room, 7.5, narrowest_stub(grid)), tight)
 
 
-def too_tall(sheet: Sheet) -> bool:
-    """Whether a float would run off the foot of the page, at 10 points."""
-    setting = set_page(sheet.grid)
-    lines = sum(_height(grid, setting) for grid in setting.blocks)
-    height = lines * _LEADING[setting.size] + 14 * bool(sheet.title)
-    texts = [(sheet.title, "normalsize"), *((n, "footnotesize") for n in sheet.notes)]
-    for text, size in texts:
-        height += math.ceil(width(text) / LINE[size]) * _LEADING[size] + 3
-    return height > _PAGE_HEIGHT
+def set_floats(sheet: Sheet) -> tuple[Setting, list[list[Grid]]]:
+    """A setting, and the grids on each page. Smaller type may save a page break."""
+
+    def fits(setting: Setting) -> bool:
+        grids = sum(_height(grid, setting) for grid in setting.blocks)
+        return grids + sum(_around(sheet, setting)) <= _PAGE_HEIGHT
+
+    usual = set_page(sheet.grid)
+    if fits(usual):
+        return usual, [usual.blocks]
+    sizes = ("normalsize", "small", "footnotesize")
+    settings = [replace(set_page(sheet.grid, size), fixed=True) for size in sizes]
+    for setting in filter(fits, settings):
+        return setting, [setting.blocks]
+    return settings[1], _pages(sheet, settings[1])
+
+
+def _pages(sheet: Sheet, setting: Setting) -> list[list[Grid]]:
+    caption, notes = _around(sheet, setting)
+    pages: list[list[Grid]] = [[]]
+    room = _PAGE_HEIGHT - _CONTINUED - caption
+    for grid in setting.blocks:
+        head = _height(replace(grid, rows=()), setting)
+        runs, opened = _unbroken(grid), False
+        for rows in runs:
+            height = _height(replace(grid, rows=rows), setting) - head
+            last = grid is setting.blocks[-1] and rows is runs[-1]
+            if pages[-1] and height + head * (not opened) + notes * last > room:
+                pages.append([])
+                room, opened = _PAGE_HEIGHT - _CONTINUED, False
+            if opened:
+                rows = (*pages[-1].pop().rows, *rows)
+            else:
+                rows = (replace(rows[0], above="nothing"), *rows[1:])
+            pages[-1].append(replace(grid, rows=rows))
+            room, opened = room - height - head * (not opened), True
+    return pages
+
+
+def _unbroken(grid: Grid) -> list[tuple[Row, ...]]:
+    """The rows in runs, each a whole group unless that is long."""
+    runs: list[tuple[Row, ...]] = []
+    for rows in pieces(grid, 1):
+        joins = runs and rows[0].indented and len(runs[-1]) + len(rows) <= 20
+        runs.append(runs.pop() + rows if joins else rows)
+    return runs
+
+
+def _around(sheet: Sheet, setting: Setting) -> tuple[float, float]:
+    """The heights of the caption and of the notes, in points."""
+    lines = math.ceil(width(sheet.title) / LINE["normalsize"])
+    leading = (LEADING if setting.fixed else _LARGEST)["footnotesize"]
+    notes = (math.ceil(width(note) / LINE["footnotesize"]) for note in sheet.notes)
+    caption = lines * _LARGEST["normalsize"] + 14 * bool(lines)
+    return caption, sum(n * leading + 3 for n in notes)
 
 
 def _height(grid: Grid, setting: Setting) -> float:
-    """In lines; rules and the space around them count as parts of one."""
-    lines = 2 + 1.5 * len(grid.spanners())
+    """In points."""
+    lines = len(grid.spanners()) + bool(grid.numbers())
     lines += max(
         _lines(width(heading.text), heading_width(grid, j, setting.tight))
         for j, heading in enumerate(grid.headings)
@@ -85,8 +137,9 @@ def _height(grid: Grid, setting: Setting) -> float:
     for i, row in enumerate(grid.rows):
         room = setting.stub if row.cells else LINE[setting.size]
         lines += max(stub_lines(row, room) - grid.spare_rows(i), 1)
-        lines += 0.5 * (row.above != "nothing")
-    return lines
+    spaces = 4 + len(grid.spanners()) + sum(r.above != "nothing" for r in grid.rows)
+    leading = (LEADING if setting.fixed else _LARGEST)[setting.size]
+    return lines * leading + spaces * _SPACE
 
 
 def _lines(length: float, room: float) -> int:

@@ -14,6 +14,7 @@ from mintest._report.phrases import Phrase
 
 _FULL_WIDTH = r"@{\extracolsep{\fill}}"
 _ROWS_A_PIECE = 30
+_MOST_FLOATS = 16  # that may wait for their pages
 _FONTS = {
     "plain": "{}",
     "group": r"\textit{{{}}}",
@@ -44,21 +45,15 @@ def _comment(remark: Phrase) -> str:
     return latex(remark).replace(r"\textquotesingle{}", "'")
 
 
-def latex_problems(source: str, sheet: Sheet, environment: str) -> list[str]:
+def latex_problems(source: str) -> list[str]:
     """What will go wrong when the source is compiled."""
-    problems = []
-    if characters := unsupported(source):
-        problems.append(
-            f"pdflatex cannot set {listing(characters)} without further packages, and "
-            "they are left as they are. Compile with lualatex or xelatex and a font "
-            "that has them, or rename them with labels=."
-        )
-    if environment == "table" and page.too_tall(sheet):
-        problems.append(
-            "The table is probably taller than a page. Use environment='longtable', "
-            "which breaks across pages."
-        )
-    return problems
+    if not (characters := unsupported(source)):
+        return []
+    return [
+        f"pdflatex cannot set {listing(characters)} without further packages, and "
+        "they are left as they are. Compile with lualatex or xelatex and a font "
+        "that has them, or rename them with labels=."
+    ]
 
 
 def _bare(grid: Grid) -> list[str]:
@@ -74,12 +69,22 @@ def _bare(grid: Grid) -> list[str]:
 
 
 def _float(sheet: Sheet, caption: str) -> list[str]:
-    setting = page.set_page(sheet.grid)
-    lines = [r"\begin{table}[htbp]", r"\centering", caption]
-    lines += [r"\smallskip" if caption else "", _settings(setting)]
-    for grid in setting.blocks:
-        lines += _stretched(grid, setting)
-    return [*lines, *_notes(sheet, "footnotesize"), r"\end{table}"]
+    """A float for each page, since a long table would need a further package."""
+    setting, pages = page.set_floats(sheet)
+    name = r"\tablename~\thetable{} (continued)" if caption else r"\textit{Continued}"
+    lines = []
+    for i, grids in enumerate(pages, start=1):
+        title = caption if i == 1 else name + r"\par"
+        lines += [r"\begin{table}[htbp]", r"\centering", title]
+        lines += [r"\smallskip" if title else "", _settings(setting)]
+        for grid in grids:
+            lines += _stretched(grid, setting)
+        if i < len(pages):
+            lines.append(r"\raggedleft\textit{Continued on the next page}\par")
+        else:
+            lines += _notes(sheet, _font("footnotesize", setting))
+        lines += [r"\end{table}", r"\clearpage" * (i % _MOST_FLOATS == 0)]
+    return lines
 
 
 def _long(sheet: Sheet, caption: str) -> list[str]:
@@ -108,7 +113,7 @@ def _long(sheet: Sheet, caption: str) -> list[str]:
             # Every longtable takes a number, even one that shows none.
             "" if captioned else r"\addtocounter{table}{-1}",
         ]
-    return [*lines, *_notes(sheet, "footnotesize"), r"\endgroup"]
+    return [*lines, *_notes(sheet, r"\footnotesize"), r"\endgroup"]
 
 
 def _inline(sheet: Sheet) -> list[str]:
@@ -123,7 +128,7 @@ def _inline(sheet: Sheet) -> list[str]:
         for rows in page.pieces(grid, _ROWS_A_PIECE):
             lines += _stretched(replace(grid, rows=rows), setting)
     size = "footnotesize" if setting.size == "scriptsize" else setting.size
-    return [*lines, *_notes(sheet, size), r"\end{center}"]
+    return [*lines, *_notes(sheet, _font(size, setting)), r"\end{center}"]
 
 
 def _facts(sheet: Sheet, line: float) -> list[str]:
@@ -143,8 +148,14 @@ def _facts(sheet: Sheet, line: float) -> list[str]:
     return [begin, r"\toprule", *lines, r"\end{tabular}\par\smallskip"]
 
 
+def _font(size: str, setting: page.Setting) -> str:
+    if setting.fixed:
+        return rf"\fontsize{{{page.POINTS[size]}}}{{{page.LEADING[size]:g}}}\selectfont"
+    return f"\\{size}"
+
+
 def _settings(setting: page.Setting) -> str:
-    size = "" if setting.size == "normalsize" else f"\\{setting.size}"
+    size = _font(setting.size, setting).removesuffix(r"\normalsize")
     return size + rf"\setlength{{\tabcolsep}}{{{widths.GAP / 2:g}em}}"
 
 
@@ -158,11 +169,11 @@ def _stretched(grid: Grid, setting: page.Setting) -> list[str]:
     ]
 
 
-def _notes(sheet: Sheet, size: str) -> list[str]:
+def _notes(sheet: Sheet, font: str) -> list[str]:
     if not sheet.notes:
         return []
     notes = (_guard(latex(note)) + r"\par\smallskip" for note in sheet.notes)
-    return [rf"\{size}\raggedright", *notes]
+    return [font + r"\raggedright", *notes]
 
 
 def _columns(grid: Grid) -> str:
@@ -175,7 +186,7 @@ def _head(grid: Grid, setting: page.Setting) -> list[str]:
         cells, rules = [""], ""
         for over, columns in line:
             last = columns.stop == len(grid.headings)
-            align = "c" if len(columns) > 1 else "r"
+            align = "c" if len(columns) > 1 or grid.is_centred(columns[0]) else "r"
             cells.append(_spanning(latex(over), columns, grid, align))
             if over:
                 trim = "l" if last else "lr"
@@ -186,12 +197,19 @@ def _head(grid: Grid, setting: page.Setting) -> list[str]:
         room = widths.heading_width(grid, j, setting.tight)
         folded = room < widths.width(heading.text)
         text = latex(heading.text, breakable=folded)
-        centred = grid.is_centred()
+        centred = grid.is_centred(j)
         if folded:
             flush = r"\centering" if centred else r"\raggedleft"
             text = rf"\parbox[b]{{{room:.1f}em}}{{{flush}\strut {text}\strut}}"
         titles.append(_spanning(text, range(j, j + 1), grid, "c") if centred else text)
-    return [*lines, " & ".join(titles) + r" \\", r"\midrule"]
+    lines.append(" & ".join(titles) + r" \\")
+    if numbers := grid.numbers():
+        cells = [
+            _spanning(latex(n), range(j, j + 1), grid, "c")
+            for j, n in enumerate(numbers)
+        ]
+        lines.append(" & ".join(["", *cells]) + r" \\")
+    return [*lines, r"\midrule"]
 
 
 def _spanning(source: str, columns: range, grid: Grid, align: str) -> str:

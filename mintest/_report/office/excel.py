@@ -3,14 +3,15 @@
 import io
 import math
 import re
+import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from mintest._report import widths
-from mintest._report.model import Cell, Grid, Number, Row, Sheet
+from mintest._report.model import Cell, Grid, Heading, Number, Row, Sheet
 from mintest._report.office.shared import BOLD, ITALIC, library, runs
-from mintest._report.phrases import Phrase
+from mintest._report.phrases import Phrase, join
 from mintest._report.rounding import with_symbols
 
 _DIGITS_AN_EM = 2.0  # Excel measures a column in digits
@@ -18,11 +19,14 @@ _STUB = (12.0, 26.0)  # ems, at least and at most
 _LEAST_COLUMN = 5.0
 _UPRIGHT = 48.0  # ems that print on an upright page
 _LINE_HEIGHT = 15.0  # points
+_MOST_LINES = 24  # a row is at most 409 points high
+_MOST_CHARACTERS = 32_767  # in a cell
 
 
 def render_excel(sheet: Sheet) -> bytes:
     openpyxl = library("openpyxl", "openpyxl", "to_excel")
-    grid = replace(sheet.grid, rows=tuple(_with_cells(sheet.grid)))
+    grid = _one_number_a_cell(sheet.grid)
+    grid = replace(grid, rows=tuple(_with_cells(grid)))
     book = openpyxl.Workbook()
     book.properties.creator = None
     page = _Page(openpyxl, book.active, grid)
@@ -33,8 +37,9 @@ def render_excel(sheet: Sheet) -> bytes:
     _head(page, grid)
     _body(page, grid)
     for note in sheet.notes:
-        page.put(note, whole, "left")
-        page.row += 1
+        for part in _in_rows(note, sum(page.ems)):
+            page.put(part, whole, "left")
+            page.row += 1
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()
@@ -101,6 +106,38 @@ class _Page:
             self.cells.cell(self.row, j + 2).border = border
 
 
+def _in_rows(note: Phrase, ems: float) -> list[Phrase]:
+    """A note in parts that each show in full."""
+    text, most = _shown(note), min(int(2 * ems * _MOST_LINES), _MOST_CHARACTERS // 2)
+    return [(part,) for part in textwrap.wrap(text, most)] if text[most:] else [note]
+
+
+def _one_number_a_cell(grid: Grid) -> Grid:
+    """A column of cells such as "54.2 (9.1)" becomes several, under its heading."""
+
+    def parts(cell: Cell) -> tuple[Cell, ...]:
+        return cell.parts if isinstance(cell, Number) and cell.parts else (cell,)
+
+    def spread(cell: Cell, n: int) -> tuple[Cell, ...]:
+        return (*parts(cell), *[()] * n)[:n]
+
+    counts = [
+        max((len(parts(cell)) for cell in grid.column(j)), default=1)
+        for j in range(len(grid.headings))
+    ]
+    headings: list[Heading] = []
+    for heading, n in zip(grid.headings, counts, strict=True):
+        if n > 1:
+            heading = replace(
+                heading, text=(), over=join(": ", [heading.over, heading.text])
+            )
+        headings += [heading, *[replace(heading, number=())] * (n - 1)]
+    rows = (
+        replace(row, cells=sum(map(spread, row.cells, counts), ())) for row in grid.rows
+    )
+    return Grid(tuple(headings), tuple(rows))
+
+
 def _with_cells(grid: Grid) -> Iterator[Row]:
     """The rows, with each number that a line quotes in a cell of its own."""
     blanks = ((),) * (len(grid.headings) - 1)
@@ -122,8 +159,12 @@ def _head(page: _Page, grid: Grid) -> None:
             page.rule("thin", columns)
     for j, heading in enumerate(grid.headings):
         page.put(
-            heading.text, range(j, j + 1), "center" if grid.is_centred() else "right"
+            heading.text, range(j, j + 1), "center" if grid.is_centred(j) else "right"
         )
+    if grid.numbers():
+        page.row += 1
+        for j, heading in enumerate(grid.headings):
+            page.put(heading.number, range(j, j + 1), "center")
     page.cells.print_title_rows = f"{first}:{page.row}"
     page.row += 1
     page.cells.freeze_panes = f"B{page.row}"
@@ -150,8 +191,16 @@ def _body(page: _Page, grid: Grid) -> None:
     page.rule("medium")
 
 
+def _shown(text: Phrase) -> str:
+    return "".join(piece for piece, _ in runs(text))
+
+
 def _store_text(cell: Any, text: Phrase) -> None:
-    shown = "".join(piece for piece, _ in runs(text))
+    if len(shown := _shown(text)) > _MOST_CHARACTERS:
+        raise ValueError(
+            f"A cell of Excel holds {_MOST_CHARACTERS:,} characters, and the text that "
+            f"starts {shown[:30]!r} has {len(shown):,}. Shorten it, or put it in notes."
+        )
     # Excel would read _x0041_ as the letter A.
     cell.value = re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", shown)
     cell.data_type = "s"  # never a formula or an error value

@@ -9,7 +9,6 @@ from mintest._report.phrases import Markup, Phrase, phrase, plain
 
 BOLD = ("tier", "panel")  # styles of rows
 ITALIC = ("group", "tier")
-_NOT_XML = re.compile(r"[\ud800-\udfff\ufffe\uffff]")
 
 
 def library(module: str, package: str, method: str) -> Any:
@@ -31,6 +30,5 @@ def runs(text: Phrase) -> list[tuple[str, bool]]:
             pieces += [(html.unescape(part), i % 2 == 1) for i, part in parts if part]
         else:
             # A `Latex` string has kept its control characters until now.
-            line = plain(phrase(str(plain((piece,)))))
-            pieces.append((_NOT_XML.sub("\N{REPLACEMENT CHARACTER}", line), False))
+            pieces.append((plain(phrase(str(plain((piece,))))), False))
     return pieces

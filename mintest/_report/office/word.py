@@ -19,6 +19,9 @@ from mintest._report.rounding import with_symbols
 
 _FONT = "Times New Roman"
 _EMS = {".": 0.25, ")": 0.333, "]": 0.333, "}": 0.48, "%": 0.833}  # a digit is 0.5
+_EMS |= {",": 0.25, " ": 0.25, "(": 0.333, "t": 0.278, "-": 0.564}
+# A reader who lacks the font may get DejaVu, whose digits are this much wider.
+_WIDER = 1.3
 # Points in a line that fits both A4 and Letter paper.
 _UPRIGHT, _SIDEWAYS = 451, 648
 # From best to worst: the line, the font size, and the ems that stubs may wrap to.
@@ -55,17 +58,23 @@ def render_word(sheet: Sheet) -> bytes:
 
 def _fit(grid: Grid) -> tuple[int, int, list[Grid]]:
     """Shrink the font, turn the page, and at last put some columns underneath."""
-    columns, longest = sum(widths.column_widths(grid, False)), widths.widest_stub(grid)
+    columns, longest = sum(_least_widths(grid)), widths.widest_stub(grid)
     for line, size, least in _ATTEMPTS:
         stub = min(longest, least) + widths.GAP
         if stub + columns <= line / size:
             return line, size, [grid]
-    return line, size, widths.in_blocks(grid, line / size - stub)
+    return line, size, widths.in_blocks(grid, (line / size - stub) / _WIDER)
+
+
+def _least_widths(grid: Grid) -> list[float]:
+    """Those at which no number wraps, in any font."""
+    columns = widths.column_widths(grid, False)
+    return [_WIDER * (ems - widths.GAP) + 2 * _MARGIN for ems in columns]
 
 
 def _columns(grid: Grid, line: float) -> list[float]:
     """The widths in ems, the stub's first, that fill the line."""
-    columns = widths.column_widths(grid, False)
+    columns = _least_widths(grid)
     stub = min(widths.widest_stub(grid) + widths.GAP, max(line - sum(columns), 8))
     stub += (line - stub - sum(columns)) / (len(columns) + 1)
     # The narrowest columns take what is left, so that most end up equally wide.
@@ -120,7 +129,7 @@ class _Setter:
         columns = (f'<w:gridCol w:w="{self._twips(ems)}"/>' for ems in self.columns)
         return (
             f"<w:tbl {_W}><w:tblPr>{self._length('tblW', sum(self.columns))}"
-            f'<w:tblBorders>{rules}</w:tblBorders><w:tblLayout w:type="fixed"/>'
+            f'<w:tblBorders>{rules}</w:tblBorders><w:tblLayout w:type="autofit"/>'
             f"<w:tblCellMar>{margins}</w:tblCellMar></w:tblPr>"
             f"<w:tblGrid>{''.join(columns)}</w:tblGrid>"
             f"{self._head()}{self._body()}</w:tbl>"
@@ -128,13 +137,18 @@ class _Setter:
 
     def _head(self) -> str:
         headings = [(h.text, range(j, j + 1)) for j, h in enumerate(self.grid.headings)]
-        rows = ""
-        for line in [*self.grid.spanners(), headings]:
-            last, cells = line is headings, ""
+        numbers = [(n, range(j, j + 1)) for j, n in enumerate(self.grid.numbers())]
+        rows, spanners = "", self.grid.spanners()
+        for i, line in enumerate(filter(None, [*spanners, headings, numbers])):
+            last, cells = line is (numbers or headings), ""
             for text, columns in [((), range(-1, 0)), *line]:
                 # A spanner's rule is its paragraph's, so that neighbours' do not touch.
                 ruled = f"<w:pBdr>{_rule('bottom', _LIGHT)}</w:pBdr>"
-                style = "<w:keepNext/>" + ruled * bool(text and not last) + _CENTRED
+                style = (
+                    "<w:keepNext/>"
+                    + ruled * bool(text and i < len(spanners))
+                    + _CENTRED
+                )
                 box = _borders("bottom") * last + '<w:vAlign w:val="bottom"/>'
                 cells += self._cell(_runs(text), columns, style, box)
             rows += _row(cells, "<w:tblHeader/>")
@@ -164,7 +178,8 @@ class _Setter:
                 if isinstance(cell, Number) and not row.merged:
                     right = self._twips(indents[columns[0]] - _after_units(cell))
                     place = f'<w:ind w:right="{right}"/><w:jc w:val="right"/>'
-                cells += self._cell(_content(cell), columns, style + place, box)
+                whole = "<w:noWrap/>" * isinstance(cell, Number)
+                cells += self._cell(_content(cell), columns, style + place, box + whole)
             rows.append(_row(cells))
         return "".join(rows)
 
@@ -175,8 +190,10 @@ class _Setter:
         """
         numbers = [cell for cell in self.grid.column(j) if isinstance(cell, Number)]
         after = max(map(_after_units, numbers), default=0)
-        before = max((widths.width((n.whole,)) for n in numbers), default=0)
-        return after + max(self.columns[j + 1] - widths.GAP - before - after, 0) / 2
+        wholes = (n.whole.replace("-", "+") for n in numbers)
+        filled = after + max((widths.width((whole,)) for whole in wholes), default=0)
+        room = self.columns[j + 1] - 2 * _MARGIN
+        return after + max(min((room - filled) / 2, room - _WIDER * filled), 0)
 
     def _cell(self, content: str, columns: range, style: str, box: str) -> str:
         width = self._length("tcW", sum(self.columns[j + 1] for j in columns))
@@ -223,7 +240,8 @@ def _content(cell: Cell) -> str:
         return _runs(cell)
     start, power, end = _pieces(cell)
     raised = _run(with_symbols(power), '<w:vertAlign w:val="superscript"/>')
-    return _run(with_symbols(cell.whole) + start) + raised + _run(end)
+    unbroken = with_symbols(cell.whole + start).replace(" ", "\N{NO-BREAK SPACE}")
+    return _run(unbroken) + raised + _run(end)
 
 
 def _runs(text: Phrase, style: str = "plain") -> str:

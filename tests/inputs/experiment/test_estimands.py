@@ -390,7 +390,8 @@ def test_refusals(formula, options, message):
 
 def test_the_note_does_not_call_matched_pairs_interacted():
     data = study(arms=2).assign(pair=lambda d: d.index // 2)
-    text = words(effects("y ~ x", data, strata="pair", interact=True).to_latex())
+    result = effects("y ~ x", data, strata="pair", interact=True)
+    text = words(result.to_latex(default_note="full"))
     assert "Controls are centred and interacted" in text
     assert "keep plain fixed effects" in text
 
