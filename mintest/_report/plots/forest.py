@@ -74,21 +74,25 @@ def forest_plot(
 
 
 def _by_unit(result: ResultView) -> list[list[int]]:
-    """The rows of each panel. Errors of like size are taken to have like units."""
+    """The rows of each panel. Errors of like size are taken to have like units.
+
+    Tiers come in order, so each has panels of its own.
+    """
     errors = result.frame["std_err"].to_numpy(dtype=float)
     binary = [False] * len(errors) if result.binary is None else result.binary
+    tiers = wording.tiers(result)
     units: dict[tuple[Any, ...], list[int]] = {}
     for i, (label, scale) in enumerate(
         zip(result.labels, result.row_scales, strict=True)
     ):
         if scale.unit != "outcome":
-            units.setdefault((scale, True), []).append(i)
+            units.setdefault((scale, True, tiers[i]), []).append(i)
         else:  # an outcome's bounds stand together
             kind = None if label.name.endswith(f", {scale.name}") else scale
             varies = label.factor if label.arms or result.treatment else label.name
-            units.setdefault((kind, bool(binary[i]), label.outcome, varies), []).append(
-                i
-            )
+            units.setdefault(
+                (kind, bool(binary[i]), tiers[i], label.outcome, varies), []
+            ).append(i)
 
     def typical(key: tuple[Any, ...]) -> float:
         known = errors[units[key]][errors[units[key]] > 0]
@@ -97,7 +101,7 @@ def _by_unit(result: ResultView) -> list[list[int]]:
     panels: list[list[int]] = []
     last: dict[object, tuple[float, list[int]]] = {}
     for key in sorted(units, key=typical):
-        alike, error = key[:2], typical(key)
+        alike, error = key[:3], typical(key)
         one_unit = key[1]  # as ratios and shares have, whatever their errors
         if alike not in last or (
             not one_unit and _WIDEST_RATIO * last[alike][0] < error < np.inf
