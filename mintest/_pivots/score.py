@@ -58,13 +58,12 @@ def cumulants(
 
 def guarded_score(excess: Floats, variance: Floats, third: Floats) -> Floats:
     """The plain score or the one corrected for skewness, whichever is smaller."""
-    plain = divide(excess, np.sqrt(variance))
-    # The root of z + skew (z^2 - 1) = plain. Without one, nothing is more extreme.
-    skew = divide(third, 6 * variance**1.5)
-    room = 1 + 4 * skew * (plain + skew)
-    corrected = 2 * (plain + skew) / (1 + np.sqrt(np.maximum(room, 0)))
-    corrected = np.where(room < 0, plain, corrected)
-    return np.clip(corrected, np.minimum(plain, 0), np.maximum(plain, 0))
+    size, sign = divide(np.abs(excess), np.sqrt(variance)), np.sign(excess)
+    # The root of z + skew (z^2 - 1) = size, which is the smaller only past 1 and on
+    # the long side. Elsewhere it need not even fall as the value rises.
+    skew = np.maximum(sign * divide(third, 6 * variance**1.5), 0)
+    corrected = 2 * (size + skew) / (1 + np.sqrt(1 + 4 * skew * (size + skew)))
+    return sign * np.minimum(size, corrected)
 
 
 def bisect(pivot: Pivot, statistics: Floats, low: Floats, high: Floats) -> Floats:
