@@ -256,6 +256,27 @@ def test_closed_wald_is_the_largest_over_the_subsets_own_tests():
     )
 
 
+def offered(control, n=200):
+    """Six of the treated take it up, and so many controls. They have high outcomes."""
+    data = trial(n, n // 2)
+    data["d"] = 1.0 * data.index.isin([*range(6), *range(n - control, n)])
+    return data.assign(y0=data.y0 + 6 * data.d)
+
+
+@pytest.mark.parametrize("coding", [1, -1])
+@pytest.mark.parametrize("control", [0, 1])
+def test_an_arm_without_takeup_settles_the_first_stages_sign(control, coding):
+    """A one-sided test of take-up is then that of assignment, with no caution."""
+    data = offered(control).assign(d=lambda d: (coding < 0) + coding * d.d)
+    options = {"method": "permutation", "n_resamples": 999, "rng": 0}
+    side = "greater" if coding > 0 else "less"
+    takeup, assignment = (
+        treatment_effects("y0 ~ 1", data, "arm", **options, **own).pvalue
+        for own in ({"takeup": "d", "alternative": side}, {"alternative": "greater"})
+    )
+    assert takeup > assignment if control else takeup == assignment
+
+
 def test_a_function_as_the_global_test():
     result = treatment_effects(
         FORMULA, UNEQUAL, "arm", n_resamples=99, global_test=lambda b, v: b @ b

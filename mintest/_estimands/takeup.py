@@ -87,16 +87,19 @@ class TakeUp(Derived):
 
         fitted = both.mixed(linearised).estimating(effects)
         residuals = np.vstack([fitted.residuals, both.residuals[-1]])
+        measures = _first_stage(replace(both, residuals=residuals))
+        known = _sign_is_known(regression, taken, stages)
         return replace(
             fitted,
             lengths=both.lengths[:-1] / np.abs(stages).max(),
-            measures=_first_stage(replace(both, residuals=residuals)),
+            measures={**measures, "sign_known": known * np.ones_like(effects)},
             null_scales=1 / stages,
         )
 
     def score_pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot:
         noise = measures["first_stage_f"] ** -0.5
-        score = AndersonRubin(t, noise, measures["endogeneity"])
+        known = measures["sign_known"] == 1
+        score = AndersonRubin(t, noise, measures["endogeneity"], known)
         never = np.full(len(df), np.nan)
         return Referred(score, df, never, False) if self.population else score
 
@@ -200,6 +203,18 @@ def _first_stage(both: Fitted) -> Measures:
         "first_stage_f": np.broadcast_to(statistics, corr.shape),
         "endogeneity": corr * np.sign(stages),
     }
+
+
+def _sign_is_known(regression: Regression, taken: Floats, stages: Floats) -> Bools:
+    """In each subgroup. If nobody in an arm takes it up, or everybody, the other arm
+    can differ in only one direction. Controls could still turn the estimate."""
+    known = np.zeros(len(stages), dtype=bool)
+    for subgroup, stage in enumerate(stages):
+        inside = regression.subgroup_codes == subgroup
+        arms = [taken[inside & (regression.arms == arm)] for arm in regression.pairs[0]]
+        higher, lower = arms if stage > 0 else arms[::-1]
+        known[subgroup] = lower.max() <= higher.min()
+    return known
 
 
 def _about_blanks(name: str, taken: Floats, layout: Layout, rows: Any) -> Iterator[str]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mintest._core.algebra import divide
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Bools, Floats
 from mintest._pivots.pivot import Pivot, Student
 
 WEAK_FIRST_STAGE = 10  # the F statistic below which it is
@@ -22,6 +22,7 @@ class AndersonRubin(Pivot):
     t: Student
     noise: Floats  # 1 / sqrt(F), which is 0 under full compliance
     endogeneity: Floats  # r
+    sign_known: Bools | bool = False  # the first stage's, whatever its noise
 
     def statistic(self, values: Floats) -> Floats:
         t = self.t.statistic(values)

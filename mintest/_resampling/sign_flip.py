@@ -2,7 +2,8 @@
 
 A one-sided test takes its direction from that sign. The first stage is its
 regression on the statistics, plus a part that is independent of them and so is held
-fixed (Moreira 2003). A draw that carries it past zero counts in either direction.
+fixed (Moreira 2003). A draw that carries it past zero counts in either direction,
+unless the sign is known because one arm has no take-up.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from mintest._core.algebra import sum_by
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import REDUNDANT
 from mintest._null.problem import Problem
-from mintest._pivots.anderson_rubin import first_stages
+from mintest._pivots.anderson_rubin import AndersonRubin, first_stages
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class FirstStageSignFlip:
     """For each hypothesis."""
 
     observed: Floats
-    noise: Floats  # the first stage's standard error over its size
+    noise: Floats  # the first stage's standard error over its size; 0 if it cannot flip
     own_slopes: Floats  # on its own statistic, for its own test
     joint_slopes: Floats  # on those of all the outcomes, for the family's
     stages: Ints  # which first stage it has
@@ -32,6 +33,8 @@ class FirstStageSignFlip:
     def of(cls, problem: Problem) -> FirstStageSignFlip | None:
         family, pivot, null_values = problem.family, problem.pivot, problem.null_values
         noise, own = first_stages(pivot, null_values)
+        for members, part in pivot.parts(AndersonRubin, len(family)):
+            noise[members] *= np.logical_not(part.sign_known)
         if not noise.any():
             return None
         keys = [(label.subgroup, label.name) for label in family.labels]
