@@ -5,7 +5,7 @@ from mintest._core.options import Options
 from mintest._diagnostics.findings import Findings
 
 _DOUBT = "the p-values may be too small"
-_WILD = "method='wild'"
+_PERMUTATION, _WILD = "method='permutation'", "method='wild'"
 _LESS_SKEWED = "a less skewed measure, such as a logarithm"
 
 
@@ -45,7 +45,7 @@ def skewed(found: Findings, options: Options) -> str | None:
         and not found.skewed_not_binary
     ):
         return None
-    remedy = _remedy(options, "method='permutation'")
+    remedy = _remedy(options, _PERMUTATION)
     if not remedy and found.skewed_not_binary:
         remedy = f" Check them against {_LESS_SKEWED}."
     trouble = f"The outcome is skewed and the arms are unequal {_gamma(found)}"
@@ -56,7 +56,7 @@ def weak_first_stage(found: Findings, options: Options) -> str | None:
     assert found.weak_first_stage is not None
     if "score" in options.corrections:
         return None
-    remedy = _remedy(options, "method='permutation'")
+    remedy = _remedy(options, _PERMUTATION)
     return (
         f"The first stage of {describe(found.weak_first_stage)} is too imprecise "
         f"for a t test, so {_DOUBT}.{remedy}"
@@ -73,6 +73,16 @@ def noisy_scores(found: Findings, options: Options) -> str | None:
     )
 
 
+def outlying_controls(found: Findings, options: Options) -> str | None:
+    if not found.errors_grow:
+        return None
+    return (
+        "A few rows have outlying controls and larger errors, which their arm's own "
+        f"slopes absorb, so {_DOUBT}. Take a logarithm of the control, or leave out "
+        f"interact.{_remedy(options, _PERMUTATION)}"
+    )
+
+
 def small(found: Findings, options: Options) -> str:
     sample, others = found.sample, _WILD
     if not sample.is_one_way:
@@ -83,6 +93,8 @@ def small(found: Findings, options: Options) -> str:
             others = "small_sample=True, method='wild'"
         elif sample.clusters is not None and not found.unequal_spreads:
             others = "method='permutation' if clusters were randomised, method='wild'"
+    elif sample.clusters is not None and not options.small_sample:
+        others = f"small_sample=True for a GLM, logit, probit or count model, {_WILD}"
     return f"{_few(found)}, so {_DOUBT}.{_remedy(options, others)}"
 
 

@@ -1,46 +1,49 @@
 """What a sample shows that bears on the error rate of any method.
 
-The thresholds were set on the tuning designs of benchmarks/error_rates.py.
+benchmarks/ablation.py has, for each threshold, a design that needs it.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from mintest._core.arrays import Floats
+from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.labels import Label
 from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Sample
 from mintest._diagnostics.instruments import misleading_first_stage
 from mintest._diagnostics.precision import (
+    CLEAR_Z,
     Precision,
     df_of_scores,
     measure_precision,
+    outlying_controls,
     predicted_size,
 )
 from mintest._diagnostics.skewness import (
-    Skewness,
+    beyond_chance,
     measure_skewness,
-    pooled,
     size_under_skewness,
+    spread_scores,
 )
 from mintest._evidence import Evidence
 from mintest._null.plan import Plan
 from mintest._null.problem import Problem
 
-_MOST_GAMMA, _MOST_SKEWED_SIZE = 0.24, 0.06
-_MOST_UNEQUAL_GAMMA = 0.18
-# Equal spreads pass the test of single outcomes, and that of all together, this often.
-_ONE_DIFFERS, _ALL_DIFFER = 0.02, 0.04
-# A statistic this far out on the short side, with this z score for a wider spread.
-_FAR_SHORT, _SOMEWHAT_WIDER = 2, 1
-# For CR2 the prediction overshoots: where it says 7%, the test rejects under 6%.
-_MOST_SIZE, _MOST_HC2_SIZE, _MOST_CR2_SIZE = 0.065, 0.06, 0.08
+# The most that a 5% test may be predicted to reject. The prediction overshoots a little
+# for a plain sandwich and a first stage, and more for CR2.
+_MOST_SIZE, _MOST_PLAIN_SIZE, _MOST_CR2_SIZE = 0.06, 0.065, 0.08
+# An estimate's skewness with equal spreads, and with those that the arms show.
+_MOST_GAMMA, _MOST_UNEQUAL_GAMMA = 0.24, 0.18
+_SPREADS_LEVEL = 0.03  # of the tests for equal spreads
+_MISSED_TAIL_Z = 2  # a statistic this far out on the short side may have missed a tail
 _FEWEST_DF = 4
 # Weights matter if they leave less than this share of the rows, and so few df.
-_LEAST_EFFECTIVE, _FEWEST_WEIGHTED_DF = 0.7, 50
+_LEAST_EFFECTIVE_SHARE, _FEWEST_WEIGHTED_DF = 0.7, 50
+_MOST_POOLING_ERROR = 0.01  # in 1 / df, when a permutation pools unequal spreads
+_ROWS_PER_PARAMETER = 3  # fewer are too few for the wild bootstrap
+_MOST_CONTROL_KURTOSIS = 0.02  # in excess of the normal's, over n
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class Findings:
     noisy_scores: bool  # the same, for a model that is not least squares
     unequal_weights: bool  # sampling weights leave the variances few degrees of freedom
     crowded: bool  # a parameter for every three rows or fewer, and no strata
+    outlying_controls: bool  # a few rows have much leverage on their arm's slopes
+    errors_grow: bool  # and their errors are clearly larger
     weak_first_stage: Label | None  # enough to skew the t statistic
     few_events: bool  # for the robust variance of some 0/1 outcome
     margins: bool  # and it is tested against a margin
@@ -82,27 +87,33 @@ def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings 
     plan, binary = problem.plan, np.zeros(len(family), dtype=bool)
     if table.experiment and table.experiment.binary is not None:
         binary = table.experiment.binary[table.testable]
-    skewness = measure_skewness(family, sample, binary)
+    skewness = measure_skewness(family, sample)
     precision = measure_precision(family, sample)
     gamma = np.abs(skewness.gamma)
-    skewed, margins = _is_skewed(skewness.gamma, plan), evidence.at_margins
+    skewed, skewed_not_binary = (
+        _is_skewed(skewness.gamma * counted, plan) for counted in (True, ~binary)
+    )
+    unequal, missed_tail = _spreads(family, sample, skewness.unequal_gamma, binary)
+    outlying = [outlying_controls(block) for block in sample.linear_blocks]
+    growth = [z for kurtosis, z in outlying if kurtosis > _MOST_CONTROL_KURTOSIS]
+    margins = evidence.at_margins
     # Permuting pools the arms, which credits the small one with too many units.
-    lost = (1 / precision.share - 1) / precision.df * precision.unequal
+    pooling = (1 / precision.share - 1) / precision.df * precision.unequal
     wald = plan.global_test == "wald" and len(plan.by_tier) == 1
     size = predicted_size(family, sample, precision, wald)
-    most = _MOST_HC2_SIZE if sample.clusters is None else _MOST_CR2_SIZE
-    most = most if options.small_sample else _MOST_SIZE
+    most = _MOST_SIZE if sample.clusters is None else _MOST_CR2_SIZE
+    most = most if options.small_sample else _MOST_PLAIN_SIZE
     # Student's t for a mean is exact, however few its degrees of freedom.
     enough_df = sample.one_sample or precision.fewest_df >= _FEWEST_DF
     return Findings(
         sample=sample,
         gamma=float(gamma.max()),
         skewed=family.labels[gamma.argmax()] if skewed else None,
-        skewed_and_unequal=_skewed_and_unequal(family, skewness),
-        missed_tail=bool(skewed) and _missed_tail(family, skewness),
+        skewed_and_unequal=unequal,
+        missed_tail=skewed and missed_tail,
         unequal_spreads=bool(precision.unequal.any()),
-        small_arm_varies_more=family.labels[lost.argmax()]
-        if lost.mean() > 0.01
+        small_arm_varies_more=family.labels[pooling.argmax()]
+        if pooling.mean() > _MOST_POOLING_ERROR
         else None,
         fewest_df=precision.fewest_df,
         small=not (enough_df and size <= most),
@@ -112,45 +123,43 @@ def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings 
         ),
         crowded=sample.strata is None
         and any(
-            block.clusters is None and 3 * block.design.rank > block.design.n_rows >= 20
+            block.clusters is None
+            and _ROWS_PER_PARAMETER * block.design.rank > block.design.n_rows
             for block in sample.linear_blocks
         ),
-        weak_first_stage=misleading_first_stage(evidence, plan),
+        outlying_controls=bool(growth),
+        errors_grow=max(growth, default=0) > CLEAR_Z,
+        weak_first_stage=misleading_first_stage(evidence, plan, _MOST_PLAIN_SIZE),
         few_events=bool(np.any(evidence.needs_score)),
         margins=bool((margins & evidence.needs_score).any()),
         score_alone=bool(margins.all() or evidence.tested_by_score_alone.any()),
-        skewed_not_binary=_is_skewed(skewness.gamma * ~binary, plan),
+        skewed_not_binary=skewed_not_binary,
     )
 
 
 def _is_skewed(gamma: Floats, plan: Plan) -> bool:
+    """A large gamma that does not raise the size still costs the t test its power."""
     large = np.abs(gamma).max() > _MOST_GAMMA
-    return bool(large or size_under_skewness(gamma, plan) > _MOST_SKEWED_SIZE)
+    return bool(large or size_under_skewness(gamma, plan) > _MOST_SIZE)
 
 
-def _skewed_and_unequal(family: Family, skewness: Skewness) -> Label | None:
-    scores, gamma = skewness.spread_score, np.abs(skewness.unequal_gamma)
-    matters = gamma > _MOST_UNEQUAL_GAMMA
+def _spreads(
+    family: Family, sample: Sample, gamma: Floats, binary: Bools
+) -> tuple[Label | None, bool]:
+    """Where a skewed outcome's spreads differ; and whether a tail may have been missed.
+
+    An arm that misses its long tail has too low a mean and too small a spread, so the
+    samples that mislead most are those in which unequal spreads show least.
+    """
+    matters = np.abs(gamma) > _MOST_UNEQUAL_GAMMA
     if not matters.any():
-        return None
-    clearest = np.abs(scores * matters).argmax()
-    one = abs(scores[clearest]) > -special.ndtri(
-        _ONE_DIFFERS / 2 / np.count_nonzero(gamma)
-    )
-    every = pooled(scores, family) > -special.ndtri(_ALL_DIFFER / 2)
-    return family.labels[clearest] if one or every else None
-
-
-def _missed_tail(family: Family, skewness: Skewness) -> bool:
-    """An arm that misses its long tail has too low a mean and too small a spread, so
-    the samples that mislead most are those in which unequal spreads show least."""
-    gamma, wider = skewness.unequal_gamma, skewness.spread_score * skewness.smaller_arm
-    return bool(
-        np.abs(gamma).max() > _MOST_UNEQUAL_GAMMA
-        and (-family.statistics * np.sign(gamma)).max() > _FAR_SHORT
-        and wider.sum() > 0
-        and pooled(wider, family) > _SOMEWHAT_WIDER
-    )
+        return None, False
+    # A 0/1 outcome has one spread for each mean, which controls hide from the test.
+    scores, smaller_arm = spread_scores(sample, (gamma != 0) & ~binary)
+    clear = np.abs(scores) * (matters & beyond_chance(scores, family, _SPREADS_LEVEL))
+    short = (-family.statistics * np.sign(gamma)).max() > _MISSED_TAIL_Z
+    missed_tail = bool(short and scores @ smaller_arm > 0)
+    return family.labels[clear.argmax()] if clear.any() else None, missed_tail
 
 
 def _scores_are_noisy(
@@ -159,7 +168,7 @@ def _scores_are_noisy(
     if len(sample.linear_blocks) == len(sample.blocks):
         return False
     seen = replace(precision, df=np.minimum(precision.df, df_of_scores(sample)))
-    return predicted_size(family, sample, seen, wald) > _MOST_SIZE
+    return predicted_size(family, sample, seen, wald) > _MOST_PLAIN_SIZE
 
 
 def _unequally_weighted(block: LinearBlock, precision: Precision) -> bool:
@@ -167,4 +176,4 @@ def _unequally_weighted(block: LinearBlock, precision: Precision) -> bool:
     root = block.design.sampling
     if root is None or precision.df[block.positions].min() > _FEWEST_WEIGHTED_DF:
         return False
-    return bool(np.mean(root**2) ** 2 < _LEAST_EFFECTIVE * np.mean(root**4))
+    return bool(np.mean(root**2) ** 2 < _LEAST_EFFECTIVE_SHARE * np.mean(root**4))

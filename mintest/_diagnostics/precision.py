@@ -12,13 +12,13 @@ from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import TINY, VANISHED
 from mintest._covariance import hotelling
 from mintest._covariance.leverage import unbiased_weights, unwhitened
-from mintest._diagnostics.skewness import by_row, pooled
+from mintest._diagnostics.skewness import by_row
 from mintest._diagnostics.spreads import arms_compared
 
-# An estimate that rests on this many equally weighted units needs no closer look.
-_AMPLE = 2000
-_CLEARLY_APART = 3  # standard errors
-_SPARSE = 20  # units for each parameter
+# To save time, an estimate that rests on this many equally weighted units gets no
+# closer look, unless its plain sandwich has fewer than so many for each parameter.
+_AMPLE_UNITS, _UNITS_PER_PARAMETER = 2000, 20
+CLEAR_Z = 3  # at which errors are taken to differ in their spreads
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,10 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
             df[place] = np.inf if block.clusters is None else units.max()
             continue
         weights = unwhitened(block.design, block.design.weights)
-        ample = _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE
-        # However many the units, a parameter for every few biases a plain sandwich.
+        ample = _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE_UNITS
         biased = (
             block.kind not in ("HC2", "CR2")
-            and _SPARSE * block.design.rank > units.max()
+            and _UNITS_PER_PARAMETER * block.design.rank > units.max()
         )
         if ample and not biased:
             continue
@@ -66,10 +65,7 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
     if sample.second_clusters is not None:
         n_second = len(np.unique(sample.second_clusters[sample.used_rows]))
         df = np.minimum(df, n_second - 1)
-    # Allow for unequal spreads only where they are clear, alone or in all outcomes.
-    unequal = np.abs(apart) > _CLEARLY_APART
-    if pooled(apart, family) > _CLEARLY_APART:
-        unequal |= apart * apart.sum() > 0
+    unequal = np.abs(apart) > CLEAR_Z
     return Precision(np.maximum(df, 1), np.where(unequal, uneven, even), bias, unequal)
 
 
@@ -84,18 +80,33 @@ def df_of_scores(sample: Sample) -> Floats:
     return df
 
 
+def outlying_controls(block: LinearBlock) -> tuple[float, float]:
+    """Where each arm has slopes of its own: Mardia's excess kurtosis of the controls,
+    over n, and a z score for errors that grow as the controls lie further out.
+
+    An arm's fit absorbs the errors of its few rows far out, and HC2 restores them only
+    if they are no larger than the rest.
+    """
+    if block.by_arm is None or not len(basis := block.by_arm.basis):
+        return 0.0, 0.0
+    leverage, (p, n) = np.einsum("pn,pn->n", basis, basis), basis.shape
+    centred = leverage - leverage.mean()
+    errors = np.abs(block.residuals)
+    scores = divide(errors @ centred, errors.std(axis=1) * np.linalg.norm(centred))
+    return float(leverage @ leverage - p * (p + 2) / n), float(scores.max())
+
+
 def predicted_size(
     family: Family, sample: Sample, precision: Precision, wald: bool
 ) -> float:
     """Roughly how often the combined 5% test rejects: each of its parts gets an equal
     share of the level, and exceeds it as far as its true law is wider than assumed."""
     level = 0.05 / (len(family) + wald)
-    own = precision.df
     assumed = np.minimum(family.df, 1e8)
-    true = np.where(np.isinf(own), assumed, own * precision.share)
+    true = np.where(np.isinf(precision.df), assumed, precision.df * precision.share)
     cuts = -special.stdtrit(assumed, level / 2) * np.sqrt(precision.bias)
     size = 2 * special.stdtr(true, -cuts).sum()
-    if wald and np.isfinite(own).any() and family.rank > 1:
+    if wald and np.isfinite(precision.df).any() and family.rank > 1:
         return float(size + _wald_size(family, sample, precision, level))
     return float(size * (len(family) + wald) / len(family))
 
@@ -125,16 +136,15 @@ def _count(variances: Floats) -> Floats:
 
 def _shares_left(block: LinearBlock, units: Ints) -> Floats:
     """`Precision.share` with equal spreads and with those seen, and a z score for their
-    difference that is positive if the smaller arm varies more."""
+    difference."""
     (weights, outcomes), n_units = by_row(block), int(units.max()) + 1
-    sides = arms_compared(weights)
-    counts = sides.sum(axis=-1) * 1.0
+    arm_masks = arms_compared(weights)
+    counts = arm_masks.sum(axis=-1) * 1.0
     together = _intraclass_correlation(outcomes, units)
     sizes = np.bincount(units)
     # Kish's design effect.
     independent = counts / (1 + together * (sizes @ sizes / len(units) - 1))
-    error = np.sqrt((2 / np.maximum(independent - 1, 0.1)).sum(axis=0))
-    error *= np.where(counts[0] > counts[1], -1, 1)
+    error = np.sqrt((2 / np.maximum(independent - 1, 1)).sum(axis=0))
     plain = _count(sum_by(weights**2, units, n_units))
 
     def share(scaled: Floats) -> Floats:
@@ -142,14 +152,14 @@ def _shares_left(block: LinearBlock, units: Ints) -> Floats:
         if together:
             as_one = sum_by(scaled, units, n_units) ** 2
             variances = (1 - together) * variances + together * as_one
-        return np.clip(_count(variances) / plain, 0.05, 1)
+        return np.clip(_count(variances), 1, plain) / plain
 
     even, found = share(weights), []
     for residuals in outcomes:
-        variances = divide(sides @ residuals**2, counts)
+        variances = divide(arm_masks @ residuals**2, counts)
         logs = np.log(variances + VANISHED * variances.max(axis=0) + TINY)
         score = (logs[0] - logs[1]) / error * (counts > 1).all(axis=0)
-        spreads = (sides * np.sqrt(variances)[..., None]).sum(axis=0)
+        spreads = (arm_masks * np.sqrt(variances)[..., None]).sum(axis=0)
         found.append([even, share(weights * spreads), score])
     return np.swapaxes(found, 0, 1)
 

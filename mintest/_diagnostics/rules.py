@@ -35,7 +35,6 @@ _REFERENCES: tuple[MethodName, ...] = ("asymptotic", "bonferroni", "sidak", "sim
 _BOOTSTRAPS: tuple[MethodName, ...] = ("bootstrap", "subsample", "wild")
 _UNPERMUTED = (*_REFERENCES, *_BOOTSTRAPS)
 _FEW = "the variances rest on few observations"
-_IMPRECISE = "the first stage is too imprecise for a t test"
 
 # Skewness comes first, because the remedies for small samples fail under it.
 RULES = (
@@ -88,24 +87,16 @@ RULES = (
         warning=advice.skewed,
     ),
     Rule(
-        when="weak first stage, small",
-        applies=lambda found: found.weak_first_stage and found.small,
-        attempts=(_PERMUTATION, _WILD),
-        because=_IMPRECISE,
-    ),
-    Rule(
         when="weak first stage",
         applies=lambda found: found.weak_first_stage,
         attempts=(_PERMUTATION,),
-        because=_IMPRECISE,
+        because="the first stage is too imprecise for a t test",
         misleads=_UNPERMUTED,
         warning=advice.weak_first_stage,
     ),
     Rule(
         when="noisy, one arm varies more",
-        applies=lambda found: (
-            found.noisy and (found.small_arm_varies_more or found.unequal_spreads)
-        ),
+        applies=lambda found: found.noisy and found.unequal_spreads,
         attempts=(_WILD,),
         because="the sample is small and one arm varies much more",
     ),
@@ -128,6 +119,14 @@ RULES = (
         because=_FEW,
         misleads=("wild",),
         warning=advice.noisy_scores,
+    ),
+    Rule(
+        when="outlying controls",
+        applies=lambda found: found.outlying_controls,
+        attempts=(_PERMUTATION, _WILD),
+        because="a few rows with outlying controls decide their arm's slopes",
+        misleads=_UNPERMUTED,
+        warning=advice.outlying_controls,
     ),
     Rule(
         when="small, crowded, no strata",
