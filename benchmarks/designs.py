@@ -21,21 +21,32 @@ class Design:
     options: dict = field(default_factory=dict)
     # For statsmodels fits: "ols", "ratio", "logit" or "poisson".
     model: str | None = None
+    no_effect: float = 0  # on the scale of the estimates
 
     def make(self, rng, with_effects):
-        """The data, the outcomes' and controls' names, and the outcomes affected."""
+        """The data, the outcomes' and controls' names, and each outcome's shift."""
         y, columns = self.sample(rng)
         k, last = y.shape[1], columns["arm"] == columns["arm"].max()
         last = columns.get("exposed", last)
-        affected = (np.arange(k) < k // 2) & with_effects
-        shift = np.outer(last, self.effect * np.nanstd(y, axis=0) * affected)
+        affected = (np.arange(k) < max(k // 2, 1)) & with_effects
+        shifts = self.effect * np.nanstd(y, axis=0) * affected
+        shift = np.outer(last, shifts)
         if self.model == "logit":  # the effect turns some zeros into ones
             y = np.maximum(y, rng.random(y.shape) < shift)
         else:
             y = y + (rng.poisson(shift) if self.model == "poisson" else shift)
         names = [f"y{i}" for i in range(k)]
         data = pd.DataFrame(dict(zip(names, y.T, strict=True)) | columns)
-        return data, names, [name for name in columns if name[0] == "x"], affected
+        return data, names, [name for name in columns if name[0] == "x"], shifts
+
+    def formula(self, names, controls):
+        return f"{' + '.join(names)} ~ {' + '.join(controls) or 1}"
+
+    def truth(self, keys, shifts, data):
+        """For each row of the result; NaN for an effect whose size is not known."""
+        last = (str(data.arm.max()), "arm")
+        own = np.array([shifts[int(k[0][1:])] * k[-1].startswith(last) for k in keys])
+        return own if self.model in (None, "ols") else np.where(own, np.nan, 0)
 
 
 def normal(rng, n, k, rho=0.3):
@@ -197,6 +208,41 @@ def own_slopes(n, treated, k, n_controls):
         known = (x.sum(axis=0) - x.sum() / n) / np.sqrt(n_controls) * (1 - 1.5 * arm)
         controls = {f"x{i}": column for i, column in enumerate(x)}
         return normal(rng, n, k) + known[:, None], {"arm": arm, **controls}
+
+    return sample
+
+
+def growing_errors(n, treated, k, n_controls, sigma=1.0):
+    """Lognormal controls, and errors in proportion to the first."""
+
+    def sample(rng):
+        x = rng.lognormal(0, sigma, (n_controls, n))
+        y = normal(rng, n, k) * x[0][:, None] + x.sum(axis=0)[:, None]
+        controls = {f"x{i}": column for i, column in enumerate(x)}
+        return y, {"arm": assign(rng, n, treated), **controls}
+
+    return sample
+
+
+def varying_effects(n, treated, k):
+    """The effect rises with a control, and averages zero only in the population."""
+
+    def sample(rng):
+        x, arm = rng.normal(size=n), assign(rng, n, treated)
+        return normal(rng, n, k) + 1.5 * (x * arm)[:, None], {"arm": arm, "x0": x}
+
+    return sample
+
+
+def schools(count, k):
+    """Yes or no in clusters of unequal size and risk, half of them treated."""
+    sizes = np.random.default_rng(0).lognormal(2.5, 0.6, count).astype(int) + 1
+    labels = np.repeat(np.arange(count), sizes)
+
+    def sample(rng):
+        y = rng.logistic(size=(len(labels), k)) < normal(rng, count, k)[labels] - 1
+        arm = assign(rng, count, count // 2)[labels]
+        return 1.0 * y, {"arm": arm, "cluster": labels}
 
     return sample
 
@@ -457,6 +503,26 @@ REPORTED = [
         0.45,
         model="ratio",
     ),
+    Design(
+        "interact, errors grow with a lognormal control, 30 of 100, k=2",
+        growing_errors(100, 30, 2, 2),
+        0.3,
+        LIN,
+    ),
+    Design(
+        "interact, population, effects vary, 100 of 200, k=2",
+        varying_effects(200, 100, 2),
+        0.3,
+        LIN | {"population": True},
+    ),
+    Design(
+        "logit fits: 17 of 34 schools, k=2", schools(34, 2), 0.6, CLUSTERED, "logit"
+    ),
+    Design(
+        "lognormal, ten effects of three, 30 of 100, k=20",
+        rows(lognormal, 100, 30, 20),
+        3,
+    ),
 ]
 # The thresholds of the automatic method were set on these.
 TUNING = [
@@ -610,5 +676,11 @@ TUNING = [
         same_effect(exponential, [120, 40], 0.25, 2),
         0.9,
         DIFFERENCES,
+    ),
+    Design(
+        "interact, errors grow with a lognormal control, 40 of 150, k=2",
+        growing_errors(150, 40, 2, 3),
+        0.25,
+        LIN,
     ),
 ]

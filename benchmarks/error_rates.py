@@ -1,12 +1,14 @@
-"""The size, familywise error rate and power of the default and of fixed methods.
+"""The error rates, coverage and power of the default and of fixed methods.
 
-    python benchmarks/error_rates.py [--replications 2000] [--fixed 300] [--tuning]
+    python benchmarks/error_rates.py [--replications 1000] [--fixed 150] [--only NAME]
 
 Needs MINTEST_DATA. Half as many samples again have real effects. The fixed methods
-see the first of the default's samples.
+see the first of the default's samples. `--lists designs:TUNING other:DESIGNS` runs
+other lists of `designs.Design`, or of subclasses with their own `formula` and `truth`.
 """
 
 import argparse
+import importlib
 import re
 import warnings
 import zlib
@@ -14,9 +16,9 @@ from functools import partial
 
 import joblib
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from designs import REPORTED, TUNING
 from harness import print_header, print_row
 
 import mintest
@@ -27,7 +29,6 @@ FIXED = ["asymptotic", "permutation", "wild"]
 # What every warning about the error rate says, and no other.
 ABOUT_ERROR_RATE = "may be too small"
 FAMILIES = {"logit": sm.families.Binomial, "poisson": sm.families.Poisson}
-COLUMNS = ["rejected", "false", "warned", "asymptotic", "permutation", "corrected"]
 
 
 def plain_fits(design, data, names):
@@ -56,31 +57,46 @@ def tester(design, data, names, controls):
             permute="arm" if options["method"] == "permutation" else None,
             **options,
         )
-    formula = f"{' + '.join(names)} ~ {' + '.join(controls) or 1}"
+    formula = design.formula(names, controls)
     return lambda **options: mintest.treatment_effects(
         formula, data, "arm", **design.options, **options
     )
 
 
-def outcome(test, method, draws, true):
-    """The row of `COLUMNS`; NaN where the sample is refused."""
+def outcome(test, method, draws, design, truth_of):
+    """One sample's row of the results; empty where the sample is refused."""
     draws = {} if method == "asymptotic" else draws
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             result = test(method=method, **draws)
         except ValueError:
-            return np.full(len(COLUMNS), np.nan)
-    rejected = result.pvalue <= ALPHA
-    frame = result.summary_frame() if rejected and true else None
-    return [
-        rejected,
-        frame is not None and frame.reject[[true(key) for key in frame.index]].any(),
-        any(ABOUT_ERROR_RATE in str(warning.message) for warning in caught),
-        result.method == "asymptotic",
-        result.method == "permutation",
-        "skew-corrected" in (result.reason or ""),
-    ]
+            return {}
+    row = {
+        "rejected": result.pvalue <= ALPHA,
+        "warned": any(ABOUT_ERROR_RATE in str(warning.message) for warning in caught),
+        "asymptotic": result.method == "asymptotic",
+        "permutation": result.method == "permutation",
+        "corrected": "skew" in result.method_options.get("corrections", ()),
+    }
+    if method != "auto":
+        return row
+    frame = result.summary_frame()
+    truth = truth_of(frame.index)
+    single, joint = (
+        result.conf_int(adjust=None).to_numpy(),
+        result.conf_int().to_numpy(),
+    )
+    missed = [(ends[:, 0] > truth) | (ends[:, 1] < truth) for ends in (single, joint)]
+    return row | {
+        "false": frame.reject[truth == design.no_effect].any(),
+        "pointwise": missed[0][~np.isnan(truth)].mean(),
+        "simultaneous": missed[1].any(),
+        # Of the last row, which never has an effect unless it is the only one.
+        "error": frame.estimate.iloc[-1] - truth[-1],
+        "width": single[-1, 1] - single[-1, 0],
+        "joint width": joint[-1, 1] - joint[-1, 0],
+    }
 
 
 def simulate(design, with_effects, replications, n_fixed):
@@ -91,38 +107,44 @@ def simulate(design, with_effects, replications, n_fixed):
     rows = {method: [] for method in ["auto", *fixed]}
     for replication in range(replications):
         seed = [zlib.crc32(design.name.encode()), replication, with_effects]
-        data, names, controls, affected = design.make(
+        data, names, controls, shifts = design.make(
             np.random.default_rng(seed), with_effects
         )
-        test, last = tester(design, data, names, controls), str(data.arm.max())
-
         draws = {
             "n_resamples": N_REFITS if design.model in FAMILIES else N_DRAWS,
             "rng": replication,
         }
-
-        def true(key, affected=affected, last=last):
-            return not (affected[int(key[0][1:])] and key[-1].startswith((last, "arm")))
-
-        rows["auto"].append(own := outcome(test, "auto", draws, with_effects and true))
+        run = partial(
+            outcome,
+            tester(design, data, names, controls),
+            draws=draws,
+            design=design,
+            truth_of=partial(design.truth, shifts=shifts, data=data),
+        )
+        rows["auto"].append(own := run("auto"))
         for method in fixed if replication < n_fixed else ():
             # The default's own result is the asymptotic method's, but for a fit.
-            same = method == "asymptotic" and own[3] == 1 and not design.model
-            rows[method].append(
-                own if same else outcome(test, method, draws, with_effects and true)
-            )
-    return {method: np.array(found, dtype=float) for method, found in rows.items()}
+            same = method == "asymptotic" and own.get(method) and not design.model
+            rows[method].append(own if same else run(method))
+    return {method: pd.DataFrame(found, dtype=float) for method, found in rows.items()}
 
 
 def percent(cell, column, digits=1):
-    if cell is None or np.isnan(cell).all():
+    if cell is None or column not in cell:
         return ""
-    return f"{100 * np.nanmean(cell[:, COLUMNS.index(column)]):.{digits}f}"
+    return f"{100 * cell[column].mean():.{digits}f}"
+
+
+def widths(cell):
+    """The median widths, over that of the middle 95% of the estimates."""
+    spread = np.ptp(np.nanquantile(cell.error, [ALPHA / 2, 1 - ALPHA / 2]))
+    ratios = cell[["width", "joint width"]].median() / spread
+    return " / ".join(f"{ratio:.2f}" if ratio < np.inf else "-" for ratio in ratios)
 
 
 def print_design(design, null, effects, n_fixed):
-    auto = null["auto"]
-    shares = (percent(auto, column, 0) for column in COLUMNS[3:])
+    auto, every = null["auto"], pd.concat([null["auto"], effects["auto"]])
+    shares = (percent(auto, c, 0) for c in ("asymptotic", "permutation", "corrected"))
     sizes = (percent(null.get(method), "rejected") for method in FIXED)
     # Powers on the same samples, so that they can be compared.
     powers = [percent(effects["auto"][:n_fixed], "rejected", 0)]
@@ -131,6 +153,8 @@ def print_design(design, null, effects, n_fixed):
         design.name,
         percent(auto, "rejected"),
         percent(effects["auto"], "false"),
+        f"{percent(every, 'pointwise')} / {percent(every, 'simultaneous')}",
+        widths(every),
         percent(auto, "warned", 0),
         " / ".join(shares),
         " / ".join(size or "-" for size in sizes),
@@ -138,15 +162,20 @@ def print_design(design, null, effects, n_fixed):
     )
 
 
+def listed(name):
+    module, _, attribute = name.partition(":")
+    return getattr(importlib.import_module(module), attribute)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=2000)
-    parser.add_argument("--fixed", type=int, default=300)
-    parser.add_argument("--tuning", action="store_true", help="the other designs")
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--fixed", type=int, default=150)
+    parser.add_argument("--lists", nargs="+", default=["designs:REPORTED"])
     parser.add_argument("--only", default="", help="a pattern for the designs' names")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    designs = TUNING if arguments.tuning else REPORTED
+    designs = [design for name in arguments.lists for design in listed(name)]
     designs = [design for design in designs if re.search(arguments.only, design.name)]
     cells = joblib.Parallel(arguments.jobs, return_as="generator", batch_size=1)(
         joblib.delayed(simulate)(
@@ -162,6 +191,8 @@ def main():
         "Design",
         "Size",
         "FWER",
+        "Misses",
+        "Width",
         "Warned",
         "Ran A / P / corrected",
         "Size of A / P / W",
