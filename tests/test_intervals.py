@@ -230,21 +230,24 @@ def test_the_test_changes_its_mind_at_each_inverted_end(options):
 
 
 @pytest.mark.parametrize("by_strata", [False, True])
-def test_the_population_adds_the_variance_of_the_predicted_effects(by_strata):
+def test_the_population_adds_the_predicted_effects_to_the_influence(by_strata):
     data = trial(120).assign(y0=lambda d: d.y0 + d.arm * (2 * d.x + d.s))
-    columns = np.eye(8)[data.s] if by_strata else np.column_stack([data.x**0, data.x])
-    treated, control = (
-        columns @ np.linalg.lstsq(columns[rows], data.y0[rows], rcond=None)[0]
-        for rows in (data.arm == 1, data.arm == 0)
-    )
+    x = np.eye(8)[data.s] if by_strata else np.column_stack([data.x**0, data.x])
+    y, effects, influence = data.y0.to_numpy(), 0, np.zeros(120)
+    for sign, rows in [(1, data.arm == 1), (-1, data.arm == 0)]:
+        inverse = np.linalg.pinv(x[rows])
+        predicted, leverage = x @ inverse @ y[rows], np.diag(x[rows] @ inverse)
+        residuals = (y - predicted)[rows] / np.sqrt(1 - leverage)
+        influence[rows] = sign * (x.mean(axis=0) @ inverse) * residuals
+        effects += sign * predicted
     formula, strata = ("y0 ~ 1", "s") if by_strata else ("y0 ~ x", None)
     options = {"interact": True, "strata": strata, "method": "asymptotic"}
-    sample, population = (
-        treatment_effects(formula, data, "arm", population=p, **options)
-        .summary_frame()
-        .iloc[0]
-        for p in (False, True)
-    )
-    assert population.estimate == pytest.approx(np.mean(treated - control))
-    added = population.std_err**2 - sample.std_err**2
-    assert added == pytest.approx(np.var(treated - control) / 120)
+    for population in (False, True):
+        result = treatment_effects(
+            formula, data, "arm", population=population, **options
+        )
+        term = population * (effects - effects.mean()) / 120
+        assert_allclose(
+            result.summary_frame()[["estimate", "std_err"]],
+            [[effects.mean(), np.linalg.norm(influence + term)]],
+        )

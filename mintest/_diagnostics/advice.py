@@ -107,6 +107,17 @@ def small_arm_varies_more(found: Findings, options: Options) -> str:
     )
 
 
+def tiny_arm_varies_more(found: Findings, options: Options) -> str | None:
+    if not found.tiny or found.small_arm_varies_more is None:
+        return None
+    return (
+        f"{_few(found)}, and the smaller arm varies far more in "
+        f"{describe(found.small_arm_varies_more)}. As tests of average effects, "
+        f"{_DOUBT} under every method. A permutation test stays exact for 'no effect "
+        "on anyone'."
+    )
+
+
 def crowded(found: Findings, options: Options) -> str:
     return (
         "The model has a parameter for every three rows or fewer, as with matched "

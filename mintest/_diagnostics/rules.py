@@ -99,6 +99,8 @@ RULES = (
         applies=lambda found: found.noisy and found.unequal_spreads,
         attempts=(_WILD,),
         because="the sample is small and one arm varies much more",
+        misleads=("wild",),
+        warning=advice.tiny_arm_varies_more,
     ),
     Rule(
         when="unequal weights",

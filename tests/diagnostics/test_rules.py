@@ -62,7 +62,7 @@ CASES = {
     "a missed tail": missed_tail,
     "skewed": lambda: experiment(SKEWED),
     "weak first stage": weak_first_stage,
-    "noisy, one arm varies more": lambda: experiment(trial(100, 16, spread=4)),
+    "noisy, one arm varies more": lambda: experiment(trial(40, 4, spread=8)),
     "unequal weights": lambda: experiment(
         trial(treated=100).assign(w=lambda d: np.exp(1.5 * d.x)), weights="w"
     ),
@@ -81,6 +81,7 @@ WARNINGS = {
     "skewed, spreads differ": "its spread differs",
     "skewed": "the arms are unequal",
     "weak first stage": "too imprecise",
+    "noisy, one arm varies more": "varies far more.*under every method",
     "outlying controls": "outlying controls and larger errors",
     "small": "small for this covariance.*too small",
     "the smaller arm varies more": "smaller arm varies far more",
