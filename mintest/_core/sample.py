@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -143,10 +143,15 @@ class ScoreBlock(Block):
     n_columns: int
     # (rows of the block, their arms or None) -> the refit, or None if it failed
     refit: Callable[[Ints, Ints | None], Refit | None] | None = None
+    # (the rows' units, draws of their counts or None, of their arms or None) -> for
+    # each draw, a refit with one copy's influence in every row, or None to ask `refit`
+    refit_many: Callable[..., Iterator[Refit | None]] | None = None
 
     def only(self, regressions: Bools, contrasts: Bools) -> ScoreBlock:
         part = super().only(regressions, contrasts)
-        return replace(part, influence=self.influence[contrasts], refit=None)
+        return replace(
+            part, influence=self.influence[contrasts], refit=None, refit_many=None
+        )
 
 
 @dataclass(frozen=True)

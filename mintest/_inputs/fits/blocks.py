@@ -17,6 +17,7 @@ from mintest._core.options import Options
 from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
 from mintest._inputs.fits import alignment
 from mintest._inputs.fits.absorption import affordable_design, full_design
+from mintest._inputs.fits.adapters.statsmodels_newton import Newton
 from mintest._inputs.fits.clusters import align_clusters, perhaps_shared
 from mintest._inputs.fits.coefficients import words_in
 from mintest._inputs.fits.hypotheses import Restrictions
@@ -286,6 +287,7 @@ def _block(
             influence=influence,
             n_columns=matrix.shape[1],
             refit=model.refit and partial(_refit, model.refit, matrix, follow),
+            refit_many=Newton.of(model.refit, matrix, follow and follow.whole),
         )
     twins = [fit.data.model for fit in group]
     return LinearBlock(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Block, ScoreBlock
+from mintest._core.sample import Block, Refit, ScoreBlock
 from mintest._covariance.leverage import scale_factor
 from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
 from mintest._resampling.units import UnitIndex
@@ -36,38 +38,58 @@ class Refitted(BlockKernel):
             self._centre = self._reassigned(arms[None]).effects[0]
 
     def __call__(self, draws: Any, request: Request) -> Iterator[Estimates]:
-        if request.counted:
-            yield self._refit([(draw, self._arms) for draw in draws], self._centre)
-        else:
+        if not request.counted:
             yield self._reassigned(draws)
+        elif self._arms is None:
+            yield self._refit(draws, None, self._centre)
+        else:
+            arms = np.broadcast_to(self._arms, draws.shape)
+            yield self._refit(draws, arms, self._centre)
 
     def _reassigned(self, arms: Ints) -> Estimates:
-        once = np.ones(len(self._seating))
-        return self._refit([(once, draw) for draw in arms], np.zeros_like(self._centre))
+        return self._refit(None, arms, np.zeros_like(self._centre))
 
     def under(self, arms: Ints) -> Refitted:
         return Refitted(self._block, self._seating, arms)
 
     def _refit(
-        self, draws: list[tuple[Floats, Ints | None]], centre: Floats
+        self, counts: Floats | None, arms: Ints | None, centre: Floats
     ) -> Estimates:
         block, entries, m = self._block, self._seating.entries, len(centre)
-        assert block.refit is not None
-        effects = np.full((len(draws), m), np.nan)
-        scores = np.zeros((len(draws), m, len(self._seating)))
-        own_cov = np.zeros((len(draws), m, m)) if block.kind == "classical" else None
-        for number, (counts, arms) in enumerate(draws):
-            rows = np.repeat(np.arange(len(entries)), counts[entries].astype(np.intp))
-            refit = block.refit(rows, None if arms is None else arms[entries])
+        held = np.ones_like(arms, dtype=float) if counts is None else counts
+        effects = np.full((len(held), m), np.nan)
+        scores = np.zeros((len(held), m, len(self._seating)))
+        own_cov = np.zeros((len(held), m, m)) if block.kind == "classical" else None
+        many = (
+            block.refit_many(entries, counts, arms)
+            if block.refit_many
+            else repeat(None)
+        )
+        for number, refit in zip(range(len(held)), many, strict=False):
+            refit = refit or self._alone(
+                held[number], None if arms is None else arms[number]
+            )
             if refit is None or not np.isfinite(refit.influence).all():
                 continue
-            n_units, width = counts[np.unique(entries)].sum(), block.n_columns
-            sizes = np.array([len(rows), n_units, width], dtype=float)
-            factor = scale_factor(block.kind, sizes[0], sizes[1], sizes[2], width)
             effects[number] = refit.estimates - centre
-            # The copies of a unit have equal scores; keep one copy's.
-            totals = sum_by(refit.influence, entries[rows], len(counts))
-            scores[number] = totals * np.sqrt(factor) / np.maximum(counts, 1)
+            scores[number] = sum_by(refit.influence, entries, len(self._seating))
             if own_cov is not None:
                 own_cov[number] = refit.own_cov
+        sizes, width = np.bincount(entries, minlength=held.shape[1]), block.n_columns
+        factors = scale_factor(
+            block.kind, held @ sizes, held @ (sizes > 0), np.array(1.0 * width), width
+        )
+        scores *= np.sqrt(factors)[:, None, None]
         return Estimates(effects, scores, own_cov=own_cov)
+
+    def _alone(self, counts: Floats, arms: Ints | None) -> Refit | None:
+        block, entries = self._block, self._seating.entries
+        assert block.refit is not None
+        rows = np.repeat(np.arange(len(entries)), counts[entries].astype(np.intp))
+        refit = block.refit(rows, None if arms is None else arms[entries])
+        if refit is None:
+            return None
+        # The copies of a row have equal influence; keep one copy's.
+        influence = np.zeros((len(refit.influence), len(entries)))
+        influence[:, rows] = refit.influence
+        return replace(refit, influence=influence)

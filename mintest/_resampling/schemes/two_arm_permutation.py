@@ -4,6 +4,7 @@ The other arms stay where they are, so their columns are controls. One column mo
 where several did, and the draws cost no more than those of any two arms.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -42,7 +43,11 @@ def _block(
 ) -> LinearBlock | ScoreBlock:
     stays = np.where(np.isin(arms, pair), pair[0], arms)  # each row's arm under a 0
     if isinstance(block, ScoreBlock):
-        return replace(block, refit=partial(_refit, block.refit, stays, pair[1]))
+        many = block.refit_many and partial(
+            _refit_many, block.refit_many, stays, pair[1]
+        )
+        refit = partial(_refit, block.refit, stays, pair[1])
+        return replace(block, refit=refit, refit_many=many)
     treated, strata, chosen = (
         block.treated,
         block.design.strata,
@@ -97,6 +102,16 @@ def _block(
 
 def _columns(base: Floats, change: Floats, arms: Ints) -> Floats:
     return base + change * arms
+
+
+def _refit_many(
+    refit_many: Any, stays: Ints, second: int, entries: Ints, counts: None, arms: Ints
+) -> Iterator[Refit | None]:
+    by_unit = np.zeros(
+        arms.shape[1], dtype=np.min_scalar_type(max(stays.max(), second))
+    )
+    by_unit[entries] = stays
+    return refit_many(entries, counts, np.where(arms == 1, second, by_unit))
 
 
 def _refit(
