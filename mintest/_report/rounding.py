@@ -10,6 +10,7 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
 from mintest._core.drawn import Drawn
 from mintest._core.facts import DIFFERENCE
+from mintest._core.labels import Label
 from mintest._core.tolerances import TIED
 from mintest._report.phrases import Markup
 from mintest._report.view import ResultView
@@ -68,9 +69,16 @@ def share_decimals(result: ResultView) -> list[int]:
     return [1 if s >= 1e-3 else -1 - math.floor(math.log10(s)) for s in found]
 
 
+def unit_of(label: Label, result: ResultView) -> tuple[object, ...]:
+    """The same for rows whose estimates are known to have the same units."""
+    compared = label.factor if label.arms or result.treatment else label.name
+    slope = result.by is None and " = " not in str(label.subgroup)
+    return label.outcome, compared, label.subgroup if slope else None
+
+
 def _shared_decimals(result: ResultView, errors: Floats) -> list[int | None]:
     units = [
-        (label.outcome, label.factor if label.arms else label.name, scale.unit)
+        (unit_of(label, result), scale.unit)
         for label, scale in zip(result.labels, result.row_scales, strict=True)
     ]
     smallest: dict[object, float] = {}

@@ -107,5 +107,11 @@ class ResultView:
         """With one hypothesis, all the p-values answer the same question."""
         return len(self.labels) == 1
 
+    @property
+    def unadjusted(self) -> bool:
+        """Whether that one pays nothing for the global test; under a bound it pays."""
+        raw, adjusted = self.frame[["pvalue", "step_down"]].iloc[0]
+        return self.single and not adjusted > 1.01 * raw
+
     def stated(self, place: Place) -> list[Statement]:
         return [statement for statement in self.statements if statement.place == place]

@@ -10,7 +10,7 @@ from itertools import groupby
 from unicodedata import east_asian_width
 
 from mintest._report.model import Grid, Number, Row, cell_text
-from mintest._report.phrases import Latex, Phrase, plain
+from mintest._report.phrases import Latex, Markup, Phrase, plain
 
 GAP = 0.8  # the least between columns
 INDENT = 1.0
@@ -22,7 +22,7 @@ _WIDTHS = {
     char: width
     for width, chars in {
         0.28: "il.,:;!'[]|",
-        0.34: " fj-",
+        0.34: " \N{NO-BREAK SPACE}fj-",
         0.40: "rstI()_",
         0.45: "cez",
         0.50: 'ago0123456789$/*{}\\^~"`?',
@@ -59,7 +59,10 @@ def heading_width(grid: Grid, j: int, tight: bool) -> float:
     whole = width(text)
     if whole <= _WIDEST_HEADING and not tight:
         return whole
-    half = 0.0 if tight else min(0.55 * whole, 7.0)
+    words = plain(text).split(" ")
+    splits = ((" ".join(words[:i]), " ".join(words[i:])) for i in range(len(words)))
+    two_lines = min(max(width((line,)) for line in lines) for lines in splits)
+    half = 0.0 if tight else min(two_lines, 7.5)
     folded = max(longest_word(text), half, _numbers_width(grid, j))
     return min(whole, math.ceil(10 * folded) / 10)
 
@@ -69,7 +72,8 @@ def longest_word(text: Phrase) -> float:
     widths = [0.0]
     for piece in text:
         if isinstance(piece, Latex):
-            widths += [width((Latex(word),)) for word in piece.split(" ")]
+            shown = plain((piece,)) if isinstance(piece, Markup) else piece
+            widths += [width((Latex(word),)) for word in shown.split(" ")]
         else:
             parts = (part for word in piece.split(" ") for part in fragments(word))
             ends = (end for part in parts for end in re.split(r"(?<=\w-)", part))
@@ -140,16 +144,18 @@ def in_blocks(grid: Grid, room: float) -> list[Grid]:
 
     blocks: list[list[int]] = []
     waiting: list[list[int]] = []
+    parted = False  # whether a spanner among them is too wide for one block
     # The columns that have no spanner count as one run.
     outermost = grid.spanners()[:1] or [[((), range(len(widths)))]]
     for text, spanned in groupby(outermost[0], lambda spanner: spanner[0]):
         columns = [j for _, own in spanned for j in own]
-        if not text:
+        if text and parted:
+            # The last columns of one spanner must not seem to belong to the next.
+            blocks += _shared_out(waiting, widths, room)
+            waiting, parted = [], False
+        if not text or sum(widths[j] for j in columns) > room:
             waiting += held_together(columns)
-        elif sum(widths[j] for j in columns) > room:
-            # Its last columns must not seem to belong to the next spanner.
-            blocks += _shared_out([*waiting, *held_together(columns)], widths, room)
-            waiting = []
+            parted = parted or bool(text)
         else:
             before = waiting.pop() if waiting and grid.headings[columns[0]].held else []
             fits = sum(widths[j] for j in before + columns) <= room

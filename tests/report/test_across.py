@@ -101,7 +101,7 @@ def test_arms_stay_with_their_outcome():
 def test_columns_that_do_not_stack_stand_side_by_side():
     results = {"A": view(["a", "b"]), "B": view(["a"], alpha=0.1)}
     text = words(journal_table(results, arrange="across", columns="brief"))
-    assert "95% simultaneous CI p-value 90% simultaneous CI p-value" in text
+    assert text.index("95% simultaneous CI") < text.index("90% simultaneous CI")
     assert "a" + " 1.500 0.000 3.000 0.009" * 2 in text
     titled = journal_table(results, arrange="across", columns={"estimate": "Effect"})
     assert "Effect Effect" in words(titled)

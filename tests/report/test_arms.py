@@ -46,7 +46,7 @@ def test_the_balance_of_two_arms(data):
     assert rows["age"] == approx([*age.to_numpy().flat, age["mean"].diff()[1], *tests])
     for name, flags in {
         "female": data["female"],
-        "site = 2": data["site"] == 2,
+        "2": data["site"] == 2,
     }.items():
         counts = flags.groupby(data["pays"]).agg(["sum", "mean"])
         assert rows[name][:5] == approx(

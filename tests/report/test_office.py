@@ -46,8 +46,8 @@ def test_word_has_a_caption_a_table_and_notes(data, result, tmp_path):
     assert (caption.text, caption.style.name, mine.text) == ("Use", "Caption", "Mine.")
     assert [run.text for run in ours.runs if run.italic][:2] == ["Notes:", "p"]
     rows = word_rows(document)
-    assert rows[0] == ["", "", *["95% simultaneous CI"] * 2, "p-value"]
-    assert rows[1] == ["", "Estimate", "Lower", "Upper", "Step-down"]
+    assert rows[0] == ["", "", *["95% simultaneous CI"] * 2, ""]
+    assert rows[1] == ["", "Estimate", "Lower", "Upper", "Step-down p-value"]
     means = data.groupby("coinsurance")["doctor_visits"].mean()
     assert rows[3][:2] == ["25 vs 0", f"\N{MINUS SIGN}{means[0] - means[25]:.3f}"]
     table = document.tables[0]._tbl

@@ -123,6 +123,8 @@ def test_along_the_outcomes_and_what_cannot_be_plotted():
     ax = result.plot(along="outcome")
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["y", "z"]
     np.testing.assert_allclose(ax.lines[1].get_ydata(), result.summary_frame().estimate)
+    named = result.plot(along="outcome", labels={"y": "Pay > 20", "z": "Pay > 2.5"})
+    assert (named.get_xlabel(), [*named.lines[1].get_xdata()]) == ("Pay > x", [2.5, 20])
     with pytest.raises(ValueError, match=r"along='by'.*with by="):
         result.plot(along="by")
     with pytest.raises(ValueError, match="along='year'"):

@@ -92,7 +92,8 @@ def test_a_panel_with_one_outcome_names_it_beside_others():
     table = words(journal_table({"A": one, "B": other}, labels={"visits": "Visits"}))
     assert "A Visits -1.500" in table
     assert "B spending 25 vs 0 -1.500" in table
-    assert "B 25 vs 0" in words(journal_table({"A": one, "B": one}))
+    arms = experiment({"visits": 1})
+    assert "B 25 vs 0" in words(journal_table({"A": arms, "B": arms}))
 
 
 def test_interactions_are_named_by_their_levels(data):

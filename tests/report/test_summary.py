@@ -59,7 +59,7 @@ def test_it_ends_with_the_decision(step_down, pvalue, ending):
 
 
 def test_one_hypothesis_without_a_global_test():
-    text = words(summarise(view(["a"], alpha=0.1, **NO_GLOBAL_TEST)))
+    text = words(summarise(view(["a"], {"pvalue": 0.009}, alpha=0.1, **NO_GLOBAL_TEST)))
     assert "a 1.500 0.500 0.000 3.000 0.0090* =" in text
     assert text.endswith("At the 10% level, the null hypothesis is rejected.")
     assert "ombined" not in text

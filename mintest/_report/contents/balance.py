@@ -1,5 +1,6 @@
 """The balance table: each arm described, then the differences between the arms."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from mintest._report.contents import global_tests, layouts, specification
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
 from mintest._report.contents.panel import Block, Panel, Place
-from mintest._report.contents.profiles import TOTAL, Profile, describe
+from mintest._report.contents.profiles import TOTAL, Profile, beneath, describe
 from mintest._report.model import Cell, Heading
 from mintest._report.phrases import Phrase, join, phrase, plain, prose
 from mintest._report.view import ResultView
@@ -20,6 +21,11 @@ _Arms = dict[Phrase, Profile]
 
 
 def check_balance(result: ResultView) -> None:
+    if result.treatment and not any(label.arms for label in result.labels):
+        raise ValueError(
+            "layout='balance' describes each arm, which contrasts of several arms do "
+            "not. Compare the arms in pairs, or use layout='wide'."
+        )
     if result.arm_means is not None and np.isnan(result.arm_means).all():
         raise ValueError(
             "layout='balance' describes each arm, which differences between subgroups "
@@ -88,10 +94,14 @@ def balance_layout(
                 else layouts.stacks_of(panel, tested, lead)
             )
         joint = layouts.rows_of(panel, beside)
-        entries = []
+        entries, levels = [], defaultdict(set)
+        for variable, value in (name.level for name in panel.names if name.level):
+            levels[variable].add(value)
         for place, found in layouts.by_outcome(panel, "balance").items():
             rows = list(found.values())
             known = _merged([own[i] for i in rows])
+            if not (known or tested):  # as for a difference between subgroups
+                continue
             stacks = [
                 s for arm in arms for s in _stacks(known.get(arm), one_line, sized)
             ]
@@ -104,6 +114,12 @@ def balance_layout(
             stacks += [[layouts.as_range(joint[i][0] for i in rows)] for _ in beside]
             if panel.medians[rows[0]] and not _all_medians(panels):
                 place = _as_median(place)
+            elif (
+                (level := panel.names[rows[0]].level)
+                and not place.group
+                and len(levels[level[0]]) > 1
+            ):
+                place = Place(place.tier, *level)
             entries.append((place, layouts.side_by_side(stacks)))
         counts = {} if sized else {prose("N"): _sizes(own)}
         counts[phrase("Clusters")] = _sizes(own, "clusters")
@@ -111,7 +127,10 @@ def balance_layout(
         for stub, by_arm in counts.items():
             cells: list[Cell] = [()] * len(headings)
             for arm, values in by_arm.items():
-                cells[(arms.index(arm) + 1) * width - 1] = layouts.as_range(values)
+                cell = layouts.as_range(values)
+                cells[(arms.index(arm) + 1) * width - 1] = (
+                    cell if one_line else beneath(cell)
+                )
             totals[stub] = tuple(cells)
         tests = global_tests.on_a_line(panel)
         blocks.append(Block(tuple(headings), entries, tests, legend, totals))
@@ -124,7 +143,7 @@ def _stacks(profile: Profile | None, one_line: bool, sized: bool) -> list[list[C
         return [[]] * (1 + (one_line and sized))
     if one_line:
         return [[profile.line], *[[profile.size]] * sized]
-    return [[*profile.stack, *[profile.size] * sized]]
+    return [[*profile.stack, *[beneath(profile.size)] * sized]]
 
 
 def _as_median(place: Place) -> Place:

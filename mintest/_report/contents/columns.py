@@ -13,7 +13,7 @@ from scipy import stats
 from mintest._core.arrays import Floats
 from mintest._core.facts import DIFFERENCE
 from mintest._core.tolerances import SUMMED
-from mintest._report.phrases import Latex, Phrase, join, phrase, prose
+from mintest._report.phrases import Latex, Markup, Phrase, join, phrase, prose
 from mintest._report.view import ResultView
 
 Kind = Literal[
@@ -30,6 +30,12 @@ Kind = Literal[
     "q",
 ]
 ESTIMATES = ("estimate", "estimate_ci", "estimate_ci_pointwise")
+_VALUES = {
+    kind: (
+        Markup.of(rf"\mbox{{${kind}$-value}}", f"{kind}-value", f"<i>{kind}</i>-value"),
+    )
+    for kind in "pq"
+}
 _POWER = 0.8
 _SIMULTANEOUS = (
     "Simultaneous confidence intervals (CI) allow for multiple testing, and may hold a "
@@ -56,7 +62,9 @@ class Column:
     @property
     def name(self) -> Phrase:
         """The heading, where there is no room for a spanner."""
-        return self.title if self.renamed else join(" ", [self.title, self.over])
+        if self.renamed or not self.over:
+            return self.title
+        return join(" ", [self.title, _VALUES.get(self.kind, self.over)])
 
     def titled(self, title: str) -> Column:
         return replace(self, title=phrase(title), renamed=True)
@@ -313,8 +321,8 @@ COLUMNS = {
         phrase("Joint"),
         "p",
         _joint,
-        "A joint p-value, not adjusted, is that of the Wald test that no arm "
-        "differs on that outcome.",
+        "A joint p-value, not adjusted, is that of the asymptotic Wald test that "
+        "no arm differs on that outcome.",
         "joint p-values",
         needs="two-sided tests of no effect, none of which repeats another",
         over=prose("p-value"),

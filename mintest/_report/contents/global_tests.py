@@ -64,8 +64,9 @@ def by_name(panel: Panel) -> dict[Phrase, Number]:
 
 
 def _shown(panel: Panel) -> bool:
-    """A lone hypothesis is its own global null, and a graph tests none."""
-    return panel.tested and not (panel.result.single or panel.result.graph)
+    """A lone hypothesis is its own global null, and graphs and bounds test none."""
+    result, parted = panel.result, any(name.part for name in panel.names)
+    return panel.tested and not (result.single or result.graph or parted)
 
 
 def _pvalues(result: ResultView) -> dict[str, float]:

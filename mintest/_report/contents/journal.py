@@ -45,7 +45,7 @@ def journal_table(results: Mapping[Any, ResultView], options: TableOptions) -> T
     if options.numbered:
         grid = arrangements.numbered(grid)
 
-    ours = [stars_note(cutoffs(options.stars), _single(panels))]
+    ours = [stars_note(cutoffs(options.stars), _unadjusted(panels))]
     if options.default_note:
         ours = default_notes(panels, blocks, columns, namer, options)
     theirs = map(phrase, paragraphs(options.notes))
@@ -93,7 +93,9 @@ def _panels(
         # Beside other outcomes, a panel's only one is named too, if its heading is not.
         only = result.labels[0].outcome
         named = key == only or phrase(str(key)) == namer.outcome(only)
-        return namer.outline(result, show_outcome=len(outcomes) > 1 and not named)
+        lone = result.single and result.treatment is not None
+        show = (len(outcomes) > 1 or lone) and not named
+        return namer.outline(result, show_outcome=show)
 
     return [
         Panel(
@@ -125,8 +127,8 @@ def _tiers_agree(families: Sequence[ResultView], namer: Namer) -> bool:
     return all(own == tiers[0] for own in tiers)
 
 
-def _single(panels: Sequence[Panel]) -> bool:
-    return all(panel.result.single for panel in panels)
+def _unadjusted(panels: Sequence[Panel]) -> bool:
+    return all(panel.result.unadjusted for panel in panels)
 
 
 def _set_out(
@@ -149,7 +151,7 @@ def _down(
             "The panels differ in alpha, so their intervals cannot share a heading. "
             "Test them at one level, or drop the intervals from columns."
         )
-    blocks = _set_out(panels, headed(columns, panels, _single(panels)), options)
+    blocks = _set_out(panels, headed(columns, panels, _unadjusted(panels)), options)
     grid = arrangements.down(panels, blocks)
     foot = read_foot(options.foot, len(grid.headings), "column of numbers")
     return arrangements.with_foot(grid, foot), blocks
@@ -158,7 +160,7 @@ def _down(
 def _across(
     panels: Sequence[Panel], columns: _Columns, namer: Namer, options: TableOptions
 ) -> tuple[Grid, list[Block]]:
-    own = [headed(columns, [panel], _single(panels)) for panel in panels]
+    own = [headed(columns, [panel], _unadjusted(panels)) for panel in panels]
     shared = _shared(panels, own, options)
     blocks = [
         _set_out([panel], {k: c for k, c in found.items() if k not in shared}, options)[

@@ -62,9 +62,14 @@ def in_a_row(columns: Mapping[str, Column], panel: Panel) -> list[tuple[str, Hea
             ends = (Heading(phrase(e), over, held=True) for e in ("Lower", "Upper"))
             headings += [(key, heading) for heading in ends]
         else:
-            headings.append(
-                (key, Heading(column.title, column.over, held=key in _HELD))
+            # A spanner over one column would only take up a line.
+            alone = [own.over for own in columns.values()].count(column.over) == 1
+            texts = (
+                (column.name, ())
+                if alone and not column.renamed
+                else (column.title, column.over)
             )
+            headings.append((key, Heading(*texts, held=key in _HELD)))
     return headings
 
 

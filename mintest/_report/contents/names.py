@@ -12,6 +12,11 @@ from mintest._report.contents.display_names import column_and_level, key_of, rea
 from mintest._report.phrases import Markup, Phrase, capitalised, join, phrase
 from mintest._report.view import ResultView
 
+_BETWEEN_SUBGROUPS = {
+    "outcome": "Difference: ",
+    "ratio": "Ratio: ",
+    "percent": "Contrast: ",
+}
 _TIMES = Markup.of(r" $\times$ ", " \u00d7 ", " &times; ")
 
 
@@ -23,6 +28,7 @@ class Name:
     subgroup: Phrase
     effect: Phrase
     arms: tuple[Phrase, ...]  # the two that it compares, where known
+    level: tuple[Phrase, ...] = ()  # the two sides of an outcome such as "sex = Boy"
     part: Phrase = ()  # where a comparison has several rows: "lower bound"
 
     @property
@@ -43,13 +49,20 @@ class Outline:
         return join(", ", [self.groups[i], self.stubs[i]])
 
 
-def whole_labels(result: ResultView) -> list[Label]:
-    """Without the endings, such as ", lower bound", that only repeat the scale."""
-    if result.scales is None:
-        return list(result.labels)
+def parts(result: ResultView) -> list[str]:
+    """Each name's ending, such as "lower bound", if that only spells out its scale."""
+    endings = (label.name.rpartition(", ") for label in result.labels)
     return [
-        replace(label, name=label.name.removesuffix(f", {scale.name}"))
-        for label, scale in zip(result.labels, result.scales, strict=True)
+        ending if start and scale != DIFFERENCE and ending.endswith(scale.name) else ""
+        for (start, _, ending), scale in zip(endings, result.row_scales, strict=True)
+    ]
+
+
+def whole_labels(result: ResultView) -> list[Label]:
+    """Without those endings."""
+    return [
+        replace(label, name=label.name.removesuffix(f", {part}")) if part else label
+        for label, part in zip(result.labels, parts(result), strict=True)
     ]
 
 
@@ -90,12 +103,16 @@ class Namer:
 
     def outcome(self, name: object) -> Phrase:
         """As `variable`, but "event = Yes" also takes the names of its two parts."""
+        return join(" = ", self._sides(name)) or self.variable(name)
+
+    def _sides(self, name: object) -> tuple[Phrase, ...]:
         column, level = column_and_level(name)
         if level is None or key_of(name) in self._labels:
-            return self.variable(name)
+            return ()
         # A bare key such as 0 names an arm, so only a pair names this level.
-        level = self._labels.get(key_of((column, level)), level)
-        return phrase(self.variable(column), " = ", level)
+        return self.variable(column), phrase(
+            self._labels.get(key_of((column, level)), level)
+        )
 
     def term(self, name: str) -> Phrase:
         """A term or a coefficient in words: "arm = b" for "C(arm)[T.b]"."""
@@ -150,13 +167,14 @@ class Namer:
         names = [
             Name(
                 self.outcome(label.outcome),
-                self._subgroup(result.by, label),
+                self._subgroup(result.by, label, scale),
                 effect(label)
                 if label.outcome or label.arms
                 else self.outcome(label.name),
                 tuple(arm(label, value) for value in label.arms or ()),
+                self._sides(label.outcome),
             )
-            for label in labels
+            for label, scale in zip(labels, result.row_scales, strict=True)
         ]
         return self._with_scales(names, result)
 
@@ -165,12 +183,12 @@ class Namer:
         for name, scale in zip(names, result.row_scales, strict=True):
             of_outcome[name.outcome].add(scale)
         marks, found = self.marks_rows(result), []
-        for name, label, scale in zip(
-            names, result.labels, result.row_scales, strict=True
+        for name, part, scale in zip(
+            names, parts(result), result.row_scales, strict=True
         ):
             mark = f" ({scale.name})"
-            if label.name.endswith(f", {scale.name}"):
-                name = replace(name, part=phrase(scale.name))
+            if part:
+                name = replace(name, part=phrase(part))
             elif marks and name.outcome and len(of_outcome[name.outcome]) == 1:
                 name = replace(name, outcome=phrase(name.outcome, mark))
             elif marks:
@@ -214,13 +232,24 @@ class Namer:
         either = self._labels.get(key_of(value))
         return self._labels.get(key_of((variable, value)), either)
 
-    def _subgroup(self, by: str | None, label: Label) -> Phrase:
+    def _moderator(self, words: object) -> Phrase:
+        """Either "sex = Boy" or, for a slope, "age, for one unit"."""
+        column, comma, rest = str(words).rpartition(", ")
+        if (
+            comma
+            and column_and_level(words)[1] is None
+            and key_of(words) not in self._labels
+        ):
+            return phrase(self.variable(column), comma, rest)
+        return self.outcome(words)
+
+    def _subgroup(self, by: str | None, label: Label, scale: Scale) -> Phrase:
         if label.subgroup is None:
             return ()
         values = label.subgroups or (label.subgroup,)
         name = join(" vs ", (self.level(by, value) for value in values))
         if by is None:  # then each value is already words, such as "sex = Boy"
-            first, *others = map(self.outcome, values)
+            first, *others = map(self._moderator, values)
             start = phrase(self.variable(column_and_level(values[0])[0]), " = ")
             levels = (
                 o[len(start) :] if o[: len(start)] == start else o for o in others
@@ -228,4 +257,4 @@ class Namer:
             name = join(" vs ", [first, *levels])
         elif any(self._level_label(by, value) is None for value in values):
             name = join(" = ", [self.variable(by), name])
-        return phrase("Difference: " * (len(values) > 1), name)
+        return phrase(_BETWEEN_SUBGROUPS[scale.unit] * (len(values) > 1), name)

@@ -15,6 +15,7 @@ from mintest._report.phrases import Markup, Phrase, join, phrase, plain, prose
 from mintest._report.view import Reference, ResultView
 
 _ADJUSTED = {"step_down": "Step-down", "first_step": "First-step", "minp": "MinP"}
+_SIMULTANEOUS = ("conf_int", "estimate_ci")
 _ERRORS = {
     AS_GIVEN: " are taken as given.",
     OF_MEANS: " come from the sample covariance.",
@@ -36,11 +37,11 @@ def default_notes(
     """A paragraph that is true of every panel, then one for each that differs."""
     references = [panel.result.reference for panel in panels]
     reading = _reading(panels, columns, options)
-    own = []
+    own, full = [], options.default_note == "full"
     for panel, block in zip(panels, blocks, strict=True):
         sentences = _estimates(panel, columns, namer, options)
         if panel.tested:
-            sentences.append(_standard_errors(panel.result, namer, columns))
+            sentences.append(_standard_errors(panel.result, namer, columns, full))
         sentences += [block.legend, *reading]
         if panel.tested:
             sentences += _testing(panel, columns, namer, options, references)
@@ -80,17 +81,21 @@ def _reading(
     panels: Sequence[Panel], columns: Mapping[str, Column], options: TableOptions
 ) -> list[Phrase]:
     """What the columns and the stars mean."""
-    single = all(panel.result.single for panel in panels)
-    meanings = (
-        "CI is the confidence interval."
-        if single and column.kind in ("interval", "estimate_ci")
-        else column.meaning
-        for column in columns.values()
-    )
+    unadjusted = all(panel.result.unadjusted for panel in panels)
+    meanings = {key: column.meaning for key, column in columns.items()}
+    frames = ((panel.result.frame, panel.result.alpha) for panel in panels)
+    # Only then can an interval hold a value that the step-down rejects.
+    later = any((f["reject"] & (f["first_step"] > alpha)).any() for f, alpha in frames)
+    later = later or any(panel.result.graph for panel in panels)
+    for key, column in columns.items():
+        if unadjusted and column.kind in ("interval", "estimate_ci"):
+            meanings[key] = "CI is the confidence interval."
+        elif key in _SIMULTANEOUS and not later and options.default_note != "full":
+            meanings[key] = "Confidence intervals (CI) are simultaneous."
     return [
         _adjustment(panels, columns, options) if panels[0].tested else (),
-        stars_note(cutoffs(options.stars), single),
-        *map(prose, dict.fromkeys(meanings)),
+        stars_note(cutoffs(options.stars), unadjusted),
+        *map(prose, dict.fromkeys(meanings.values())),
     ]
 
 
@@ -102,7 +107,7 @@ def _testing(
     references: Sequence[Reference],
 ) -> list[Phrase]:
     result = panel.result
-    intervals = bool({"conf_int", "conf_int_minp", "estimate_ci"} & {*columns})
+    intervals = bool({*_SIMULTANEOUS, "conf_int_minp"} & {*columns})
     method = [_method_in_brief(result)]
     if options.default_note == "full":
         method = [
@@ -118,7 +123,7 @@ def _testing(
     ]
 
 
-def stars_note(cuts: Sequence[float], single: bool) -> Phrase:
+def stars_note(cuts: Sequence[float], unadjusted: bool) -> Phrase:
     """What the stars mean; nothing without them."""
     if not cuts:
         return ()
@@ -131,7 +136,7 @@ def stars_note(cuts: Sequence[float], single: bool) -> Phrase:
         for n, cut in enumerate(cuts, start=1)
     )
     return phrase(
-        prose(f"Stars mark {'step-down ' * (not single)}p-values: "),
+        prose(f"Stars mark {'step-down ' * (not unadjusted)}p-values: "),
         join(", ", levels),
         ".",
     )
@@ -140,7 +145,7 @@ def stars_note(cuts: Sequence[float], single: bool) -> Phrase:
 def _adjustment(
     panels: Sequence[Panel], columns: Mapping[str, Column], options: TableOptions
 ) -> Phrase:
-    if all(panel.result.single for panel in panels):
+    if all(panel.result.unadjusted for panel in panels):
         return prose(
             "The p-values are not adjusted for multiple testing." * (len(panels) > 1)
         )
@@ -184,7 +189,8 @@ def _subject(panel: Panel, namer: Namer, options: TableOptions) -> list[Phrase]:
     what = scales.pop() if len(scales) == 1 else ""
     whole = [s.text for s in result.stated("subject") if not s.rows]
     ours: Phrase = ()
-    if whole:
+    stated = specification.estimand(result, namer, compared)
+    if said := whole or all(name.part for name in panel.names):
         named = any("{assignment}" in text for text in whole)
         ours = phrase("The comparison is ", effect, ".") if effect and not named else ()
     elif result.treatment and options.layout != "balance":
@@ -200,27 +206,27 @@ def _subject(panel: Panel, namer: Namer, options: TableOptions) -> list[Phrase]:
         ours = phrase(start, " arms", phrase(" (", which, ")") if which else (), ".")
     elif not result.treatment:
         what = what if result.scales else ""
-        if arms:
+        if what and not all(label.arms for label in result.labels):
+            ours = phrase(
+                f"Estimates are {what}", phrase(" for ", effect) if effect else (), "."
+            )
+        elif arms:
             start = f"Estimates are {what}" if what else "Comparisons are"
             ours = phrase(start, " between levels of ", compared, ".")
         elif effect:
-            ours = phrase(f"Estimates are {what or 'those'} of ", effect, ".")
-        elif what:
-            ours = phrase(f"Estimates are {what}.")
+            ours = phrase("Estimates are those of ", effect, ".")
     return [
         phrase("The outcome is ", outcome, ".") if outcome else (),
-        ours,
-        specification.estimand(result, namer, compared),
+        *([stated, ours] if said else [ours, stated]),
     ]
 
 
 def _standard_errors(
-    result: ResultView, namer: Namer, shown: Collection[str]
+    result: ResultView, namer: Namer, shown: Collection[str], full: bool
 ) -> Phrase:
     kind, *others = result.cov_types
-    start = (
-        "Standard errors" if "std_err" in shown else "Tests use standard errors that"
-    )
+    unseen = full and "std_err" not in shown
+    start = "Tests use standard errors that" if unseen else "Standard errors"
     if kind in _ERRORS and not others:
         return phrase(start, _ERRORS[kind])
     if kind.n_clusters and not (others or kind.via):

@@ -62,7 +62,16 @@ def _profile(panel: Panel, i: int, numbers: Floats, quartiles: Floats) -> Profil
     if panel.result.weights:  # such a share counts no one
         return Profile(_pair(centre, ()), (centre, ()), *counts)
     count = panel.number(round(mean * size), "count")
-    return Profile(_pair(count, centre), (centre, marked(count, "(", ")")), *counts)
+    return Profile(
+        _pair(count, centre), (centre, beneath(marked(count, "(", ")"))), *counts
+    )
+
+
+def beneath(count: Cell) -> Cell:
+    """A count among decimals. Lined up by its units, it would stick out on the left."""
+    if not isinstance(count, Number):
+        return count
+    return Number.of_several(count.whole[:-1], count.whole[-1] + count.suffix, [count])
 
 
 def _pair(first: Cell, second: Cell) -> Cell:

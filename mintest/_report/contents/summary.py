@@ -39,7 +39,7 @@ def summarise(result: ResultView) -> Summary:
     panel = replace(Panel.plain(result, namer, outline), p_digits=_P_DIGITS)
     columns = _columns(panel, namer)
     facts = _family_facts(result, outline, namer) + _method_facts(result)
-    if result.global_test and not (result.single or "minp" in columns):
+    if result.global_test and not (result.unadjusted or "minp" in columns):
         facts.append(
             (
                 "MinP Test",
@@ -84,6 +84,8 @@ def _columns(panel: Panel, namer: Namer) -> dict[str, Column]:
     if scale := namer.headed_scale(result):
         columns["estimate"] = columns["estimate"].titled(scale.name)
     if result.single:
+        columns.pop("first_step", None)
+    if result.unadjusted:
         columns = {key: c for key, c in columns.items() if c.kind != "p"}
         columns["conf_int"] = columns["conf_int"].titled("CI")
         columns["step_down"] = replace(

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from mintest._report import rounding
-from mintest._report.contents.names import Outline
+from mintest._report.contents.names import Outline, parts
 from mintest._report.phrases import Phrase, join, phrase, prose
 from mintest._report.view import ResultView
 
@@ -73,12 +73,11 @@ def alternatives(result: ResultView, outline: Outline) -> Phrase:
 
 
 def _name_kind(result: ResultView, outline: Outline, rows: list[int]) -> Phrase:
-    """Rows by their scale, if they are just those that have it."""
-    scales = result.row_scales
-    if len(rows) > 1 and rows == [
-        i for i, s in enumerate(scales) if s == scales[rows[0]]
-    ]:
-        return phrase(plural(scales[rows[0]].name))
+    """As "lower bounds", say, if they are just the rows that are such."""
+    endings = parts(result)
+    ending = endings[rows[0]]
+    if ending and rows == [i for i, own in enumerate(endings) if own == ending]:
+        return phrase(plural(ending) if rows[1:] else ending)
     return name_rows(outline, rows, len(rows))
 
 

@@ -24,7 +24,8 @@ LEADING = {"normalsize": 12.0, "small": 11.0, "footnotesize": 9.5, "scriptsize":
 # that distance in the 12-point class, and the least height of a page.
 _LARGEST = {"normalsize": 14.5, "small": 13.6, "footnotesize": 12.0, "scriptsize": 9.5}
 _PAGE_HEIGHT = 535.0
-_SPACE = 6.0  # above a row, or around a rule
+_SPACE = 6.0  # around a rule, or above a row
+NARROW_SPACE = 3  # above a row of a tall table
 _CONTINUED = 40.0  # the lines that say so
 # From best to worst: a font size, the narrowest that stubs may be wrapped to, and
 # whether headings are folded to a word a line.
@@ -35,6 +36,7 @@ _ATTEMPTS = (
     ("footnotesize", 12.0, False),
     ("footnotesize", 7.5, True),
     ("scriptsize", 7.5, True),
+    ("scriptsize", 6.0, True),
 )
 
 
@@ -57,9 +59,11 @@ def set_page(grid: Grid, largest: str = "normalsize") -> Setting:
         room = LINE[size] - sum(widths[tight])
         if POINTS[size] <= POINTS[largest] and room >= min(stub, max(least, word)):
             return Setting(size, [grid], room, tight)
-    stub = min(stub, max(10.0, word))
-    blocks = in_blocks(grid, LINE["footnotesize"] - stub)
-    return Setting("footnotesize", blocks, stub, False)
+    settings = []
+    for size, least in (("footnotesize", 10.0), ("scriptsize", 7.5)):
+        room = min(stub, max(least, word))
+        settings.append(Setting(size, in_blocks(grid, LINE[size] - room), room, False))
+    return min(settings, key=lambda setting: len(setting.blocks))
 
 
 def set_bare(grid: Grid) -> Setting:
@@ -137,9 +141,14 @@ def _height(grid: Grid, setting: Setting) -> float:
     for i, row in enumerate(grid.rows):
         room = setting.stub if row.cells else LINE[setting.size]
         lines += max(stub_lines(row, room) - grid.spare_rows(i), 1)
-    spaces = 4 + len(grid.spanners()) + sum(r.above != "nothing" for r in grid.rows)
+    rules = 3 + len(grid.spanners()) + sum(row.above == "rule" for row in grid.rows)
+    spaces = sum(row.above == "space" for row in grid.rows)
     leading = (LEADING if setting.fixed else _LARGEST)[setting.size]
-    return lines * leading + spaces * _SPACE
+    return (
+        lines * leading
+        + rules * _SPACE
+        + spaces * (NARROW_SPACE if setting.fixed else _SPACE)
+    )
 
 
 def _lines(length: float, room: float) -> int:

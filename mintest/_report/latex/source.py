@@ -156,6 +156,8 @@ def _font(size: str, setting: page.Setting) -> str:
 
 def _settings(setting: page.Setting) -> str:
     size = _font(setting.size, setting).removesuffix(r"\normalsize")
+    if setting.fixed:
+        size += rf"\setlength{{\defaultaddspace}}{{{page.NARROW_SPACE}pt}}"
     return size + rf"\setlength{{\tabcolsep}}{{{widths.GAP / 2:g}em}}"
 
 

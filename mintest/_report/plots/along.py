@@ -12,7 +12,7 @@ import numpy as np
 from mintest._core.arrays import Floats
 from mintest._core.facts import Scale
 from mintest._report.contents.names import Namer
-from mintest._report.phrases import Phrase, join, phrase, plain
+from mintest._report.phrases import Latex, Phrase, join, phrase, plain
 from mintest._report.plots import shared
 from mintest._report.plots.shared import Marks
 from mintest._report.view import ResultView
@@ -43,11 +43,15 @@ def plot_along(
         else names[i].outcome or names[i].effect
         for i, step in steps.items()
     }
-    places = _places(list(ticks))
+    places, x_title = _places(list(ticks)), namer.variable(result.by if by else None)
+    if not by and (pattern := _one_pattern(ticks)):
+        ticks, x_title = pattern
+        places = {step: float(plain(tick)) for step, tick in ticks.items()}
     panels: dict[tuple[Phrase, Scale | None], dict[Phrase, list[int]]] = {}
     for i in steps:
-        name, scale = names[i], None if names[i].part else result.row_scales[i]
-        lines = panels.setdefault((name.outcome if by else name.subgroup, scale), {})
+        name = names[i]
+        key = name.outcome if by else name.subgroup, result.row_scales[i]
+        lines = panels.setdefault(key, {})
         lines.setdefault(name.comparison if name.outcome else (), []).append(i)
     if ax is not None and len(panels) > 1:
         panels = _on_one_axis(panels)
@@ -78,8 +82,7 @@ def plot_along(
             ax.set_title, title, loc="left", fontsize="medium", fontweight="bold"
         )
         ax.spines[["right", "top"]].set_visible(False)
-    if by:
-        shared.write(axes[-1].set_xlabel, namer.variable(result.by))
+    shared.write(axes[-1].set_xlabel, x_title)
     _add_key(axes[0], entries, "0.15" if series[1:] else "C0")
     shared.add_legend(axes, above=16 * any(title for title, _ in panels))
     return axes[0]
@@ -124,6 +127,21 @@ def _places(steps: Sequence[Any]) -> dict[Hashable, float]:
             strict=True,
         )
     )
+
+
+def _one_pattern(
+    ticks: Mapping[Hashable, Phrase],
+) -> tuple[dict[Hashable, Phrase], Phrase] | None:
+    """If names such as "pay > 100" differ in one number: those, and "pay > x"."""
+    if any(isinstance(piece, Latex) for tick in ticks.values() for piece in tick):
+        return None
+    cut = [re.split(r"((?<![\w.])-?\d*\.?\d+)", plain(tick)) for tick in ticks.values()]
+    varied = [i for i, own in enumerate(zip(*cut, strict=False)) if len(set(own)) > 1]
+    if len(set(map(len, cut))) > 1 or len(varied) != 1 or varied[0] % 2 == 0:
+        return None
+    (i,) = varied
+    numbers = {step: phrase(own[i]) for step, own in zip(ticks, cut, strict=True)}
+    return numbers, phrase(*cut[0][:i], "x", *cut[0][i + 1 :])
 
 
 def _on_one_axis(

@@ -49,9 +49,9 @@ def forest_plot(
         scale = scales.pop() if len(scales) == 1 else None
         limits = shared.set_scale(ax, "x", scale, own)
         _draw_nulls(ax, own, y)
-        if not result.single:
+        if not result.unadjusted:
             _draw_intervals(ax, own.pointwise, y, limits, pointwise, 4.5, "0.72")
-        joint = pointwise if result.single else simultaneous
+        joint = pointwise if result.unadjusted else simultaneous
         _draw_intervals(ax, own.simultaneous, y, limits, joint, 1.2, "0.15")
         _draw_estimates(ax, own, y, limits, rejected)
         _write_names(ax, lines)
@@ -65,7 +65,7 @@ def forest_plot(
         figures = _figures(Panel.plain(result, namer, outline), marks)
         for i, (ax, rows, (_, y)) in enumerate(zip(axes, groups, listed, strict=True)):
             texts = {at: figures[row] for at, row in zip(y, rows, strict=True)}
-            interval = "CI" if result.single else "simultaneous CI"
+            interval = "CI" if result.unadjusted else "simultaneous CI"
             _write_figures(
                 ax, texts if i else {y.min() - 1: f"Estimate ({interval})"} | texts
             )
@@ -87,12 +87,9 @@ def _by_unit(result: ResultView) -> list[list[int]]:
     ):
         if scale.unit != "outcome":
             units.setdefault((scale, True, tiers[i]), []).append(i)
-        else:  # an outcome's bounds stand together
-            kind = None if label.name.endswith(f", {scale.name}") else scale
-            varies = label.factor if label.arms or result.treatment else label.name
-            units.setdefault(
-                (kind, bool(binary[i]), tiers[i], label.outcome, varies), []
-            ).append(i)
+        else:
+            key = scale, bool(binary[i]), tiers[i], rounding.unit_of(label, result)
+            units.setdefault(key, []).append(i)
 
     def typical(key: tuple[Any, ...]) -> float:
         known = errors[units[key]][errors[units[key]] > 0]
@@ -109,7 +106,6 @@ def _by_unit(result: ResultView) -> list[list[int]]:
             last[alike] = error, []
             panels.append(last[alike][1])
         last[alike][1].extend(units[key])
-    tiers = wording.tiers(result)
     return sorted(
         map(sorted, panels), key=lambda rows: min((tiers[i], i) for i in rows)
     )

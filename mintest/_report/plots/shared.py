@@ -70,7 +70,11 @@ def legend_entries(result: ResultView) -> tuple[str, str, str]:
     level = rounding.percent(1 - result.alpha)
     joint = f"{level} simultaneous" + " within a tier" * any(wording.tiers(result))
     rejected = f"Rejected at {rounding.percent(result.alpha)}"
-    return f"{level} pointwise", joint, rejected + " (step-down)" * (not result.single)
+    return (
+        f"{level} pointwise",
+        joint,
+        rejected + " (step-down)" * (not result.unadjusted),
+    )
 
 
 def check_axes(ax: object) -> None:
@@ -107,7 +111,7 @@ def set_scale(
     if logarithmic:
         ax.set(**{f"{side}scale": "log"})
         if high < 4 * low:
-            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
         else:
             steps = (1, 2, 5) if high < 300 * low else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=9))
