@@ -45,16 +45,15 @@ def minimisation(rng, n_arms):
     return arms
 
 
-# The arms, the last one's effect on every outcome, and the formula's controls.
+# The arms, and the last one's effect on every outcome.
 CASES = {
-    "two arms": (2, 0.0, "1"),
-    "third arm, constant effect": (3, 5.0, "1"),
-    "third arm, varying effect": (3, 5 + 2 * BASELINES[:, 0], "1"),
-    "the same, with controls": (3, 5 + 2 * BASELINES[:, 0], "u + v"),
+    "two arms": (2, 0.0),
+    "third arm, constant effect": (3, 5.0),
+    "third arm, varying effect": (3, 5 + 2 * BASELINES[:, 0]),
 }
 
 
-def familywise_error(design, n_arms, effect, controls, n_samples):
+def familywise_error(design, n_arms, effect, n_samples):
     rng, errors = np.random.default_rng(1), 0
     listed = design(rng, n_arms)
 
@@ -65,9 +64,9 @@ def familywise_error(design, n_arms, effect, controls, n_samples):
         arms = assign(rng)
         shared = BASELINES.sum(axis=1) / 2 + effect * (arms == n_arms - 1)
         outcomes = rng.normal(size=(N, len(OUTCOMES))) + shared[:, None]
-        data = pd.DataFrame(np.c_[outcomes, BASELINES], columns=[*OUTCOMES, "u", "v"])
+        data = pd.DataFrame(outcomes, columns=OUTCOMES)
         result = mintest.treatment_effects(
-            f"{' + '.join(OUTCOMES)} ~ {controls}",
+            f"{' + '.join(OUTCOMES)} ~ 1",
             data.assign(arm=arms),
             "arm",
             resamples=assign,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mintest._core.algebra import divide
-from mintest._core.arrays import Bools
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.sample import LinearBlock, Sample, ScoreBlock
 from mintest._core.tolerances import CANCELLED
 from mintest._resampling.engines.treatment import partialled
@@ -48,8 +48,11 @@ def by_contrast(sample: Sample) -> Iterator[tuple[Bools, Sample]]:
         yield members, replace(sample, blocks=tuple(own))
 
 
-def without_other_effects(sample: Sample) -> Sample:
-    """Outcomes less the treatment's part, as fitted under each block's one null."""
+def without_other_effects(sample: Sample, signs: Floats | None = None) -> Sample:
+    """Outcomes less the treatment's part, as fitted under each block's one null.
+
+    `signs` has a random 1 or -1 for each unit, to use outside a pair of arms.
+    """
     assert sample.arms is not None
     blocks = []
     for block in sample.linear_blocks:
@@ -72,10 +75,29 @@ def without_other_effects(sample: Sample) -> Sample:
                 block,
                 estimates=effects[:, None],
                 null_values=0 * block.null_values,
+                residuals=_scrambled(block, arms, signs),
                 treated=replace(treated, coefficients=excess),
             )
         )
     return replace(sample, blocks=tuple(blocks))
+
+
+def _scrambled(block: LinearBlock, arms: Ints, signs: Floats | None) -> Floats:
+    """The residuals, with random signs outside the two arms that are compared.
+
+    A third arm's may follow the balanced baselines more closely than the pair's do.
+    The draws would then credit the pair with a precision that it does not have.
+    """
+    assert block.treated is not None
+    if signs is None or not (block.compared and (pair := block.compared[0])):
+        return block.residuals
+    residuals = block.residuals * np.where(np.isin(arms, pair), 1, signs[block.units])
+    if block.by_arm:
+        return residuals
+    # The routes take the controls and strata to be out of the outcomes already.
+    controls, strata = block.treated.controls, block.design.strata
+    residuals = strata.absorb(residuals) if strata else residuals
+    return residuals - residuals @ controls.T @ controls
 
 
 def _contrast(block: LinearBlock, number: int) -> LinearBlock:

@@ -86,5 +86,5 @@ def _probe(block: LinearBlock, contrast: int, added: Floats) -> LinearBlock:
         residuals=with_blank(block.residuals),
         design=replace(block.design, contrasts=block.design.contrasts[[contrast]]),
         treated=treated,
-        compared=(),
+        compared=block.compared[contrast : contrast + 1],
     )

@@ -111,13 +111,18 @@ def test_every_route_takes_arms_of_any_size(controls, options, routes):
 def test_three_arms_against_a_plain_loop(controls, routes):
     data, expected = trial(coins(3)), []
     data["y"] += 4 * (data.arm == "c")
+    signs = np.random.default_rng([0, 1]).choice([-1, 1], N)  # for the third arm
     for levels in (["b", "c"], ["c", "b"]):
         designs = [
             design(data, arms, controls, False, levels)
             for arms in assignments(data, coins(3))
         ]
-        left = sm.OLS(data.y, designs[0][:, 1:]).fit().resid
-        expected.append([t_of(left, x, data) for x in designs])
+        null, full = (sm.OLS(data.y, designs[0][:, i:]).fit().resid for i in (1, 0))
+        left = null + np.where(data.arm == levels[1], (signs - 1) * full, 0)
+        outcomes = [data.y, *[left] * DRAWS]
+        expected.append(
+            [t_of(*pair, data) for pair in zip(outcomes, designs, strict=True)]
+        )
     formula = "y ~ " + "".join(controls or ["1"])
     for result in by_each_route(routes, lambda: run(data, coins(3), formula)):
         found = result._record.law.statistics

@@ -43,7 +43,7 @@ DATA = study()
 
 def glm(outcome, family, **by_row):
     def model(data):
-        columns = {name: data[column] for name, column in by_row.items()}
+        columns = {name: data[column].to_numpy() for name, column in by_row.items()}
         return sm.GLM(data[outcome], regressors(data), family(), **columns)
 
     return model

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -213,11 +214,12 @@ def _under_own_null(
     real: _Assignment,
     summarise: Summariser,
     own: DrawBatch | None,
+    signs: Floats | None = None,
 ) -> Evaluate:
     """`own` is the sample's estimates, if the test is to be inverted."""
 
     def build(part: Sample) -> Engine:
-        return real.engine(without_other_effects(part))
+        return real.engine(without_other_effects(part, signs))
 
     shifts = None if own is None else Shifts.of(part, rows, own, build)
     return partial(_statistics, build(part), summarise.only(rows), shifts)
@@ -242,12 +244,14 @@ def _as_declared(
     """The user's function cannot hold a third arm still. So each hypothesis meets the
     draws of all the arms, with the others' effects taken off its outcome."""
     several, own = len(sample.arm_names) > 2, scheme.own if options.invert else None
+    seed: Any = options.rng
+    signs = np.random.default_rng([seed, 1]).choice([-1.0, 1.0], sample.n_units)
     members, evaluators = [], [job.prepare()]
     for rows, part in by_contrast(sample) if several else ():
         members.append(rows)
-        evaluators.append(_under_own_null(part, rows, real, summarise, own))
+        evaluators.append(_under_own_null(part, rows, real, summarise, own, signs))
     given = declared.assignments(
-        options.resamples, sample, real.units, options.n_resamples, options.rng
+        options.resamples, sample, real.units, options.n_resamples, seed
     )
     if any(
         block.treated and block.treated.weights_follow_arms and ratios is not None
