@@ -19,7 +19,7 @@ class Design:
     sample: Callable
     effect: float  # on half the outcomes of the last arm, in standard deviations
     options: dict = field(default_factory=dict)
-    # For statsmodels fits: "ols", "ratio", "logit" or "poisson".
+    # For statsmodels fits: "ols", "ratio", "logit" or "poisson"; or "means".
     model: str | None = None
     no_effect: float = 0  # on the scale of the estimates
 
@@ -49,6 +49,36 @@ class Design:
         return own if self.model in (None, "ols") else np.where(own, np.nan, 0)
 
 
+class Means(Design):
+    """One sample, for `mean_test`."""
+
+    def truth(self, keys, shifts, data):
+        return shifts
+
+
+class Margin(Design):
+    """Cure rates: the treated arm's is on the margin, or with "effects" no lower."""
+
+    def make(self, rng, with_effects):
+        rate, columns = self.sample(rng)
+        gap = self.no_effect * (not with_effects)
+        cured = rng.random(len(columns["arm"])) < rate + gap * columns["arm"]
+        return pd.DataFrame({"y0": 1 * cured} | columns), ["y0"], [], np.array([gap])
+
+    def truth(self, keys, shifts, data):
+        return shifts
+
+
+def non_inferiority(rate, n, treated, margin):
+    return Margin(
+        f"non-inferiority, {rate:.0%} cured, margin {margin:.0%}, {treated} of {n}",
+        lambda rng: (rate, {"arm": assign(rng, n, treated)}),
+        margin,
+        {"value": -margin, "alternative": "greater"},
+        no_effect=-margin,
+    )
+
+
 def normal(rng, n, k, rho=0.3):
     return np.sqrt(rho) * rng.normal(size=(n, 1)) + np.sqrt(1 - rho) * rng.normal(
         size=(n, k)
@@ -61,6 +91,10 @@ def lognormal(rng, n, k):
 
 def zero_inflated(rng, n, k):
     return (rng.random((n, k)) < 0.3) * np.exp(0.7 * normal(rng, n, k))
+
+
+def half_zeros(rng, n, k):
+    return (rng.random((n, k)) < 0.5) * np.exp(0.7 * normal(rng, n, k))
 
 
 def rare_binary(rng, n, k):
@@ -150,6 +184,14 @@ def controlled(plain, n_controls):
         x = rng.normal(size=(n_controls, len(y)))
         known = 0.3 * x.sum(axis=0)[:, None] / np.sqrt(n_controls)
         return y + known, columns | {f"x{i}": column for i, column in enumerate(x)}
+
+    return sample
+
+
+def wider(plain, spread):
+    def sample(rng):
+        y, columns = plain(rng)
+        return y * np.where(columns["arm"], spread, 1)[:, None], columns
 
     return sample
 
@@ -523,6 +565,13 @@ REPORTED = [
         rows(lognormal, 100, 30, 20),
         3,
     ),
+    non_inferiority(0.99, 200, 100, 0.05),
+    Design(
+        "treated spread x3, 5 of 30 clusters, k=3",
+        wider(clusters(normal, 30, 5, 3), 3),
+        1.5,
+        CLUSTERED,
+    ),
 ]
 # The thresholds of the automatic method were set on these.
 TUNING = [
@@ -682,5 +731,43 @@ TUNING = [
         growing_errors(150, 40, 2, 3),
         0.25,
         LIN,
+    ),
+    non_inferiority(0.98, 200, 50, 0.06),
+    Means(
+        "means: exponential, 40 rows, k=3",
+        rows(exponential, 40, 40, 3),
+        0.4,
+        model="means",
+    ),
+    Design(
+        "lognormal, one-sided, raised, 25 of 120, k=2",
+        rows(lognormal, 120, 25, 2),
+        0.5,
+        GREATER,
+    ),
+    Design(
+        "lognormal, treated spread x1.5, 25 of 120, k=3",
+        rows(lognormal, 120, 25, 3, 1.5),
+        0.7,
+    ),
+    Design("half zeros, 50 of 200, k=3", rows(half_zeros, 200, 50, 3), 0.45),
+    Design(
+        "treated spread x3, 8 of 32 clusters, k=3",
+        wider(clusters(normal, 32, 8, 3), 3),
+        1.2,
+        CLUSTERED,
+    ),
+    Design("9 controls, 3 of 20, k=2", blocks(normal, 1, 20, 3, 2, 9), 2.5),
+    Design(
+        "HC1 errors, normal, 8 of 32, k=3",
+        rows(normal, 32, 8, 3),
+        1.2,
+        {"cov_type": "HC1", "small_sample": False},
+    ),
+    Design(
+        "take-up 30% and 50%, 150 of 300, k=2",
+        takers(300, 150, 2, (0.3, 0.5)),
+        1.5,
+        TAKEUP,
     ),
 ]

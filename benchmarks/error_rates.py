@@ -45,6 +45,8 @@ def plain_fits(design, data, names):
 
 def tester(design, data, names, controls):
     """A function from options to a result."""
+    if design.model == "means":
+        return partial(mintest.mean_test, data[names])
     if design.model == "ratio":
         fits = [smf.ols(f"{y} ~ C(arm)", data).fit(cov_type="HC1") for y in names]
         ratio = {"arms' ratio": lambda b: b["C(arm)[T.2]"] / b["C(arm)[T.1]"] - 1}

@@ -34,7 +34,7 @@ def two_by_two(events, sizes):
 
 def default_call(events, sizes, **options):
     data = two_by_two(events, sizes)
-    return mintest.treatment_effects("y ~ 1", data, "arm", n_resamples=199, **options)
+    return mintest.treatment_effects("y ~ 1", data, "arm", n_resamples=999, **options)
 
 
 def default_ends(events, sizes, tail):
@@ -61,11 +61,32 @@ class MiettinenNurminen(Score):
         return (self.estimates - values) / np.sqrt(variance / (1 - 1 / n.sum(axis=1)))
 
 
-def check_against_the_call(events, sizes, ends):
+def permutation_pvalue(events, sizes):
+    """Exact, for the robust t statistic."""
+    total, n = events.sum(), np.array(sizes)
+    treated = np.arange(max(total - n[1], 0), min(total, n[0]) + 1)
+    shares = np.column_stack([treated, total - treated]) / n
+    t = np.abs(shares @ [1, -1]) / (shares * (1 - shares) / (n - 1)).sum(axis=1) ** 0.5
+    ways = special.gammaln([1 + shares * n, 1 + n - shares * n]).sum(axis=(0, 2))
+    chances = special.softmax(-ways)
+    return chances @ (t >= t[treated == events[0]] - 1e-9)
+
+
+def as_shown(events, sizes, ends, few):
+    """An interval is widened to hold zero if the default's permutation does not reject.
+    The tables where that may happen get the call itself."""
+    ends = ends.copy()
+    for row in np.flatnonzero(few & (ends.prod(axis=0) > 0) & (sizes[0] != sizes[1])):
+        if permutation_pvalue(events[row], sizes) > 0.035:
+            ends[:, row] = default_call(events[row], sizes).conf_int().iloc[0]
+    return ends
+
+
+def check_against_the_call(events, sizes, ends, shown):
     """The enumeration goes past the call for speed, so it must give the same."""
-    for events_, lower, upper in zip(events, *ends, strict=True):
+    for events_, lower, both in zip(events, ends[0], shown.T, strict=True):
         found = default_call(events_, sizes).conf_int().iloc[0]
-        np.testing.assert_allclose(found, [lower, upper], atol=1e-6)
+        np.testing.assert_allclose(found, both, atol=1e-6)
         if -1 < lower < -1e-3:
             test = default_call(events_, sizes, value=lower, alternative="greater")
             np.testing.assert_allclose(test.pvalue, 0.025, atol=1e-5)
@@ -73,32 +94,34 @@ def check_against_the_call(events, sizes, ends):
 
 @cache
 def enumerated(sizes):
-    """The tables; their 95% and 90% intervals; and Miettinen and Nurminen's widths."""
+    """The tables, their intervals, the 95% and 90% ends that margins are tested by,
+    whether events are few, and Miettinen and Nurminen's widths."""
     events = np.array(list(product(*(range(n + 1) for n in sizes))))
     likely = stats.binom.sf(events - 1, sizes, max(RISKS)).prod(axis=1) > NEGLIGIBLE
     # An outcome that is constant is refused, which is neither a miss nor a rejection.
     events = events[likely & (events.sum(axis=1) % sum(sizes) > 0)]
     (wide, few), (narrow, _) = (default_ends(events, sizes, t) for t in (0.025, 0.05))
+    shown = as_shown(events, sizes, wide, few)
     chosen = np.random.default_rng(sizes).choice(len(events), 8)
     chosen = np.append(chosen, np.flatnonzero(events.sum(axis=1) <= 2))
-    check_against_the_call(events[chosen], sizes, wide[:, chosen])
+    check_against_the_call(events[chosen], sizes, wide[:, chosen], shown[:, chosen])
     shares, cut = events / sizes, np.full(len(events), stats.norm.isf(0.025))
     peer = MiettinenNurminen(shares @ [1, -1], shares, 0 * shares + sizes)
-    return events, wide, narrow, few, peer.value(-cut) - peer.value(cut)
+    return events, shown, wide, narrow, few, peer.value(-cut) - peer.value(cut)
 
 
 def exact_rates(sizes, risks):
-    events, (lower, upper), narrow, few, peer_widths = enumerated(sizes)
+    events, (lower, upper), wide, narrow, few, peer_widths = enumerated(sizes)
     chances = stats.binom.pmf(events, sizes, risks).prod(axis=1)
     truth = risks[0] - risks[1]
-    above, below = chances @ (lower > truth), chances @ (upper < truth)
     return {
-        "misses": above + below,
-        "above": above,
-        "below": below,
+        "misses": chances @ ((lower > truth) | (upper < truth)),
+        "above": chances @ (wide[0] > truth),
+        "below": chances @ (wide[1] < truth),
         # With the truth on the margin.
         "equivalence": chances @ (np.abs(narrow).max(axis=0) < abs(truth)),
         "width": chances @ (upper - lower) / (chances @ peer_widths),
+        "score width": chances @ (wide[1] - wide[0]) / (chances @ peer_widths),
         "few": chances @ few / chances.sum(),
     }
 
@@ -111,6 +134,7 @@ def tables():
         "Share over 3",
         "Equivalence: most",
         "Width: mean / most",
+        "The score's alone",
     )
     found = {
         f"{sizes[0]} and {sizes[1]:,}": pd.DataFrame(
@@ -122,14 +146,14 @@ def tables():
     every = pd.concat(found.values())
     for name, own in (found | {f"all {len(every):,} designs": every}).items():
         tails = own.loc[own.margin, ["above", "below"]].to_numpy()
-        widths = own.width[own.few > 0.5]
+        widths = own.loc[own.few > 0.5, ["width", "score width"]].to_numpy().T
         print_row(
             name,
             f"{100 * own.misses.mean():.1f} / {100 * own.misses.max():.1f}",
             f"{100 * tails.max():.1f}",
             f"{100 * (tails > 0.03).mean():.1f}",
             f"{100 * own.equivalence.max():.1f}",
-            f"{widths.mean():.2f} / {widths.max():.2f}",
+            *(f"{ratios.mean():.2f} / {ratios.max():.2f}" for ratios in widths),
         )
     print()
     print_header("Design", "Nominal", "Rate")

@@ -1,5 +1,6 @@
 """Every rule fires, can be asked for by name, and stands in the manual."""
 
+import importlib
 import re
 from functools import partial
 from pathlib import Path
@@ -155,6 +156,12 @@ def test_a_clustered_glm_is_sent_to_the_correction_that_it_can_take():
 def test_too_many_draws_are_refused_by_name():
     with pytest.raises(ValueError, match=r"n_resamples=30,000,000 would take too much"):
         experiment(SKEWED)(n_resamples=30_000_000)
+
+
+def test_each_rule_names_a_design_of_the_benchmarks(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    names = {design.name for design in importlib.import_module("designs").TUNING}
+    assert {rule.needed_by for rule in RULES if rule.attempts or rule.adds} <= names
 
 
 def manuals_row(rule):
