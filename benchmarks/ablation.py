@@ -1,6 +1,6 @@
 """What each rule and each threshold of the default is needed for.
 
-    python benchmarks/ablation.py [--replications 400] [--only NAME]
+    python benchmarks/ablation.py [--replications 300] [--only NAME]
 
 Each is taken away in turn, on a design that needs it. Both versions see the same
 samples and draws, so a difference between them is more precise than either rate.
@@ -93,7 +93,7 @@ def outcomes(design, patches, with_effects, replication):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=400)
+    parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--only", default="", help="a pattern for the designs' names")
     arguments, designs = parser.parse_args(), {d.name: d for d in TUNING}
     print_header("Taken away", "Design", "Size", "Power", "Warned")

@@ -202,7 +202,7 @@ def binary_study(rng, options):
     return data.join(pd.DataFrame(x.T).add_prefix("x")), risks
 
 
-def shares(replications=1000):
+def shares(replications=600):
     pairs = [f"{treated:.0%} and {control:.0%}" for treated, control in SIMULATED_RISKS]
     print_header("Design", *pairs)
     for name, (controls, options) in STUDIES.items():
@@ -227,7 +227,7 @@ def shares(replications=1000):
         print_row(name, *cells)
 
 
-def population(replications=2000):
+def population(replications=1000):
     """The effects vary strongly, and average zero in the population."""
     print_header("Effects vary with", "The sample's error", "population=True")
     for name in ("a control", "4 strata"):
@@ -250,12 +250,12 @@ def population(replications=2000):
 
 
 def inversion():
-    """The CPU time of a permutation with its intervals, least of five runs."""
+    """The CPU time of a permutation with its intervals, least of three runs."""
     print_header("Rows, outcomes, controls", "Plain, seconds", "invert=True", "Ratio")
     for shape in [(30, 1, 0), (200, 5, 0), (200, 5, 3), (2000, 5, 3), (2000, 20, 0)]:
         data, formula, *_ = experiment(*shape)
-        times = np.empty((5, 2))
-        for run, invert in product(range(5), (0, 1)):
+        times = np.empty((3, 2))
+        for run, invert in product(range(3), (0, 1)):
             start = time.process_time()
             mintest.treatment_effects(
                 formula, data, "arm", method="permutation", rng=0, invert=bool(invert)

@@ -266,7 +266,8 @@ def offered(control, n=200):
 @pytest.mark.parametrize("coding", [1, -1])
 @pytest.mark.parametrize("control", [0, 1])
 def test_an_arm_without_takeup_settles_the_first_stages_sign(control, coding):
-    """A one-sided test of take-up is then that of assignment, with no caution."""
+    """A one-sided test of take-up is then that of assignment, with no caution,
+    unless the offer seems to lower take-up."""
     data = offered(control).assign(d=lambda d: (coding < 0) + coding * d.d)
     options = {"method": "permutation", "n_resamples": 999, "rng": 0}
     side = "greater" if coding > 0 else "less"
@@ -274,7 +275,7 @@ def test_an_arm_without_takeup_settles_the_first_stages_sign(control, coding):
         treatment_effects("y0 ~ 1", data, "arm", **options, **own).pvalue
         for own in ({"takeup": "d", "alternative": side}, {"alternative": "greater"})
     )
-    assert takeup > assignment if control else takeup == assignment
+    assert takeup > assignment if control or coding < 0 else takeup == assignment
 
 
 def test_a_function_as_the_global_test():

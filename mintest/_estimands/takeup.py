@@ -206,14 +206,16 @@ def _first_stage(both: Fitted) -> Measures:
 
 
 def _sign_is_known(regression: Regression, taken: Floats, stages: Floats) -> Bools:
-    """In each subgroup. If nobody in an arm takes it up, or everybody, the other arm
-    can differ in only one direction. Controls could still turn the estimate."""
-    known = np.zeros(len(stages), dtype=bool)
-    for subgroup, stage in enumerate(stages):
+    """In each subgroup. If nobody in the reference arm takes it up, or everybody in the
+    other, the offer raises take-up. The reverse is not trusted: where takers are few it
+    arises by chance, and the two together would reject too often."""
+    known = stages > 0
+    for subgroup in np.flatnonzero(known):
         inside = regression.subgroup_codes == subgroup
-        arms = [taken[inside & (regression.arms == arm)] for arm in regression.pairs[0]]
-        higher, lower = arms if stage > 0 else arms[::-1]
-        known[subgroup] = lower.max() <= higher.min()
+        arm, base = (
+            taken[inside & (regression.arms == a)] for a in regression.pairs[0]
+        )
+        known[subgroup] = base.max() <= arm.min()
     return known
 
 

@@ -3,7 +3,7 @@
 A one-sided test takes its direction from that sign. The first stage is its
 regression on the statistics, plus a part that is independent of them and so is held
 fixed (Moreira 2003). A draw that carries it past zero counts in either direction,
-unless the sign is known because one arm has no take-up.
+unless the sign is known because the reference arm has no take-up.
 """
 
 from __future__ import annotations
