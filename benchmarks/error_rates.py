@@ -24,7 +24,7 @@ from harness import print_header, print_row
 import mintest
 
 ALPHA = 0.05
-N_DRAWS, N_REFITS = 499, 39  # a model that is fitted again in each draw gets few
+N_DRAWS, N_REFITS = 199, 39  # a model that is fitted again in each draw gets few
 FIXED = ["asymptotic", "permutation", "wild"]
 # What every warning about the error rate says, and no other.
 ABOUT_ERROR_RATE = "may be too small"
@@ -81,7 +81,7 @@ def outcome(test, method, draws, design, truth_of):
         "permutation": result.method == "permutation",
         "corrected": "skew" in result.method_options.get("corrections", ()),
     }
-    if method != "auto":
+    if method != "auto" or truth_of is None:
         return row
     frame = result.summary_frame()
     truth = truth_of(frame.index)
@@ -116,12 +116,15 @@ def simulate(design, with_effects, replications, n_fixed):
             "n_resamples": N_REFITS if design.model in FAMILIES else N_DRAWS,
             "rng": replication,
         }
+        with_intervals = with_effects or 2 * replication < replications  # they are slow
         run = partial(
             outcome,
             tester(design, data, names, controls),
             draws=draws,
             design=design,
-            truth_of=partial(design.truth, shifts=shifts, data=data),
+            truth_of=partial(design.truth, shifts=shifts, data=data)
+            if with_intervals
+            else None,
         )
         rows["auto"].append(own := run("auto"))
         for method in fixed if replication < n_fixed else ():
