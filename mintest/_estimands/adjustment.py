@@ -94,6 +94,12 @@ class Adjustment:
     def unadjusted(self, values: Floats) -> Adjusted:
         return self.given(values, np.zeros(self.members.shape))
 
+    def of_same_sign(self, values: Floats) -> Adjusted:
+        """`linear`, unless that takes some arm's mean to zero or past it."""
+        adjusted, raw = self.linear(values), self.unadjusted(values)
+        turned = (adjusted.levels * raw.levels <= 0) & self.members.any(axis=1)
+        return raw if turned.any() else adjusted
+
     def row_weights(self, arm: int) -> Floats:
         """(n,): what gives that arm's level in `linear`, for any values."""
         loadings, scores = self._slopes[arm % len(self._slopes)]

@@ -21,7 +21,8 @@ class RatioOfMeans(Standardised):
         return "difference", "ratio"
 
     def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
-        return self.linked(arms, _ratios(arms), "ratio"), {}
+        ratios = _ratios(arms, positive=self.scale_name != "difference")
+        return self.linked(arms, ratios, "ratio"), {}
 
     def score(self, arms: Arms) -> Floats:
         return _ratios(arms, pooled=True).residuals
@@ -39,12 +40,13 @@ def _denominators(arms: Arms) -> Floats:
     return np.asarray(arms.outcome.argument)[arms.rows]
 
 
-def _ratios(arms: Arms, pooled: bool = False) -> Adjusted:
+def _ratios(arms: Arms, positive: bool = False, pooled: bool = False) -> Adjusted:
     adjustment, denominators = arms.adjustment, _denominators(arms)
-    top, bottom = adjustment.linear(arms.values), adjustment.linear(denominators)
-    raw = adjustment.unadjusted(denominators).levels
-    zero = np.abs(raw) <= CANCELLED * (adjustment.shares @ np.abs(denominators))
-    zero |= raw * bottom.levels <= 0
+    numerator = adjustment.of_same_sign if positive else adjustment.linear
+    top, bottom = numerator(arms.values), adjustment.of_same_sign(denominators)
+    zero = np.abs(bottom.levels) <= CANCELLED * (
+        adjustment.shares @ np.abs(denominators)
+    )
     if not pooled:
         arms.refuse(
             zero,
