@@ -5,7 +5,7 @@ weighted mean of its own residuals. That is consistent whatever m_a is.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.genmod import families
@@ -24,6 +24,7 @@ _FAMILIES = {"logit": families.Binomial, "poisson": families.Poisson}
 _ROWS_A_STRATUM, _MOST_STRATA = 20, 100
 # A standardised coefficient with so large an error is on its way to infinity.
 _SEPARATED = 50
+_ORDINARY = 3  # times its arm's mean: a value up to this gets no leverage of its own
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,21 @@ class Adjustment:
             errors = residuals - means[self._strata]
         residuals = residuals + (self._inflation - 1) * errors * predictions.any()
         return Adjusted(centres + offsets, residuals, predictions - centres[:, None])
+
+    def as_divisor(self, adjusted: Adjusted, values: Floats) -> Adjusted:
+        """For a number that divides by the mean of these values, or takes its logarithm.
+
+        A unit that makes up much of that mean has that much leverage. Without this, the
+        log t of skewed revenue rejects 7 to 11% even in equal arms.
+        """
+        sizes = np.abs(values)
+        relative = divide(sizes, (self.members @ (self.weights * sizes))[self.arms])
+        excess = self.weights * (relative - _ORDINARY)
+        if self.units is not None:
+            cells = crossed(self.units, self.arms)
+            excess = np.bincount(cells, excess)[cells]
+        left = 1 - np.clip(excess, 0, 0.9)
+        return replace(adjusted, residuals=adjusted.residuals / left)
 
     def variances(self, adjusted: Adjusted, population: bool = True) -> Floats:
         """Of each arm's level, with no credit for the strata."""

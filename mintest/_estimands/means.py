@@ -33,8 +33,10 @@ class Means(Standardised):
         contrasts = arms.regression.contrasts
         measures = {"separated": np.full(len(contrasts), 1.0 * separated)}
         if not self.binary:
-            if self.scale_name != "difference" and adjusted.levels.min() <= 0:
-                adjusted = arms.adjustment.of_same_sign(arms.values)
+            if self.scale_name != "difference":
+                if adjusted.levels.min() <= 0:
+                    adjusted = arms.adjustment.of_same_sign(arms.values)
+                adjusted = arms.adjustment.as_divisor(adjusted, arms.values)
             return self.linked(arms, adjusted, "mean"), measures
 
         # Controls cannot make events where there are none, nor a share that is none.

@@ -22,6 +22,9 @@ class RatioOfMeans(Standardised):
 
     def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
         ratios = _ratios(arms, positive=self.scale_name != "difference")
+        ratios = arms.adjustment.as_divisor(ratios, _denominators(arms))
+        if self.scale_name != "difference":
+            ratios = arms.adjustment.as_divisor(ratios, arms.values)
         return self.linked(arms, ratios, "ratio"), {}
 
     def score(self, arms: Arms) -> Floats:

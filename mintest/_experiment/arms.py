@@ -57,7 +57,12 @@ class Arms:
             totals = _together(regression, values, cells)
             self._totals[place] = _by_test(totals, regression)[:, :, None]
         else:
-            key = tuple(regression.outcomes), tuple(regression.subgroups)
+            key = (
+                *regression.outcomes,
+                None,
+                regression.layout.by,
+                *regression.subgroups,
+            )
             self._partial.setdefault(key, []).append((regression, place))
         self.sizes[place] = (np.abs(tests) @ sizes)[:, pairs]
         self.nobs[place] = (np.abs(tests) @ sizes).sum(axis=1, keepdims=True)

@@ -43,6 +43,7 @@ def counts_as_weights(outcomes: Sequence[Outcome], layout: Layout) -> list[str]:
         kinds *= len(extra.drop_duplicates()) if extra.shape[1] else 1
         frame = pd.concat([frame, extra], axis=1, ignore_index=True)
     tabulated = len(rows) ** 2 >= 20 * kinds or len(rows) == kinds
+    tabulated &= 2 * frame.nunique().max() <= len(rows)  # no column is continuous
     name = str(layout.weights_column)
     if not (_COUNT.fullmatch(name) or (tabulated and not frame.duplicated().any())):
         return []
