@@ -141,7 +141,7 @@ class Adjustment:
         return Adjusted(centres + offsets, residuals, predictions - centres[:, None])
 
     def as_divisor(self, adjusted: Adjusted, values: Floats) -> Adjusted:
-        """For a number that divides by the mean of these values, or takes its logarithm.
+        """For a number that divides by these values' mean, or takes its logarithm.
 
         A unit that makes up much of that mean has that much leverage. Without this, the
         log t of skewed revenue rejects 7 to 11% even in equal arms.
