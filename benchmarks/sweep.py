@@ -39,11 +39,12 @@ ABOUT_ERROR_RATE = "may be too small"
 
 def _skewed(f):
     """Sizes, weights and take-up that predict an outcome can skew it too."""
-    return f["outcome"] != "normal" or f["takeup"]
+    return f["outcome"] != "normal" or f["takeup"] or f["estimand"]
 
 
 def _unequal_spreads(f):
-    return f["outcome"] == "count" and f["effects"]
+    uneven = f["estimand"] in ("ratio", "bounds")
+    return uneven or (f["outcome"] == "count" and f["effects"])
 
 
 # What a warning claims, and the designs of which that is true. Any other is false.
@@ -53,6 +54,13 @@ CLAIMS = {
         f["weights"] == "inverse" and f["clusters"] and f["strata"] != "large"
     ),
     "Events are few": lambda f: f["outcome"] in ("binary", "rare"),
+    "cannot be tested": lambda f: (
+        f["estimand"] == "quantile" and f["outcome"] == "count"
+    ),
+    # Stata's factor counts rows, so fixed effects for a few clusters each bias it.
+    "small for this covariance": lambda f: (
+        f["cov_type"] == "stata" and f["clusters"] and f["strata"] in ("pairs", "small")
+    ),
     "first stage is weak": lambda f: f["takeup"] == "weak",
     "first stage .* too imprecise": lambda f: f["takeup"],
     "spread differs": _unequal_spreads,
@@ -81,7 +89,7 @@ def analyse(placebo, n_draws):
         warnings.simplefilter("always")
         try:
             result = mintest.treatment_effects(
-                placebo.formula, placebo.data, "arm", **options
+                placebo.formula, placebo.data, placebo.treatment, **options
             )
         except ValueError as error:
             result = error
@@ -101,6 +109,15 @@ def flags(seed, **fixed):
     ]
     frame = result.summary_frame()
     t = (frame.estimate - placebo.truth) / frame.std_err
+    if placebo.features["scale"] != "difference":  # on the log scale
+        origin = -100 * (placebo.features["scale"] == "percent")
+        ratios = frame.estimate - origin
+        t = np.log(ratios / (placebo.truth - origin)) * ratios / frame.std_err
+    if placebo.features["estimand"] == "bounds":  # which may lie beyond the truth
+        t = np.maximum(t * placebo.signs, 0)
+    if placebo.features["estimand"] == "quantile":  # among ties, t is not the pivot
+        ends = result.conf_int(2 * stats.norm.sf(LARGEST_T), adjust=None)
+        t = t[(ends.lower > placebo.truth) | (ends.upper < placebo.truth)]
     if "first_stage_f" in frame:  # under a weak first stage, t is not normal
         t = t[frame.first_stage_f > 100]
     largest = np.abs(t.to_numpy()).max(initial=0)
