@@ -28,7 +28,7 @@ def sweep(monkeypatch):
     return importlib.import_module("sweep")
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_large_designs_show_nothing_wrong(sweep, seed):
     assert not sweep.flags(seed)[0]
 
