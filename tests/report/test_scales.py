@@ -110,6 +110,14 @@ def test_moderators_take_their_labels():
     assert "Ratio: sex = Girl vs Boy" in words(table(ratios))
 
 
+def test_a_factorial_takes_the_labels_of_its_factors():
+    design = {"comparisons": "factorial", "method": "bonferroni"}
+    result = mintest.treatment_effects("pay ~ 1", DATA, ["arm", "sex"], **design)
+    text = words(table(result, labels={"sex": "Sex", "Drug": "New"}))
+    crossed = "(arm: New vs Placebo) \N{MULTIPLICATION SIGN} (Sex: Girl vs Boy)"
+    assert crossed in text and text.count("Sex: Girl vs Boy") == 2
+
+
 def test_a_graph_is_named_and_has_no_global_test():
     text = words(table(effects("pay + age ~ 1", graph=([1, 0], [[0, 1], [1, 0]]))))
     assert "along a graph" in text and "MinP test" not in text

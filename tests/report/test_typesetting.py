@@ -191,3 +191,11 @@ def test_a_long_table_breaks_between_outcomes(environment, points, tmp_path):
     for page in pages:
         assert "25 vs 0" in page
         assert len(re.findall(r"outcome\d", page)) == page.count("[0.009]")
+
+
+def test_a_panel_that_runs_over_a_page_repeats_its_heading():
+    short, long = (experiment({f"y{i}": 1 for i in range(n)}) for n in (2, 30))
+    source = journal_table({"A": short, "B": long}, layout="wide").as_latex()
+    _, first, *later = source.split(r"\begin{table}")
+    assert later and "(continued)" not in first
+    assert all(page.count(r"\textbf{B (continued)}") == 1 for page in later)

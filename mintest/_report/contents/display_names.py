@@ -27,6 +27,15 @@ def column_and_level(outcome: object) -> tuple[str, str | None]:
     return column, level if sign else None
 
 
+def factorial_parts(label: Label) -> list[tuple[str, ...]]:
+    """Each factor and its two levels in "(a: 1 vs 0) x (b: 1 vs 0)"; else nothing."""
+    crossed = re.fullmatch(r"\((.+)\) x \((.+)\)", label.name)
+    effects = crossed.groups() if crossed else [label.name]
+    found = [re.fullmatch(r"(.+?): (.+) vs (.+)", effect) for effect in effects]
+    parts = [match.groups() for match in found if match]
+    return parts if len(parts) == len(found) and label.factor and not label.arms else []
+
+
 def read_labels(
     given: Mapping[Any, str] | None, families: Sequence[ResultView]
 ) -> dict[Hashable, str]:
@@ -46,6 +55,7 @@ def read_labels(
             levels = list(_levels(label, result))
             names = [label.outcome, label.name, label.factor, result.by]
             names += [factor for factor, _ in factors_in(label.name)]
+            names += [factor for factor, *_ in factorial_parts(label)]
             names += [value for _, value in levels] + levels
             shown.update((key_of(name), None) for name in names if name is not None)
             for variable, value in levels:
@@ -79,6 +89,8 @@ def read_labels(
 def _levels(label: Label, result: ResultView) -> Iterator[tuple[str | None, Any]]:
     if label.arms:
         yield from ((label.factor, arm) for arm in label.arms)
+    elif parts := factorial_parts(label):
+        yield from ((factor, level) for factor, *levels in parts for level in levels)
     else:
         yield from (pair for pair in factors_in(label.name) if pair[1] is not None)
     if label.subgroup is not None:

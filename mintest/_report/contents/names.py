@@ -8,7 +8,12 @@ from typing import Any
 
 from mintest._core.facts import DIFFERENCE, Scale
 from mintest._core.labels import Label, factors_in
-from mintest._report.contents.display_names import column_and_level, key_of, read_labels
+from mintest._report.contents.display_names import (
+    column_and_level,
+    factorial_parts,
+    key_of,
+    read_labels,
+)
 from mintest._report.phrases import Markup, Phrase, capitalised, join, phrase
 from mintest._report.view import ResultView
 
@@ -158,6 +163,8 @@ class Namer:
             named = key_of(label.name) in self._labels
             if named or not by_arms:
                 return self.variable(label.name)
+            if factors := factorial_parts(label):
+                return self._crossed(factors)
             if label.arms is None or shared:
                 return terms[label.name]
             arms = join(" vs ", (self.level(label.factor, arm) for arm in label.arms))
@@ -231,6 +238,15 @@ class Namer:
     def _level_label(self, variable: str | None, value: object) -> str | None:
         either = self._labels.get(key_of(value))
         return self._labels.get(key_of((variable, value)), either)
+
+    def _crossed(self, factors: list[tuple[str, ...]]) -> Phrase:
+        effects = [
+            phrase(self.variable(f), ": ", self.level(f, a), " vs ", self.level(f, b))
+            for f, a, b in factors
+        ]
+        return join(
+            _TIMES, (phrase("(", e, ")") if factors[1:] else e for e in effects)
+        )
 
     def _moderator(self, words: object) -> Phrase:
         """Either "sex = Boy" or, for a slope, "age, for one unit"."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from mintest._report.model import Grid, Row, Sheet
+from mintest._report.phrases import phrase
 from mintest._report.widths import (
     GAP,
     column_widths,
@@ -98,12 +99,18 @@ def _pages(sheet: Sheet, setting: Setting) -> list[list[Grid]]:
     for grid in setting.blocks:
         head = _height(replace(grid, rows=()), setting)
         runs, opened = _unbroken(grid), False
+        panel: tuple[Row, ...] = ()  # its heading, to repeat after a break
         for rows in runs:
             height = _height(replace(grid, rows=rows), setting) - head
+            panel = rows[:1] if rows[0].style == "panel" else panel
             last = grid is setting.blocks[-1] and rows is runs[-1]
             if pages[-1] and height + head * (not opened) + notes * last > room:
                 pages.append([])
                 room, opened = _PAGE_HEIGHT - _CONTINUED, False
+                if panel and rows[0].style != "panel":
+                    stub = phrase(panel[0].stub, " (continued)")
+                    rows = (replace(panel[0], stub=stub), *rows)
+                    height = _height(replace(grid, rows=rows), setting) - head
             if opened:
                 rows = (*pages[-1].pop().rows, *rows)
             else:

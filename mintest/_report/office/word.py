@@ -252,5 +252,7 @@ def _runs(text: Phrase, style: str = "plain") -> str:
 
 
 def _run(text: str, font: str = "") -> str:
-    content = f'<w:t xml:space="preserve">{escape(text)}</w:t>'
+    tied = text.startswith("-value")  # to its p, which is a run of its own
+    content = f'<w:t xml:space="preserve">{escape(text[tied:])}</w:t>'
+    content = "<w:noBreakHyphen/>" * tied + content
     return f"<w:r><w:rPr>{font}</w:rPr>{content}</w:r>" if text else ""
