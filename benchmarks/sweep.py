@@ -39,12 +39,16 @@ ABOUT_ERROR_RATE = "may be too small"
 
 def _skewed(f):
     """Sizes, weights and take-up that predict an outcome can skew it too."""
-    return f["outcome"] != "normal" or f["takeup"] or f["estimand"]
+    return f["outcome"] != "normal" or any(
+        [f["takeup"], f["estimand"], f["weights"], f["clusters"] == "unequal"]
+    )
 
 
 def _unequal_spreads(f):
     uneven = f["estimand"] in ("ratio", "bounds")
-    return uneven or (f["outcome"] == "count" and f["effects"])
+    return uneven or (
+        f["effects"] and (f["outcome"] == "count" or f["scale"] != "difference")
+    )
 
 
 # What a warning claims, and the designs of which that is true. Any other is false.
@@ -57,16 +61,23 @@ CLAIMS = {
     "cannot be tested": lambda f: (
         f["estimand"] == "quantile" and f["outcome"] == "count"
     ),
-    # Stata's factor counts rows, so fixed effects for a few clusters each bias it.
+    # Stata's one factor does not undo the leverage of fixed effects for a few units.
     "small for this covariance": lambda f: (
-        f["cov_type"] == "stata" and f["clusters"] and f["strata"] in ("pairs", "small")
+        f["cov_type"] == "stata" and f["strata"] in ("pairs", "small")
     ),
+    "some statistic did not exist": lambda f: f["method"] == "subsample",
     "first stage is weak": lambda f: f["takeup"] == "weak",
     "first stage .* too imprecise": lambda f: f["takeup"],
     "spread differs": _unequal_spreads,
     "skewed and the arms are unequal": _skewed,
     "smaller arm varies far more": lambda f: f["outcome"] != "normal" and f["effects"],
-    "negative correlation": lambda f: f["comparisons"] == "pairs" or f["by"] == "both",
+    "negative correlation": lambda f: (
+        f["comparisons"] in ("pairs", "contrasts", "factorial")
+        or f["by"] == "both"
+        or f["estimand"] == "bounds"
+    ),
+    # The outcome follows the control's logarithm, so a line misses its largest values.
+    "outlying controls": lambda f: f["controls"] == "skewed" and f["interact"],
     "importance changes nothing": lambda f: False,
 }
 
@@ -75,8 +86,8 @@ def placebo_for(mode, seed, **fixed):
     rng = np.random.default_rng([seed, mode == "large"])
     features = draw_features(rng, **fixed)
     units = int(np.exp(rng.uniform(*np.log(SMALL_UNITS))))
-    if mode == "large":  # with enough events for a normal t
-        units = LARGE_UNITS * (4 if features["outcome"] == "rare" else 1)
+    if mode == "large":  # rare and skewed outcomes need more for a normal t
+        units = LARGE_UNITS * (4 if features["outcome"] in ("rare", "skewed") else 1)
     return generate(features, rng, units)
 
 

@@ -278,7 +278,7 @@ def treatment_effects(
     usual = "asymptotic" if matching else "auto"
     options = read_options(locals() | {"strata": None}, small_sample=True, method=usual)
     options = _without_permute(options, "treatment_effects")
-    caller = sys._getframe(2)  # beyond `suggesting`
+    caller = sys._getframe(1).f_back  # beyond `suggesting`; none if R calls it
     request = Request(
         interact=interact,
         population=population,
@@ -298,7 +298,7 @@ def treatment_effects(
         weights=weights,
         cov_type=cov_type,
     )
-    scope = ChainMap(caller.f_locals, caller.f_globals)
+    scope = ChainMap(caller.f_locals, caller.f_globals) if caller else {}
     outcomes, warnings = read_formulas(formula, frame, layout.factors.columns, scope)
     layout = replace(layout, warnings=(*warnings, *layout.warnings))
     if attrition:

@@ -96,12 +96,12 @@ class Family:
         self, scales: tuple[Scale, ...] | None, exact: Floats | None = None
     ) -> Family:
         """From the working scale, by the delta method. `exact` has the estimates for
-        which a finite one stood in, and NaN for the rest."""
+        which a finite one stood in."""
         if scales is None:
             return self
         estimates, factors = self.estimates, slopes(self.estimates, scales)
         if exact is not None:
-            estimates = np.where(np.isinf(exact), exact, estimates)
+            estimates = np.where(np.isfinite(exact), estimates, exact)
         cov = self.cov * np.outer(factors, factors)
         return replace(
             self,

@@ -151,7 +151,7 @@ class Adjustment:
         excess = self.weights * (relative - _ORDINARY)
         if self.units is not None:
             cells = crossed(self.units, self.arms)
-            excess = np.bincount(cells, excess)[cells]
+            excess = np.bincount(cells, excess)[cells].astype(float)
         left = 1 - np.clip(excess, 0, 0.9)
         return replace(adjusted, residuals=adjusted.residuals / left)
 

@@ -106,7 +106,7 @@ class Means(Standardised):
         text = f"Means are predicted by a {name} model (g-computation)."
         return [
             Statement("head", f"{name.capitalize()} Model: g-computation"),
-            Statement("remark", text),
+            Statement("design", text),
             Statement("foot", f"Standardised by a {name} model"),
             *found,
         ]

@@ -74,8 +74,11 @@ class Estimation:
                 experiment, columns=(*experiment.columns, ("moderator_pvalue", pvalues))
             )
         regressions = [piece.regression for piece in self._pieces]
+        exact = None
+        if "estimate" in self._measures:
+            exact = np.where(self._measured["estimate"], self._measures["estimate"], 0)
         shown = replace(
-            table.shown_on(hypotheses.scales, self._measures.get("estimate")),
+            table.shown_on(hypotheses.scales, exact),
             null_values=hypotheses.shown_null_values,
             n_dropped=count_dropped(
                 regressions, len(hypotheses.outcomes), sample.n_rows

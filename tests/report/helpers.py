@@ -22,8 +22,10 @@ from mintest._report.contents.columns import COLUMNS
 from mintest._report.contents.table_options import TableOptions
 from mintest._report.view import Reference, ResultView
 
-# Those that need no take-up, bounds, events or covariance.
-PLAIN_COLUMNS = [k for k in COLUMNS if not re.search("stage|trimmed|events|joint", k)]
+# Those that need no take-up, bounds, events, moderators or covariance.
+PLAIN_COLUMNS = [
+    k for k in COLUMNS if not re.search("stage|trimmed|events|joint|moderator", k)
+]
 
 needs_pdflatex = pytest.mark.skipif(
     not (shutil.which("pdflatex") and shutil.which("pdftotext")),

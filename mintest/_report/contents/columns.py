@@ -283,6 +283,16 @@ COLUMNS = {
         ),
         needs="treatment_effects with attrition='bounds'",
     ),
+    "moderator_pvalue": replace(
+        _stored(
+            "moderator_pvalue",
+            "Equal effects",
+            "p",
+            "The p-value for equal effects is that of Welch's test across a "
+            "moderator's subgroups, and is not adjusted.",
+        ),
+        needs="treatment_effects with moderators=",
+    ),
     "relative": _scaled(
         "Relative effect", "percent", _control_size, "the absolute control mean"
     ),

@@ -95,6 +95,10 @@ def _levels(label: Label, result: ResultView) -> Iterator[tuple[str | None, Any]
         yield from (pair for pair in factors_in(label.name) if pair[1] is not None)
     if label.subgroup is not None:
         yield from ((result.by, v) for v in label.subgroups or (label.subgroup,))
+        if result.by and ", " in result.by:  # the columns that it crosses
+            yield from zip(
+                result.by.split(", "), str(label.subgroup).split(", "), strict=False
+            )
 
 
 def _in_the_note(result: ResultView) -> Iterator[str]:

@@ -259,6 +259,29 @@ class Namer:
             return phrase(self.variable(column), comma, rest)
         return self.outcome(words)
 
+    def _crossed_subgroups(self, by: str, values: Iterable[object]) -> Phrase:
+        """As in "sex = Boy, half = 1", where `by` joins several columns."""
+        columns, names = by.split(", "), []
+        for value in values:
+            levels = str(value).split(", ")
+            if (
+                len(levels) != len(columns)
+                or len(columns) == 1
+                or self._level_label(by, value)
+            ):
+                return ()
+            pairs = zip(columns, levels, strict=True)
+            names.append(
+                join(
+                    ", ",
+                    (
+                        join(" = ", [self.variable(c), self.level(c, v)])
+                        for c, v in pairs
+                    ),
+                )
+            )
+        return join(" vs ", names)
+
     def _subgroup(self, by: str | None, label: Label, scale: Scale) -> Phrase:
         if label.subgroup is None:
             return ()
@@ -271,6 +294,8 @@ class Namer:
                 o[len(start) :] if o[: len(start)] == start else o for o in others
             )
             name = join(" vs ", [first, *levels])
+        elif crossed := self._crossed_subgroups(by, values):
+            name = crossed
         elif any(self._level_label(by, value) is None for value in values):
             name = join(" = ", [self.variable(by), name])
         return phrase(_BETWEEN_SUBGROUPS[scale.unit] * (len(values) > 1), name)

@@ -108,7 +108,7 @@ def stated(
                 parts.append(namer.variable(statement.variables[int(blank)]))
             elif blank:
                 parts.append(_range(result, blank, int(decimals or 0)))
-        if statement.rows and place in ("remark", "strata"):
+        if statement.rows and place in ("remark", "strata", "design"):
             rows = name_rows(namer.outline(result), statement.rows, _MOST_ROWS)
             parts += [" That concerns ", rows, "."]
         sentences.append(phrase(*parts))

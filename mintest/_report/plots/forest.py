@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +42,8 @@ def forest_plot(
     listed = [_lines(outline, wording.tiers(result), rows) for rows in groups]
     longest = max(len(plain(name)) for name in outline.stubs + outline.groups)
     heights = [_INCHES_A_ROW * (len(lines) + 0.6) for lines, _ in listed]
-    width = 4.4 + 1.9 * numbers + 0.09 * longest
+    beside = 1.9 + 1.5 * ("moderator_pvalue" in result.frame)
+    width = 4.4 + beside * numbers + 0.09 * longest
     axes = shared.new_axes(width, heights, 0.75) if ax is None else [ax]
     pointwise, simultaneous, rejected = shared.legend_entries(result)
     for ax, rows, (lines, y) in zip(axes, groups, listed, strict=True):
@@ -187,7 +189,13 @@ def _figures(panel: Panel, marks: Marks) -> list[str]:
     cells = (
         with_range(*(panel.in_row(i, x, "effect") for x in row)) for i, row in rows
     )
-    return [rounding.with_symbols(cell_text(cell)) for cell in cells]
+    texts = [rounding.with_symbols(cell_text(cell)) for cell in cells]
+    # A moderator's own test stands beside its first subgroup.
+    tests = panel.result.frame.reset_index().get("moderator_pvalue")
+    for row, p in () if tests is None else tests.dropna().drop_duplicates().items():
+        equal = plain(wording.p_equals(p, 3, replace(panel.result, resampling=None)))
+        texts[row] += f"; equal effects, {equal}"
+    return texts
 
 
 def _write_figures(ax: Axes, texts: Mapping[float, str]) -> None:

@@ -167,3 +167,20 @@ def test_a_common_effect_moves_no_permutation_of_a_moderator():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         table("y ~ 1", four_arms().assign(both=lambda d: d.a * d.b), **options)
+
+
+def test_subgroups_are_named_in_words():
+    crossed = heard("y ~ 1", trial(), "arm", by=["sex", "site"])[0]
+    assert "sex = Boy, site = 1" in crossed.to_latex()
+    assert "Sex = Lad, site = 1" in crossed.to_latex(
+        labels={"sex": "Sex", "Boy": "Lad"}
+    )
+    result = heard("y ~ 1", trial(), "arm", moderators=["sex", "site"])[0]
+    p = f"{result.summary_frame().moderator_pvalue.iloc[0]:.3f}"
+    assert p in result.to_latex(columns=["estimate", "moderator_pvalue"])
+    assert (
+        sum(
+            f"equal effects, p = {p}" in text.get_text() for text in result.plot().texts
+        )
+        == 1
+    )

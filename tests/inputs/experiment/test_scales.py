@@ -373,3 +373,10 @@ def test_fits_show_their_coefficients_as_ratios():
     assert "odds ratio" in str(shown) and "log odds ratio" in str(plain)
     with pytest.raises(ValueError, match="the fit of 'y' is none"):
         mintest.combined_test(fits, "arm", scale="ratio")
+
+
+def test_two_arms_without_events_have_no_ratio():
+    data = trial(arms=3).assign(event=lambda d: d.event * (d.arm == 2))
+    result = heard("event ~ 1", data, "arm", scale="ratio", n_resamples=99)[0]
+    assert_allclose(result.summary_frame().estimate, [np.nan, np.inf])
+    assert "nan" not in str(result) + result.to_latex() and result.plot()
