@@ -42,7 +42,7 @@ THRESHOLDS = [
         np.inf,
         "lognormal, treated spread x1.5, 25 of 120, k=3",
     ),
-    (findings, "_FEWEST_DF", 0, "4 of 8 clusters, k=3"),
+    (findings, "_FEWEST_DF", 0, "4 of 36 clusters, k=3"),
     (findings, "_LEAST_EFFECTIVE_SHARE", 0, "unequal weights, 40 of 100, k=3"),
     (findings, "_ROWS_PER_PARAMETER", 0, "9 controls, 3 of 20, k=2"),
     (
@@ -52,9 +52,9 @@ THRESHOLDS = [
         "interact, errors grow with a lognormal control, 40 of 150, k=2",
     ),
     (precision, "CLEAR_Z", np.inf, "treated spread x4, 25 of 150, k=3"),
-    (spreads, "_LEAST_WEIGHT", 0, "lognormal, treated by a control, 40 of 160, k=3"),
+    (spreads, "_LEAST_WEIGHT", 0, "lognormal, 2 controls, arms of 90, 30 and 30, k=2"),
     (spreads, "_SHORT_SIDE", 0.5, "half zeros, 50 of 200, k=3"),
-    (skewness, "_SKEWNESS_LEVEL", 1, "t on 3 df, 20 of 80, k=3"),
+    (skewness, "_SKEWNESS_LEVEL", 1, "means: normal, 20 rows, k=3"),
     (instruments, "_LARGEST_NULL_Z", 0, "take-up 30% and 50%, 150 of 300, k=2"),
 ]
 

@@ -770,4 +770,11 @@ TUNING = [
         1.5,
         TAKEUP,
     ),
+    Design("4 of 36 clusters, k=3", clusters(normal, 36, 4, 3), 1.2, CLUSTERED),
+    Means("means: normal, 20 rows, k=3", rows(normal, 20, 20, 3), 0.7, model="means"),
+    Design(
+        "lognormal, 2 controls, arms of 90, 30 and 30, k=2",
+        controlled(arms(lognormal, [90, 30, 30], 2), 2),
+        0.6,
+    ),
 ]

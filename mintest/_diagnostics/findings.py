@@ -1,6 +1,6 @@
 """What a sample shows that bears on the error rate of any method.
 
-benchmarks/ablation.py has, for each threshold, a design that needs it.
+benchmarks/ablation.py measures what the thresholds are needed for.
 """
 
 from dataclasses import dataclass, replace

@@ -88,7 +88,7 @@ RULES = (
         applies=lambda found: found.skewed,
         attempts=(_PERMUTATION, _SKEWED_WILD),
         because="an outcome is skewed or rare and the arms are unequal",
-        needed_by="binary at 5%, 130 of 400, k=3",
+        needed_by="exponential, one-sided, 40 of 120, k=3",
         misleads=_UNPERMUTED,
         warning=advice.skewed,
     ),
@@ -122,7 +122,7 @@ RULES = (
         applies=lambda found: found.noisy and found.sample.clusters is not None,
         attempts=(_PERMUTATION, _WILD),
         because="the clusters are few or unequal",
-        needed_by="5 of 36 clusters, k=4",
+        needed_by="4 of 36 clusters, k=3",
     ),
     Rule(
         when="noisy scores",
