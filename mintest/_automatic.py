@@ -71,8 +71,8 @@ def _run(
     problem = problem.with_global_test(options, no_wald)
     if usual is None:
         same_rows = evidence.table is inputs.evidence.table
-        own = problem if same_rows else _posed(inputs.evidence, options)
-        found = examine(inputs.evidence, own, options)
+        posed = problem if same_rows else _posed(inputs.evidence, options)
+        found = examine(inputs.evidence, posed, options)
     return run_test(evidence, problem, options, found)
 
 

@@ -95,7 +95,8 @@ def _with_records(family: Stored) -> Stored:
         fields = {"n_clusters": n_clusters, "two_way": bool(two_way), "via": via}
         kinds.append({"kind": "cov_type", "name": name, **fields})
     differences = any(label["subgroups"] for label in family["labels"])
-    return _without("covariance", "first_tier")(family) | {
+    return _without("covariance", "first_tier", "levels")(family) | {
+        "index_names": family["levels"],
         "cov_types": tuple(kinds),
         "experiment": family["experiment"]
         and _described(family["experiment"], differences),

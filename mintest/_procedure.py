@@ -78,8 +78,10 @@ def run_test(
     laws = zip(inference.laws, constraints, strict=True)
     for members in whole.by_tier:
         if (tested := members & table.testable).any():
-            law, own = next(laws)
-            tiers.append(Tier(tested, law, adjust(law, options.split, own), blocked))
+            law, of_tier = next(laws)
+            tiers.append(
+                Tier(tested, law, adjust(law, options.split, of_tier), blocked)
+            )
         blocked |= not table.testable[members].all()
 
     wald, statistic = plan.global_test == "wald", tiers[0].law.global_statistic

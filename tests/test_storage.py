@@ -68,6 +68,8 @@ def stored_examples():
     data = data.assign(arm=np.arange(60) % 2, half=np.repeat(["x", "y"], 30))
     resampled = {"method": "permutation", "n_resamples": 39, "rng": 0}
     data["took"] = data.arm * (data.b > -1)
+    data["won"], data["size"] = 1 * (data.a > 0), 5 + data.a
+    gaps = data.assign(size=data["size"].where(data.b > data.arm - 1.5))
     lin = {"interact": True, "takeup": "took", "method": "asymptotic"}
     return [
         treatment_effects("a + b ~ 1", data, "arm", by="half"),
@@ -83,6 +85,18 @@ def stored_examples():
             corrections=["skew"],
             rng=0,
             n_resamples=39,
+        ),
+        treatment_effects("a + b ~ 1", data, "arm", invert=True, **resampled),
+        treatment_effects(
+            "won + size + ratio(size, won) + quantile(a, 0.5) ~ b",
+            data,
+            "arm",
+            scale={"won": "odds_ratio", "size": "percent"},
+            **resampled,
+        ),
+        treatment_effects("size ~ b", gaps, "arm", attrition="bounds", rng=0),
+        treatment_effects(
+            "a + b ~ 1", data, "arm", graph=([1, 0], [[0, 1], [1, 0]]), rng=0
         ),
     ]
 

@@ -22,10 +22,12 @@ def equivalence_pvalues(
         for tier in tiers:
             law = tier.law.inversion or tier.law
             by_law[tier.members] = law.tails(statistics[tier.members], sign)
-        own = np.where(
+        one_sided = np.where(
             np.isnan(df), np.nan, upper_tail(sign * referred.statistic(values), df)
         )
-        tails.append(np.where(judged_alone(pivot, k), own, np.fmax(own, by_law)))
+        tails.append(
+            np.where(judged_alone(pivot, k), one_sided, np.fmax(one_sided, by_law))
+        )
     return np.maximum(*tails)
 
 

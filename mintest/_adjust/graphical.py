@@ -15,15 +15,15 @@ def by_graph(law: NullLaw, graph: Graph, testable: Bools) -> Adjusted:
     graph = graph.only(testable)
     first = _single_steps(law, graph.weights)
     if law.bound == "bonferroni":
-        own, closed = _shortcut(law.pvalues, graph)
+        alone, closed = _shortcut(law.pvalues, graph)
     else:
-        own = closed = _closure(law, graph, first.min())
+        alone = closed = _closure(law, graph, first.min())
     whole = float(first.min())
     if law.bound == "simes":  # which has no single step
         first = closed
     # With correlations, a smaller subset can be harder to reject than the whole family.
     columns = np.full((3, len(testable)), np.nan)
-    columns[:, testable] = np.maximum(first, closed), closed, own
+    columns[:, testable] = np.maximum(first, closed), closed, alone
     return Adjusted(
         first_step=columns[0],
         minp=columns[1],
@@ -52,13 +52,13 @@ def over_weights(pvalues: Floats, weights: Floats) -> Floats:
 
 def _shortcut(pvalues: Floats, graph: Graph) -> tuple[Floats, Floats]:
     """Bretz and others' Algorithm 2: each step's own value, and the running maximum."""
-    own, closed, largest = np.ones(len(pvalues)), np.ones(len(pvalues)), 0.0
+    alone, closed, largest = np.ones(len(pvalues)), np.ones(len(pvalues)), 0.0
     while (levels := over_weights(pvalues, graph.weights)).min() < 1:
         row = int(levels.argmin())
-        own[row] = levels[row]
+        alone[row] = levels[row]
         closed[row] = largest = max(largest, levels[row])
         graph = graph.without(row)
-    return own, closed
+    return alone, closed
 
 
 def _closure(law: NullLaw, graph: Graph, whole: float) -> Floats:
@@ -70,10 +70,10 @@ def _closure(law: NullLaw, graph: Graph, whole: float) -> Floats:
     bounds = levels.min(axis=1)
     known = {weights[0].tobytes(): whole}
     for number in np.argsort(-bounds, kind="stable"):
-        members, own = subsets[number], weights[number]
+        members, subset_weights = subsets[number], weights[number]
         if min(bounds[number], 1) > closed[members].min():
-            if (key := own.tobytes()) not in known:
-                known[key] = _single_steps(law, own, only_least=True).min()
+            if (key := subset_weights.tobytes()) not in known:
+                known[key] = _single_steps(law, subset_weights, only_least=True).min()
             closed[members] = np.maximum(closed[members], known[key])
     return closed
 
@@ -88,7 +88,9 @@ def _single_steps(law: NullLaw, weights: Floats, only_least: bool = False) -> Fl
         at_most = (pvalues <= pvalues[:, None]) @ weights
         return np.minimum(over_weights(pvalues, at_most * held), 1)
     local, steps = weighted_law(law, weights), np.ones(len(weights))
-    asked = np.argsort(local.levels)[:1] if only_least else slice(None)
-    chances = np.maximum(single_step(local, local.levels[asked]), local.pvalues[asked])
+    asked = np.argsort(local.weighted_p)[:1] if only_least else slice(None)
+    chances = np.maximum(
+        single_step(local, local.weighted_p[asked]), local.pvalues[asked]
+    )
     steps[np.flatnonzero(held)[asked]] = np.minimum(chances / weights.sum(), 1)
     return steps

@@ -67,10 +67,10 @@ def _ends(
     below = -above
     for tier in tiers:
         rows = tier.members
-        own = family.only(rows), tier, reach[rows], df[rows]
-        above[rows], below[rows] = _critical(*own, split, alpha, None)
+        arguments = family.only(rows), tier, reach[rows], df[rows]
+        above[rows], below[rows] = _critical(*arguments, split, alpha, None)
         if adjust is not None:  # which is never the narrower
-            high, low = _critical(*own, split, alpha, adjust)
+            high, low = _critical(*arguments, split, alpha, adjust)
             above[rows], below[rows] = (
                 np.fmax(above[rows], high),
                 np.fmin(below[rows], low),
@@ -98,7 +98,7 @@ def _critical(
     if adjust is not None:
         split_of = split if adjust == "first_step" else None
         level = critical_level(law, split_of, alpha)
-        rejected = law.levels <= level
+        rejected = law.weighted_p <= level
         # Simes' test has no single step, so its intervals are Bonferroni's.
         if adjust == "minp" and law.bound != "simes":
             rejected[law.order[0]] = tier.adjusted.minp_pvalue <= alpha
@@ -106,18 +106,18 @@ def _critical(
             rejected = tier.adjusted.first_step <= alpha
         if (residual := law.decorrelated(family.corr)) is not law:
             level = min(level, critical_level(residual, split_of, alpha))
-            rejected = rejected & (law.levels <= level)
+            rejected = rejected & (law.weighted_p <= level)
         levels = np.minimum(level * plan.weights, 1)
     if law.inversion is not None:
         return law.inversion.accepted(levels, plan)
     critical = _agreeing(law.critical_values(levels), reach, family, rejected)
     if (referred := ~np.isnan(df)).any():
         # Such an interval may be wider than the test implies, but never narrower.
-        own = margins.critical_values_at(levels, plan.two_sided, df)
-        agreeing = _agreeing(own, reach, family, rejected)
-        close = np.isclose(own, critical, 0.01)
-        own = np.where(close, agreeing, np.maximum(own, agreeing))
-        critical = np.where(referred, own, critical)
+        marginal = margins.critical_values_at(levels, plan.two_sided, df)
+        agreeing = _agreeing(marginal, reach, family, rejected)
+        close = np.isclose(marginal, critical, 0.01)
+        marginal = np.where(close, agreeing, np.maximum(marginal, agreeing))
+        critical = np.where(referred, marginal, critical)
     return critical, -critical
 
 

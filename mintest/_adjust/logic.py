@@ -40,7 +40,7 @@ class _Choices:
 def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> Floats:
     """Each step's value, in the law's order. `free` has those without constraints."""
     order, steps = law.order, free.copy()
-    starts, places, events = tie_starts(law.levels[order]), np.argsort(order), {}
+    starts, places, events = tie_starts(law.weighted_p[order]), np.argsort(order), {}
 
     @cache  # most groups are the same from one step to the next
     def largest(number: int, false: int, true: int) -> Ints:
@@ -62,7 +62,7 @@ def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> F
             best = [(fixed, 1.0)]
             if choices:
                 if start not in events:
-                    events = {start: law.events(law.levels[tested], start)}
+                    events = {start: law.events(law.weighted_p[tested], start)}
                 best = _best(events[start], order[start:], fixed, choices)
             steps[place] = max(
                 slack * _single_step(law, members) for members, slack in best
@@ -76,7 +76,10 @@ def largest_rejection(law: NullLaw, constraints: Constraints, free: Floats) -> F
 def _single_step(law: NullLaw, members: Bools) -> float:
     plan = replace(law.plan.only(members), global_test=None)
     local = law.restricted(members, plan)
-    weighted_p, nothing = local.levels.min(keepdims=True), np.zeros(1, dtype=np.intp)
+    weighted_p, nothing = (
+        local.weighted_p.min(keepdims=True),
+        np.zeros(1, dtype=np.intp),
+    )
     return float(local.rejection(weighted_p, nothing, nothing * 0.0)[0])
 
 

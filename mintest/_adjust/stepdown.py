@@ -40,25 +40,25 @@ class Tier:
 
 def adjust(law: NullLaw, split: str, constraints: Constraints = ()) -> Adjusted:
     order = law.order
-    levels = law.levels[order]
-    starts = tie_starts(levels)
+    weighted_p = law.weighted_p[order]
+    starts = tie_starts(weighted_p)
 
     # Step 6: each hypothesis against itself and those less significant.
     if law.bound == "simes":
-        steps = multipletests(levels, method="hommel", is_sorted=True)[1]
+        steps = multipletests(weighted_p, method="hommel", is_sorted=True)[1]
     else:
-        steps = law.rejection(levels[starts], starts, np.zeros(len(order)))
+        steps = law.rejection(weighted_p[starts], starts, np.zeros(len(order)))
     steps = np.maximum(steps, law.pvalues[order])
     minp = np.maximum.accumulate(steps)
     minp_pvalue = _minp_pvalue(law) if law.bound == "simes" else minp[0]
 
     # Step 4: each p-value, the global one too, against the smallest of them all.
     if law.bound:
-        singles = minp if law.bound == "simes" else single_step(law, levels[starts])
+        singles = minp if law.bound == "simes" else single_step(law, weighted_p[starts])
         first, overall = _by_bonferroni(law, split, singles)
         entry = _by_bonferroni(law, split, np.array([minp_pvalue]))[0][0]
     else:
-        first, overall = _first_steps(law, split, levels[starts], starts == 0, minp)
+        first, overall = _first_steps(law, split, weighted_p[starts], starts == 0, minp)
         entry = first[0]
 
     if constraints:
@@ -89,24 +89,24 @@ def in_turn(tiers: Sequence[Tier], k: int) -> Adjusted:
         )
         gates = {"first_step": gate, "step_down": gate, "minp": minp_gate}
         for name, column in columns.items():
-            own = getattr(tier.adjusted, name)
-            column[tier.members] = np.maximum(own, gates.get(name, 0))
+            in_tier = getattr(tier.adjusted, name)
+            column[tier.members] = np.maximum(in_tier, gates.get(name, 0))
     first = tiers[0].adjusted
     if tiers[0].blocked:
         first = replace(first, minp_pvalue=1.0, combined=1.0)
     return replace(first, **columns)  # type: ignore[arg-type]
 
 
-def single_step(law: NullLaw, levels: Floats) -> Floats:
+def single_step(law: NullLaw, weighted_p: Floats) -> Floats:
     """The distribution function of the smallest of the k p-values."""
-    return _union(law, levels, np.zeros(len(levels)))
+    return _union(law, weighted_p, np.zeros(len(weighted_p)))
 
 
-def first_step(law: NullLaw, split: str, levels: Floats) -> Floats:
+def first_step(law: NullLaw, split: str, weighted_p: Floats) -> Floats:
     """G, the first-step p-value of a hypothesis with each of these levels."""
     if law.bound:
-        return _by_bonferroni(law, split, single_step(law, levels))[0]
-    return _union(law, levels, _global_levels(law, split, levels))
+        return _by_bonferroni(law, split, single_step(law, weighted_p))[0]
+    return _union(law, weighted_p, _global_levels(law, split, weighted_p))
 
 
 def global_share(k: int, split: str) -> float:
@@ -119,24 +119,26 @@ def combined_pvalue(law: NullLaw, split: str) -> float:
     if law.bound:
         first, overall = _by_bonferroni(law, split, np.array([_minp_pvalue(law)]))
         return float(first[0] if overall is None else min(first[0], overall))
-    smallest = law.levels.min(keepdims=True)
+    smallest = law.weighted_p.min(keepdims=True)
     rival = _global_levels(law, split, smallest)
-    own = law.global_level if split == "hypotheses" else law.global_pvalue
-    if own is not None and own < rival[0]:
+    of_global = law.global_level if split == "hypotheses" else law.global_pvalue
+    if of_global is not None and of_global < rival[0]:
         smallest, rival = _where_global_stands(law, split)
     return float(_union(law, smallest, rival)[0])
 
 
-def _union(law: NullLaw, levels: Floats, global_levels: Floats) -> Floats:
-    return law.rejection(levels, np.zeros(len(levels), np.intp), global_levels)
+def _union(law: NullLaw, weighted_p: Floats, global_weighted_p: Floats) -> Floats:
+    return law.rejection(
+        weighted_p, np.zeros(len(weighted_p), np.intp), global_weighted_p
+    )
 
 
-def _global_levels(law: NullLaw, split: str, levels: Floats) -> Floats:
+def _global_levels(law: NullLaw, split: str, weighted_p: Floats) -> Floats:
     """The global test's levels that are as extreme as these of a hypothesis."""
     if law.global_pvalue is None:
-        return np.zeros(len(levels))
+        return np.zeros(len(weighted_p))
     # Under split="tests", p_g competes with the MinP test's own p-value.
-    return levels if split == "hypotheses" else single_step(law, levels)
+    return weighted_p if split == "hypotheses" else single_step(law, weighted_p)
 
 
 def _where_global_stands(law: NullLaw, split: str) -> tuple[Floats, Floats]:
@@ -149,10 +151,12 @@ def _where_global_stands(law: NullLaw, split: str) -> tuple[Floats, Floats]:
 
 
 def _minp_pvalue(law: NullLaw) -> float:
-    levels = np.sort(law.levels)
+    weighted_p = np.sort(law.weighted_p)
     if law.bound == "simes":
-        return float((levels * len(levels) / np.arange(1, len(levels) + 1)).min())
-    return float(single_step(law, levels[:1])[0])
+        return float(
+            (weighted_p * len(weighted_p) / np.arange(1, len(weighted_p) + 1)).min()
+        )
+    return float(single_step(law, weighted_p[:1])[0])
 
 
 def _by_bonferroni(
@@ -166,21 +170,21 @@ def _by_bonferroni(
 
 
 def _first_steps(
-    law: NullLaw, split: str, levels: Floats, leading: Bools, minp: Floats
+    law: NullLaw, split: str, weighted_p: Floats, leading: Bools, minp: Floats
 ) -> tuple[Floats, float | None]:
     """G at the hypotheses' levels, and at the global test's.
 
     Some orderings hold exactly; integration error must not upset them.
     """
     if law.global_pvalue is None:
-        first = np.where(leading, minp[0], single_step(law, levels))
+        first = np.where(leading, minp[0], single_step(law, weighted_p))
         return np.maximum.accumulate(np.maximum(first, minp)), None
-    level, own = _where_global_stands(law, split)
-    rivals = _global_levels(law, split, levels)
-    values = _union(law, np.append(levels, level), np.append(rivals, own))
+    level, of_global = _where_global_stands(law, split)
+    rivals = _global_levels(law, split, weighted_p)
+    values = _union(law, np.append(weighted_p, level), np.append(rivals, of_global))
     first = np.maximum.accumulate(np.maximum(values[:-1], minp))
     overall = max(values[-1], law.global_pvalue)
     if split == "hypotheses":
-        overall = max(overall, first[levels <= own].max(initial=0))
-        overall = min(overall, first[levels >= own].min(initial=1))
+        overall = max(overall, first[weighted_p <= of_global].max(initial=0))
+        overall = min(overall, first[weighted_p >= of_global].min(initial=1))
     return first, float(overall)

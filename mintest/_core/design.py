@@ -21,30 +21,36 @@ class Strata:
     """Absorbed fixed effects: the dummies, each of unit length, held in one vector."""
 
     codes: Ints
-    level: Floats
+    dummy_values: Floats
     count: int
     # Where they are finer than the strata of the draws: each row's part of its stratum.
-    layers: Ints | None = None
+    subgroup_codes: Ints | None = None
 
     @classmethod
     def of(
-        cls, labels: Ints, root_weights: Floats, layers: Ints | None = None
+        cls, labels: Ints, root_weights: Floats, subgroup_codes: Ints | None = None
     ) -> Strata:
         present, codes = np.unique(labels, return_inverse=True)
         lengths = np.sqrt(np.bincount(codes, root_weights**2))
-        return cls(codes, divide(root_weights, lengths[codes]), len(present), layers)
+        return cls(
+            codes, divide(root_weights, lengths[codes]), len(present), subgroup_codes
+        )
 
     @property
-    def levels(self) -> Floats:
-        """`level` as one column for each layer."""
-        if self.layers is None:
-            return self.level[None]
-        return self.level * (self.layers == np.arange(self.layers.max() + 1)[:, None])
+    def dummies_by_subgroup(self) -> Floats:
+        """`dummy_values` as one column for each subgroup."""
+        if self.subgroup_codes is None:
+            return self.dummy_values[None]
+        return self.dummy_values * (
+            self.subgroup_codes == np.arange(self.subgroup_codes.max() + 1)[:, None]
+        )
 
     @cached_property
     def dummies(self) -> Floats:
         """The full matrix, one column for each stratum: only for few strata."""
-        return (self.codes[:, None] == np.arange(self.count)) * self.level[:, None]
+        return (self.codes[:, None] == np.arange(self.count)) * self.dummy_values[
+            :, None
+        ]
 
     def totals(self, values: Floats) -> Floats:
         """Each stratum's sum along the last axis, handed to each of its rows."""
@@ -56,8 +62,8 @@ class Strata:
         if self.count <= FEW_STRATA:
             means: Floats = flat @ self.dummies @ self.dummies.T
         else:
-            means = self.totals(flat * self.level)
-            means *= self.level
+            means = self.totals(flat * self.dummy_values)
+            means *= self.dummy_values
         return np.subtract(flat, means, out=means).reshape(values.shape)
 
 
@@ -87,16 +93,18 @@ class Design:
     @cached_property
     def weights(self) -> Floats:
         """The m by n weights a: each estimate is a @ y."""
-        own, averaged = np.hsplit(self.contrasts, [len(self.basis)])
-        weights = own @ self.basis
+        on_basis, averaged = np.hsplit(self.contrasts, [len(self.basis)])
+        weights = on_basis @ self.basis
         if self.strata and averaged.size:
-            weights += averaged.take(self.strata.codes, axis=1) * self.strata.level
+            weights += (
+                averaged.take(self.strata.codes, axis=1) * self.strata.dummy_values
+            )
         return weights
 
     @cached_property
     def leverage(self) -> Floats:
-        own = np.einsum("pn,pn->n", self.basis, self.basis)
-        return own + self.strata.level**2 if self.strata else own
+        of_basis = np.einsum("pn,pn->n", self.basis, self.basis)
+        return of_basis + self.strata.dummy_values**2 if self.strata else of_basis
 
     def residualise(self, values: Floats) -> Floats:
         if self.strata:
@@ -116,7 +124,7 @@ class Design:
         if self.strata:
             m, width = len(values), self.strata.count
             columns = self.strata.codes + width * np.arange(m)[:, None]
-            entries = (values * self.strata.level).ravel()
+            entries = (values * self.strata.dummy_values).ravel()
             part = sparse.coo_matrix(
                 (entries, (np.tile(units, m), columns.ravel())),
                 shape=(n_units, m * width),

@@ -42,7 +42,7 @@ class Family:
     """What is tested. It holds no data."""
 
     labels: tuple[Label, ...]
-    levels: tuple[str, ...]  # the names of the levels of the result's index
+    index_names: tuple[str, ...]  # of the result's rows
     estimates: Floats
     null_values: Floats
     cov: Floats
@@ -116,9 +116,9 @@ class Family:
     @property
     def keys(self) -> list[Hashable]:
         """Each hypothesis as the result's index has it."""
-        if len(self.levels) == 1:
+        if len(self.index_names) == 1:
             return [label.name for label in self.labels]
-        if len(self.levels) == 2:
+        if len(self.index_names) == 2:
             return [(label.outcome, label.name) for label in self.labels]
         return [(label.outcome, label.subgroup, label.name) for label in self.labels]
 

@@ -17,15 +17,15 @@ from mintest._core.messages import listing, suggest
 
 
 def index_of(family: Family) -> pd.Index:
-    if len(family.levels) == 1:
-        return pd.Index(family.keys, name=family.levels[0])
+    if len(family.index_names) == 1:
+        return pd.Index(family.keys, name=family.index_names[0])
     # Levels in order of appearance keep the index sorted, so that .loc is quick.
     columns = list(zip(*family.keys, strict=True))
     levels = [{key: i for i, key in enumerate(dict.fromkeys(c))} for c in columns]
     return pd.MultiIndex(
         [pd.Index(list(level), tupleize_cols=False) for level in levels],
         [[level[key] for key in c] for level, c in zip(levels, columns, strict=True)],
-        names=family.levels,
+        names=family.index_names,
         verify_integrity=False,
     )
 

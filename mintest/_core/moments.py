@@ -37,8 +37,10 @@ class Hotelling:
             )
             # An outcome that others determine counts for its share of the rank.
             weight = divide(shares[:, positions].sum(axis=-1), inverse.rank)
-            own = self.moments[start : start + m * m, start : start + m * m]
-            twisted = own.reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(own.shape)
+            square = self.moments[start : start + m * m, start : start + m * m]
+            twisted = (
+                square.reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(square.shape)
+            )
             flat = inverse.matrix.reshape(*weight.shape, m * m)
             paired = (flat.reshape(-1, m * m) @ twisted).reshape(flat.shape)
             variance += np.einsum("so,sop,sop->s", weight, paired, flat)

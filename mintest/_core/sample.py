@@ -18,7 +18,7 @@ _B = TypeVar("_B", bound="Block")
 
 
 @dataclass(frozen=True)
-class Treated:
+class PermutableDesign:
     """A least-squares design, split into what a permutation moves and what stays."""
 
     columns: Callable[[Ints], Floats]  # the rows' arms -> d by n whitened regressors
@@ -30,7 +30,7 @@ class Treated:
     weights_follow_arms: bool = False  # known to; otherwise the weights must show it
 
     @property
-    def by_arm(self) -> Interacted | None:
+    def by_arm(self) -> ByArmDesign | None:
         """Each arm's own slopes and fixed effects, if those move with the arms too."""
         return None
 
@@ -38,11 +38,11 @@ class Treated:
         """The coefficients, less those that the null values imply."""
         return self.coefficients - null_values @ np.linalg.pinv(self.restrictions).T
 
-    def mixed(self, mix: Callable[[Floats], Floats]) -> Treated:
+    def mixed(self, mix: Callable[[Floats], Floats]) -> PermutableDesign:
         """With a linear map applied across the outcomes, in what it holds by row."""
         return self
 
-    def only(self, outcomes: Bools, contrasts: Bools) -> Treated:
+    def only(self, outcomes: Bools, contrasts: Bools) -> PermutableDesign:
         return replace(
             self.mixed(lambda series: series[outcomes]),
             restrictions=self.restrictions[contrasts],
@@ -51,7 +51,7 @@ class Treated:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Interacted(Treated):
+class ByArmDesign(PermutableDesign):
     """Lin's design: a regression for each arm, averaged over the rows of all the arms.
 
     The columns are each arm's controls, and then the d indicators of a subgroup and
@@ -65,10 +65,10 @@ class Interacted(Treated):
     variation: Floats  # outcomes by n: the fitted values less those averages
 
     @property
-    def by_arm(self) -> Interacted:
+    def by_arm(self) -> ByArmDesign:
         return self
 
-    def mixed(self, mix: Callable[[Floats], Floats]) -> Interacted:
+    def mixed(self, mix: Callable[[Floats], Floats]) -> ByArmDesign:
         return replace(self, variation=mix(self.variation))
 
 
@@ -90,7 +90,7 @@ class Block:
     positions: Ints  # regressions by m: where each hypothesis stands in the family
     estimates: Floats  # regressions by m
     null_values: Floats  # regressions by m
-    kind: str  # "classical", "HC0" to "HC3" or "CR0" to "CR2"
+    cov_type: str  # "classical", "HC0" to "HC3" or "CR0" to "CR2"
     why_not_refit: str | None = None  # rules out all schemes but the wild bootstrap
     # For permutations of three or more arms: the two arms that each of the m
     # hypotheses compares, or None if it involves more.
@@ -118,7 +118,7 @@ class LinearBlock(Block):
 
     design: Design
     residuals: Floats  # regressions by n, whitened
-    treated: Treated | None = None
+    treated: PermutableDesign | None = None
     # The design's weights, under each correction for leverage worked out so far.
     corrected: dict[str, Floats] = field(default_factory=dict, init=False)
 
@@ -131,7 +131,7 @@ class LinearBlock(Block):
         )
 
     @property
-    def by_arm(self) -> Interacted | None:
+    def by_arm(self) -> ByArmDesign | None:
         return None if self.treated is None else self.treated.by_arm
 
 

@@ -58,7 +58,7 @@ def _inverse_root(leverage: Floats) -> Floats:
 
 def score_weights(block: LinearBlock) -> Floats:
     """Weights whose products with the residuals are the scores, up to a constant."""
-    return _corrected(block, block.kind)
+    return _corrected(block, block.cov_type)
 
 
 def unbiased_weights(block: LinearBlock) -> Floats:
@@ -91,7 +91,10 @@ def signed_designs(design: Design) -> list[tuple[int, Design]]:
     right = design.basis * root
     other: Floats = right - right @ right.T @ left / 2
     if strata:
-        dummy_values, weighted = strata.level * divide(1.0, root), strata.level * root
+        dummy_values, weighted = (
+            strata.dummy_values * divide(1.0, root),
+            strata.dummy_values * root,
+        )
         other -= dummy_values * strata.totals(right * weighted)
         other_values = weighted - dummy_values * strata.totals(weighted**2) / 2
         # Two terms of equal length lose the fewest digits in the difference.
@@ -106,7 +109,7 @@ def signed_designs(design: Design) -> list[tuple[int, Design]]:
 
     def half(sign: int) -> Design:
         mixed = strata and replace(
-            strata, level=(dummy_values + sign * other_values) / 2**0.5
+            strata, dummy_values=(dummy_values + sign * other_values) / 2**0.5
         )
         return replace(design, basis=(left + sign * other) / 2**0.5, strata=mixed)
 
@@ -179,7 +182,9 @@ def _cluster_corrected(design: Design, clusters: Ints | None) -> Floats:
         for _, part in signed:
             columns.append(part.basis.T[rows])
             columns += (
-                [part.strata.level[rows][..., None] * members] if part.strata else []
+                [part.strata.dummy_values[rows][..., None] * members]
+                if part.strata
+                else []
             )
         signs = np.repeat([sign for sign, _ in signed], len(design.basis) + width)
         corrected.T[rows] = _correct(
@@ -234,7 +239,7 @@ def _correct_by_series(
         for sign, part in signed:
             assert part.strata is not None
             dummies = sparse.csr_matrix(
-                (part.strata.level[rows][kept], (kept, slots[rows][kept])),
+                (part.strata.dummy_values[rows][kept], (kept, slots[rows][kept])),
                 shape=(len(rows), slots[rows].max() + 1),
             )
             terms.append((sign, sparse.hstack([part.basis.T[rows], dummies], "csr")))

@@ -78,14 +78,14 @@ def on_their_own(family: Family, sample: Sample | None, members: Bools) -> Famil
     first, wald = family.only(members), family.wald
     if sample is not None and wald.missing and wald.missing.cause in _OWED_TO_SIZE:
         first = replace(first, wald=replace(first.wald, missing=None))
-    own = sample and sample.only(members)
-    if own and wald.hotelling and own.blocks[0].kind != "classical":
-        first = _with_matched_moments(first, own)
+    tested = sample and sample.only(members)
+    if tested and wald.hotelling and tested.blocks[0].cov_type != "classical":
+        first = _with_matched_moments(first, tested)
     elif wald.hotelling:
         first = with_pooled_hotelling(first)
     elif np.isfinite(wald.df):
         first = replace(first, wald=replace(first.wald, df=float(first.df.min())))
-    return _with_enough_units(first, own) if own else first
+    return _with_enough_units(first, tested) if tested else first
 
 
 def _with_enough_units(family: Family, sample: Sample) -> Family:
@@ -100,15 +100,17 @@ def _with_enough_units(family: Family, sample: Sample) -> Family:
 
 def without_corrections(cov: Floats, sample: Sample) -> Floats:
     """A sample's joint covariance, less the corrections in which its blocks differ."""
-    if len({block.kind for block in sample.blocks}) > 1:
-        kind = "HC0" if sample.clusters is None else "CR0"
-        blocks = tuple(replace(block, kind=kind) for block in sample.blocks)
+    if len({block.cov_type for block in sample.blocks}) > 1:
+        cov_type = "HC0" if sample.clusters is None else "CR0"
+        blocks = tuple(replace(block, cov_type=cov_type) for block in sample.blocks)
         return joint_covariance(replace(sample, blocks=blocks))
     roots = np.empty(len(cov))
     all_linear = len(sample.linear_blocks) == len(sample.blocks)
     for block in sample.blocks:
-        if block.kind == "classical" and all_linear:  # it divides by n - p, as HC1 does
-            block = replace(block, kind="HC1")
+        if (
+            block.cov_type == "classical" and all_linear
+        ):  # it divides by n - p, as HC1 does
+            block = replace(block, cov_type="HC1")
         roots[block.positions] = np.sqrt(block_factor(block, block.units))
     return cov / np.outer(roots, roots)
 

@@ -16,7 +16,9 @@ _SLICE_NUMBERS = 2**22
 def joint_covariance(sample: Sample) -> Floats:
     """The covariance of all the estimates, in the family's order."""
     blocks = sample.linear_blocks
-    if len(blocks) == len(sample.blocks) and all(b.kind == "classical" for b in blocks):
+    if len(blocks) == len(sample.blocks) and all(
+        b.cov_type == "classical" for b in blocks
+    ):
         return homoskedastic_covariance(sample)
     if sample.clusters is None:
         return sandwich(sample, None)
@@ -94,4 +96,4 @@ def block_factor(block: LinearBlock | ScoreBlock, units: Ints) -> Floats:
     else:
         rank = n_columns = block.n_columns
     sizes = np.array([len(units), np.count_nonzero(np.bincount(units)), rank], float)
-    return scale_factor(block.kind, sizes[0], sizes[1], sizes[2], n_columns)
+    return scale_factor(block.cov_type, sizes[0], sizes[1], sizes[2], n_columns)

@@ -40,7 +40,7 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
     apart = np.zeros(len(family))
     for block in sample.blocks:
         place, units = block.positions, np.unique(block.units, return_inverse=True)[1]
-        if block.kind == "classical":
+        if block.cov_type == "classical":
             continue
         if not isinstance(block, LinearBlock):
             df[place] = np.inf if block.clusters is None else units.max()
@@ -48,7 +48,7 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
         weights = unwhitened(block.design, block.design.weights)
         ample = _count(sum_by(weights**2, units, units.max() + 1)).min() > _AMPLE_UNITS
         biased = (
-            block.kind not in ("HC2", "CR2")
+            block.cov_type not in ("HC2", "CR2")
             and _UNITS_PER_PARAMETER * block.design.rank > units.max()
         )
         if ample and not biased:
@@ -58,7 +58,7 @@ def measure_precision(family: Family, sample: Sample) -> Precision:
             df[place] = family.df[place]
         else:
             df[place] = hotelling.satterthwaite(block)[0]
-        if block.kind not in ("HC2", "CR2") and sample.is_one_way:
+        if block.cov_type not in ("HC2", "CR2") and sample.is_one_way:
             scores = block.residuals[:, None] * unbiased_weights(block)
             unbiased = (sum_by(scores, units, units.max() + 1) ** 2).sum(axis=-1)
             bias[place] = np.minimum(family.std_err[place] ** 2 / unbiased, 1)
@@ -74,7 +74,7 @@ def df_of_scores(sample: Sample) -> Floats:
     normal scores as would have these fourth powers."""
     df = np.full(sample.n_hypotheses, np.inf)
     for block in sample.blocks:
-        if not isinstance(block, LinearBlock) and block.kind != "classical":
+        if not isinstance(block, LinearBlock) and block.cov_type != "classical":
             scores = sum_by(block.influence, block.units, sample.n_units)
             df[block.positions] = np.maximum(3 * _count(scores**2), 1)
     return df

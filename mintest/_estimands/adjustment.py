@@ -28,24 +28,24 @@ _ORDINARY = 3  # times its arm's mean: a value up to this gets no leverage of it
 
 
 @dataclass(frozen=True)
-class Adjusted:
+class ArmEstimates:
     """Some function of each arm's outcomes, and its influence."""
 
-    levels: Floats  # (arms,)
+    theta: Floats  # (arms,)
     residuals: Floats  # (n,), each for its own arm
     predictions: Floats  # (arms, n), centred
 
-    def plus(self, other: "Adjusted", slopes: Floats, arms: Ints) -> "Adjusted":
+    def plus(self, other: "ArmEstimates", slopes: Floats, arms: Ints) -> "ArmEstimates":
         """With the other's influence added, times a slope for each arm."""
-        return Adjusted(
-            self.levels,
+        return ArmEstimates(
+            self.theta,
             self.residuals + slopes[arms] * other.residuals,
             self.predictions + slopes[:, None] * other.predictions,
         )
 
-    def through(self, levels: Floats, slopes: Floats, arms: Ints) -> "Adjusted":
+    def through(self, theta: Floats, slopes: Floats, arms: Ints) -> "ArmEstimates":
         """A smooth function of it, with these values and derivatives."""
-        nothing = Adjusted(levels, 0 * self.residuals, 0 * self.predictions)
+        nothing = ArmEstimates(theta, 0 * self.residuals, 0 * self.predictions)
         return nothing.plus(self, slopes, arms)
 
 
@@ -87,27 +87,27 @@ class Adjustment:
         self._inflation = np.ones(len(rows))
         self._slopes = [self._regression(controls, group) for group in self._groups]
 
-    def linear(self, values: Floats) -> Adjusted:
+    def linear(self, values: Floats) -> ArmEstimates:
         predictions = [loadings @ values @ scores for loadings, scores in self._slopes]
         shape = self.members.shape
         return self.given(values, np.broadcast_to(predictions, shape))
 
-    def unadjusted(self, values: Floats) -> Adjusted:
+    def unadjusted(self, values: Floats) -> ArmEstimates:
         return self.given(values, np.zeros(self.members.shape))
 
-    def of_same_sign(self, values: Floats) -> Adjusted:
+    def of_same_sign(self, values: Floats) -> ArmEstimates:
         """`linear`, unless that takes some arm's mean to zero or past it."""
         adjusted, raw = self.linear(values), self.unadjusted(values)
-        turned = (adjusted.levels * raw.levels <= 0) & self.members.any(axis=1)
+        turned = (adjusted.theta * raw.theta <= 0) & self.members.any(axis=1)
         return raw if turned.any() else adjusted
 
     def row_weights(self, arm: int) -> Floats:
         """(n,): what gives that arm's level in `linear`, for any values."""
         loadings, scores = self._slopes[arm % len(self._slopes)]
-        own = self.weights * self.members[arm]
-        return own - scores @ own @ loadings
+        arm_weights = self.weights * self.members[arm]
+        return arm_weights - scores @ arm_weights @ loadings
 
-    def modelled(self, values: Floats, model: str) -> Adjusted | None:
+    def modelled(self, values: Floats, model: str) -> ArmEstimates | None:
         """By a logit or Poisson model; None under separation."""
         n_strata = 1 if self._strata is None else self._strata.max() + 1
         large = n_strata <= min(
@@ -126,7 +126,7 @@ class Adjustment:
                 return self.given(values, predictions)
         return None
 
-    def given(self, values: Floats, predictions: Floats) -> Adjusted:
+    def given(self, values: Floats, predictions: Floats) -> ArmEstimates:
         """A fit's residuals understate the errors by one less their leverage."""
         centres = predictions @ self.shares
         residuals = values - np.take_along_axis(predictions, self.arms[None], 0)[0]
@@ -138,9 +138,11 @@ class Adjustment:
             means = divide(np.bincount(self._strata, weights * residuals), totals)
             errors = residuals - means[self._strata]
         residuals = residuals + (self._inflation - 1) * errors * predictions.any()
-        return Adjusted(centres + offsets, residuals, predictions - centres[:, None])
+        return ArmEstimates(
+            centres + offsets, residuals, predictions - centres[:, None]
+        )
 
-    def as_divisor(self, adjusted: Adjusted, values: Floats) -> Adjusted:
+    def as_divisor(self, adjusted: ArmEstimates, values: Floats) -> ArmEstimates:
         """For a number that divides by these values' mean, or takes its logarithm.
 
         A unit that makes up much of that mean has that much leverage. Without this, the
@@ -155,7 +157,7 @@ class Adjustment:
         left = 1 - np.clip(excess, 0, 0.9)
         return replace(adjusted, residuals=adjusted.residuals / left)
 
-    def variances(self, adjusted: Adjusted, population: bool = True) -> Floats:
+    def variances(self, adjusted: ArmEstimates, population: bool = True) -> Floats:
         """Of each arm's level, with no credit for the strata."""
         weights = self.members * self.weights
         scores, others = (
@@ -186,7 +188,7 @@ class Adjustment:
             )
             whole = divide((totals[1:] ** 2).sum(axis=0), totals[0])[self.units]
             leverage = np.maximum(leverage, whole)
-        left = 1 - (strata.level**2 if strata else 0)
+        left = 1 - (strata.dummy_values**2 if strata else 0)
         free = 1 - divide(leverage, left + 0 * leverage)
         self._inflation[group] = divide(1.0, free * (free > EXACT))[group]
         return basis * root, mixing @ controls

@@ -14,10 +14,10 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
 from mintest._core.experiment import Statement
 from mintest._core.tolerances import RECOMPUTED
-from mintest._estimands.adjustment import Adjusted
+from mintest._estimands.adjustment import ArmEstimates
 from mintest._estimands.estimand import Measures, Piece
 from mintest._estimands.regression import Regression
-from mintest._estimands.standardised import Arms, Standardised
+from mintest._estimands.standardised import ArmSample, Standardised
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class LeeBounds(Standardised):
     def score_is_enough(self) -> bool:
         return False  # it compares the respondents, whom attrition has selected
 
-    def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
+    def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         adjustment, regression = arms.adjustment, arms.regression
         responds = ~np.isnan(arms.values)
         rates = _rates(arms)
@@ -62,13 +62,13 @@ class LeeBounds(Standardised):
         column = sign * np.where(adjustment.members[more], cut + excess, of_less)
         return adjustment.linear(column), {"trimmed": np.array([surplus / rates[more]])}
 
-    def score(self, arms: Arms) -> Floats:
+    def score(self, arms: ArmSample) -> Floats:
         responds, y = ~np.isnan(arms.values), np.nan_to_num(arms.values)
         shares = arms.adjustment.shares
         centred = responds * (y - shares @ y / (shares @ responds))
         return arms.adjustment.linear(centred).residuals
 
-    def describe(self, arms: Arms) -> Floats:
+    def describe(self, arms: ArmSample) -> Floats:
         """With the respondents' mean and spread."""
         _rates(arms)
         responds, y = ~np.isnan(arms.values), np.nan_to_num(arms.values)
@@ -100,7 +100,7 @@ class LeeBounds(Standardised):
         ]
 
 
-def _rates(arms: Arms) -> Floats:
+def _rates(arms: ArmSample) -> Floats:
     adjustment = arms.adjustment
     rates = adjustment.members @ (adjustment.weights * ~np.isnan(arms.values))
     arms.refuse(

@@ -13,7 +13,7 @@ from mintest._core.algebra import divide, orthonormalise, sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design, Strata
 from mintest._core.experiment import Statement
-from mintest._core.sample import Interacted
+from mintest._core.sample import ByArmDesign
 from mintest._core.tolerances import SAME_INPUT
 from mintest._estimands.least_squares import (
     Fitted,
@@ -96,7 +96,7 @@ def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
     contrasts = np.hstack(
         [
             -(direct @ slopes.T) @ mixing.T,
-            sum_by(direct * cells.level, cells.codes, cells.count),
+            sum_by(direct * cells.dummy_values, cells.codes, cells.count),
         ]
     )
     averages = Design(basis, contrasts, cells, len(basis) + cells.count, rest.sampling)
@@ -111,7 +111,7 @@ def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
     outcomes, lengths = rest.residualised(values)
     residuals = averages.residualise(outcomes)
     coefficients = outcomes @ averages.weights.T
-    treated = Interacted(
+    treated = ByArmDesign(
         columns=columns,
         rowwise=True,
         controls=rest.basis[:0],
@@ -129,11 +129,13 @@ def regress_by_arm(values: Floats, rest: Partialled) -> Fitted:
 
     def predicted(arm: int) -> Floats:
         """Up to what all the arms share."""
-        own = of_slopes.reshape(len(of_slopes), n_arms, -1)[:, arm] @ rest.basis
-        left = (treated.variation + coefficients @ dummies - own) * root * (arms == arm)
+        of_arm = of_slopes.reshape(len(of_slopes), n_arms, -1)[:, arm] @ rest.basis
+        left = (
+            (treated.variation + coefficients @ dummies - of_arm) * root * (arms == arm)
+        )
         totals = np.bincount(strata, weights * (arms == arm))
         means = divide(sum_by(left, strata, len(totals)), totals)
-        return own * divide(1.0, root) + means[:, strata]
+        return of_arm * divide(1.0, root) + means[:, strata]
 
     return Fitted(
         regression=regression,
@@ -160,8 +162,8 @@ def _refusal(rest: Partialled, groups: Ints, contrast: int) -> ValueError:
 
     def rank(end: int, rows: Ints) -> int:
         strata = Strata.of(groups[rows], rest.root[rows])
-        own = centred(columns[:end, rows], rest.root[rows], strata)
-        return len(orthonormalise(*own)[0])
+        of_arm = centred(columns[:end, rows], rest.root[rows], strata)
+        return len(orthonormalise(*of_arm)[0])
 
     for name, end in zip(controls.names, np.cumsum(controls.widths), strict=True):
         for arm in np.flatnonzero(regression.contrasts[number])[::-1]:

@@ -124,10 +124,12 @@ class InverseShares(Estimand):
         by_row = (by_row * loadings[:, places]).sum(axis=0)
         totals = sum_by(fitted.residuals * by_row, places, len(units.rows))
         scale = np.linalg.norm(by_row) / np.sqrt(len(by_row))
-        own = regress_by_arm(totals, _bare(units)).estimating(fitted.estimates)
-        own = replace(own, lengths=fitted.lengths * scale, by_row=fitted, units=places)
+        by_unit = regress_by_arm(totals, _bare(units)).estimating(fitted.estimates)
+        by_unit = replace(
+            by_unit, lengths=fitted.lengths * scale, by_row=fitted, units=places
+        )
         assert fitted.heterogeneity is not None
-        return own.with_heterogeneity(fitted.heterogeneity)
+        return by_unit.with_heterogeneity(fitted.heterogeneity)
 
     @property
     def has_null_columns(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from mintest._core.algebra import not_estimable, orthonormalise, sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.design import Design, Strata
-from mintest._core.sample import LinearBlock, Treated
+from mintest._core.sample import LinearBlock, PermutableDesign
 from mintest._core.tolerances import ROUNDING
 from mintest._estimands.regression import Regression
 
@@ -23,7 +23,7 @@ class Fitted:
 
     regression: Regression  # on the rows that the residuals belong to
     design: Design
-    treated: Treated
+    treated: PermutableDesign
     residuals: Floats
     lengths: Floats  # of the outcomes, beside which a residual is large or nothing
     # For the estimand's own use and for its columns: each (outcomes, contrasts).
@@ -64,10 +64,10 @@ class Fitted:
         """With this added to any that it has."""
 
         def total() -> Iterator[Floats]:
-            own: Iterable[Floats | float] = (
+            so_far: Iterable[Floats | float] = (
                 self.heterogeneity() if self.heterogeneity else repeat(0.0)
             )
-            for before, added in zip(own, by_row(), strict=False):
+            for before, added in zip(so_far, by_row(), strict=False):
                 if self.units is not None:
                     added = sum_by(added, self.units, len(self.regression.rows))
                 yield before + added
@@ -94,7 +94,7 @@ class Fitted:
             positions=np.arange(estimates.size).reshape(estimates.shape),
             estimates=estimates,
             null_values=np.zeros_like(estimates),
-            kind=layout.cov_type,
+            cov_type=layout.cov_type,
             why_not_refit=self.why_not_refit,
             design=self.design,
             residuals=self.residuals,
@@ -218,7 +218,7 @@ def regress(
     coordinates = residuals @ basis.T
     for row, fitted in zip(residuals, coordinates, strict=True):
         row -= fitted @ basis
-    treated = Treated(
+    treated = PermutableDesign(
         columns=columns,
         rowwise=True,
         controls=basis[len(moving) :],

@@ -9,11 +9,11 @@ from mintest._core.arrays import Bools, Floats
 from mintest._core.experiment import Statement
 from mintest._core.labels import Label
 from mintest._core.messages import listing
-from mintest._estimands.adjustment import Adjusted
+from mintest._estimands.adjustment import ArmEstimates
 from mintest._estimands.estimand import Measures
 from mintest._estimands.events import as_independent_rows, few_events, scored_rows
 from mintest._estimands.regression import Regression
-from mintest._estimands.standardised import Arms, Standardised
+from mintest._estimands.standardised import ArmSample, Standardised
 from mintest._pivots.logarithm import RatioScore
 from mintest._pivots.pivot import Pivot, Student, spliced
 from mintest._pivots.score import Score
@@ -28,13 +28,13 @@ class Means(Standardised):
     def names(self) -> tuple[str, str]:
         return "difference", "risk ratio" if self.binary else "ratio of means"
 
-    def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
+    def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         adjusted, separated = self._adjusted(arms)
         contrasts = arms.regression.contrasts
         measures = {"separated": np.full(len(contrasts), 1.0 * separated)}
         if not self.binary:
             if self.scale_name != "difference":
-                if adjusted.levels.min() <= 0:
+                if adjusted.theta.min() <= 0:
                     adjusted = arms.adjustment.of_same_sign(arms.values)
                 adjusted = arms.adjustment.as_divisor(adjusted, arms.values)
             return self.linked(arms, adjusted, "mean"), measures
@@ -47,10 +47,10 @@ class Means(Standardised):
         )
         events, sizes = held @ values, held.sum(axis=1)
         fewest = np.minimum(events, sizes - events)
-        inside = (fewest > 0) & (adjusted.levels > 0) & (adjusted.levels < 1)
+        inside = (fewest > 0) & (adjusted.theta > 0) & (adjusted.theta < 1)
         if not inside[sizes > 0].all():
-            adjusted = replace(raw, levels=np.where(fewest > 0, raw.levels, events > 0))
-        shares = adjusted.levels
+            adjusted = replace(raw, theta=np.where(fewest > 0, raw.theta, events > 0))
+        shares = adjusted.theta
         squares = adjustment.members @ adjustment.weights**2
         by_arm = np.array(
             [shares, squares, adjustment.variances(adjusted, False), fewest]
@@ -69,9 +69,9 @@ class Means(Standardised):
             )
         # Half an event keeps such an arm's column finite. Only a score tests it.
         finite = np.where(np.isfinite(logs), shares, (events + 0.5) / (sizes + 1))
-        return self.linked(arms, replace(adjusted, levels=finite), "share"), measures
+        return self.linked(arms, replace(adjusted, theta=finite), "share"), measures
 
-    def score(self, arms: Arms) -> Floats:
+    def score(self, arms: ArmSample) -> Floats:
         return self._adjusted(arms)[0].residuals
 
     def pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot:
@@ -120,7 +120,7 @@ class Means(Standardised):
         )
         return [warning] * bool(rows)
 
-    def _adjusted(self, arms: Arms) -> tuple[Adjusted, bool]:
+    def _adjusted(self, arms: ArmSample) -> tuple[ArmEstimates, bool]:
         """Also whether the model failed, and the linear one stood in."""
         regression = arms.regression
         plain = (

@@ -11,9 +11,9 @@ import numpy as np
 from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats
 from mintest._core.tolerances import RECOMPUTED
-from mintest._estimands.adjustment import Adjusted
+from mintest._estimands.adjustment import ArmEstimates
 from mintest._estimands.estimand import Measures
-from mintest._estimands.standardised import Arms, Standardised
+from mintest._estimands.standardised import ArmSample, Standardised
 from mintest._pivots.pivot import Pivot, Student
 from mintest._pivots.woodruff import CRITICAL, Woodruff, joined
 
@@ -30,55 +30,53 @@ class Quantile(Standardised):
     def score_is_enough(self) -> bool:
         return False  # where the arms' densities differ
 
-    def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
+    def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         adjustment, values, functions = (
             arms.adjustment,
             arms.values,
             _distributions(arms),
         )
         q, n_arms = _level(arms), len(adjustment.members)
-        levels = np.array([own.inverse(np.array(q)) for own in functions])
-        nothing = Adjusted(
-            levels, np.zeros(len(values)), np.zeros(adjustment.members.shape)
+        theta = np.array([function.inverse(np.array(q)) for function in functions])
+        nothing = ArmEstimates(
+            theta, np.zeros(len(values)), np.zeros(adjustment.members.shape)
         )
         working = self.linked(arms, nothing, "quantile")
         half_widths = np.zeros((n_arms, 2, len(CRITICAL)))
         for arm in np.flatnonzero(adjustment.members.any(axis=1)):
             # At the largest value the function is 1, and only the step up to it errs.
-            top = levels[arm] == functions[arm].values[-1]
+            top = theta[arm] == functions[arm].values[-1]
             below = adjustment.linear(
-                1.0 * ((values < levels[arm]) if top else (values <= levels[arm]))
+                1.0 * ((values < theta[arm]) if top else (values <= theta[arm]))
             )
             error = np.sqrt(adjustment.variances(below)[arm])
             ends = functions[arm].bounds(q + error * CRITICAL * [[-1], [1]])
             if self.scale_name != "difference":
                 with np.errstate(divide="ignore"):
                     ends = np.log(np.maximum(ends, 0))
-            half_widths[arm] = np.abs(ends - working.levels[arm])
+            half_widths[arm] = np.abs(ends - working.theta[arm])
             slopes = -divide(_std_err(half_widths[arm]), error) * (
                 np.arange(n_arms) == arm
             )
             working = working.plus(below, slopes, adjustment.arms)
         contrasts = arms.regression.contrasts
         return working, {
-            "estimate": contrasts @ working.levels,
+            "estimate": contrasts @ working.theta,
             "half_widths": np.array([joined(half_widths, row) for row in contrasts]),
         }
 
-    def score(self, arms: Arms) -> Floats:
+    def score(self, arms: ArmSample) -> Floats:
         pooled = _distributions(arms)[arms.adjustment.arms[0]].inverse(
             np.array(_level(arms))
         )
         return arms.adjustment.linear(np.sign(arms.values - pooled)).residuals
 
-    def describe(self, arms: Arms) -> Floats:
-        levels = np.array(
+    def describe(self, arms: ArmSample) -> Floats:
+        theta = np.array(
             [own.inverse(np.array(_level(arms))) for own in _distributions(arms)]
         )
         return (
-            arms.values
-            - arms.weighted_means(arms.values)
-            + levels[arms.adjustment.arms]
+            arms.values - arms.weighted_means(arms.values) + theta[arms.adjustment.arms]
         )
 
     def pivot(self, t: Student, df: Floats, measures: Measures) -> Pivot:
@@ -100,23 +98,23 @@ class _Distribution:
     values: Floats  # an arm's own, ascending
     heights: Floats  # made monotone
 
-    def inverse(self, levels: Floats) -> Floats:
-        places = self.heights.searchsorted(levels - RECOMPUTED)
+    def inverse(self, shares: Floats) -> Floats:
+        places = self.heights.searchsorted(shares - RECOMPUTED)
         return self.values[np.minimum(places, len(self.values) - 1)]
 
-    def bounds(self, levels: Floats) -> Floats:
+    def bounds(self, shares: Floats) -> Floats:
         """The same, but infinite where the sample sets no limit."""
-        unbounded = (levels <= 0) | (levels >= 1)
+        unbounded = (shares <= 0) | (shares >= 1)
         return np.where(
-            unbounded, np.copysign(np.inf, levels - 0.5), self.inverse(levels)
+            unbounded, np.copysign(np.inf, shares - 0.5), self.inverse(shares)
         )
 
 
-def _level(arms: Arms) -> float:
+def _level(arms: ArmSample) -> float:
     return float(np.asarray(arms.outcome.argument))
 
 
-def _distributions(arms: Arms) -> list[_Distribution]:
+def _distributions(arms: ArmSample) -> list[_Distribution]:
     adjustment, order = arms.adjustment, np.argsort(arms.values)
     ascending, functions = arms.values[order], []
     for arm, members in enumerate(adjustment.members & (adjustment.weights > 0)):

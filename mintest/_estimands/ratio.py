@@ -9,9 +9,9 @@ import numpy as np
 
 from mintest._core.arrays import Floats
 from mintest._core.tolerances import CANCELLED
-from mintest._estimands.adjustment import Adjusted
+from mintest._estimands.adjustment import ArmEstimates
 from mintest._estimands.estimand import Measures
-from mintest._estimands.standardised import Arms, Standardised
+from mintest._estimands.standardised import ArmSample, Standardised
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,17 +20,17 @@ class RatioOfMeans(Standardised):
     def names(self) -> tuple[str, str]:
         return "difference", "ratio"
 
-    def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
+    def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         ratios = _ratios(arms, positive=self.scale_name != "difference")
         ratios = arms.adjustment.as_divisor(ratios, _denominators(arms))
         if self.scale_name != "difference":
             ratios = arms.adjustment.as_divisor(ratios, arms.values)
         return self.linked(arms, ratios, "ratio"), {}
 
-    def score(self, arms: Arms) -> Floats:
+    def score(self, arms: ArmSample) -> Floats:
         return _ratios(arms, pooled=True).residuals
 
-    def describe(self, arms: Arms) -> Floats:
+    def describe(self, arms: ArmSample) -> Floats:
         _ratios(arms)  # which refuses a zero denominator
         top, bottom = arms.values, _denominators(arms)
         means = arms.weighted_means(bottom)
@@ -39,15 +39,17 @@ class RatioOfMeans(Standardised):
         return np.nan_to_num(ratios + (top - ratios * bottom) / means)
 
 
-def _denominators(arms: Arms) -> Floats:
+def _denominators(arms: ArmSample) -> Floats:
     return np.asarray(arms.outcome.argument)[arms.rows]
 
 
-def _ratios(arms: Arms, positive: bool = False, pooled: bool = False) -> Adjusted:
+def _ratios(
+    arms: ArmSample, positive: bool = False, pooled: bool = False
+) -> ArmEstimates:
     adjustment, denominators = arms.adjustment, _denominators(arms)
     numerator = adjustment.of_same_sign if positive else adjustment.linear
     top, bottom = numerator(arms.values), adjustment.of_same_sign(denominators)
-    zero = np.abs(bottom.levels) <= CANCELLED * (
+    zero = np.abs(bottom.theta) <= CANCELLED * (
         adjustment.shares @ np.abs(denominators)
     )
     if not pooled:
@@ -56,6 +58,6 @@ def _ratios(arms: Arms, positive: bool = False, pooled: bool = False) -> Adjuste
             "has a denominator whose mean is zero, so it has no ratio. Test the two "
             "means apart, or leave out that arm or subgroup.",
         )
-    means = np.where(zero, 1, bottom.levels)
-    ratios, codes = top.levels / means, adjustment.arms
+    means = np.where(zero, 1, bottom.theta)
+    ratios, codes = top.theta / means, adjustment.arms
     return top.through(ratios, 1 / means, codes).plus(bottom, -ratios / means, codes)

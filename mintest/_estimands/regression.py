@@ -98,7 +98,9 @@ class Regression:
             widths=(),
             groupings={},
         )
-        outcomes = {n: replace(own, controls=none) for n, own in self.outcomes.items()}
+        outcomes = {
+            n: replace(outcome, controls=none) for n, outcome in self.outcomes.items()
+        }
         return replace(self, outcomes=outcomes)
 
     def by_pair(self) -> list[Regression]:

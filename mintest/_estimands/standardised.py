@@ -15,7 +15,7 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Statement
 from mintest._core.facts import DIFFERENCE, Scale
-from mintest._estimands.adjustment import Adjusted, Adjustment
+from mintest._estimands.adjustment import Adjustment, ArmEstimates
 from mintest._estimands.crossing import describe_crossing
 from mintest._estimands.estimand import Derived, Measures
 from mintest._estimands.least_squares import Fitted
@@ -26,7 +26,7 @@ from mintest._pivots.pivot import Pivot, Referred, Student
 
 
 @dataclass(frozen=True)
-class Arms:
+class ArmSample:
     """One outcome in one subgroup."""
 
     regression: Regression
@@ -63,15 +63,15 @@ class Standardised(Derived):
 
     # What a subclass says.
 
-    def linearise(self, arms: Arms) -> tuple[Adjusted, Measures]:
+    def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         """On the working scale, with any measures for each comparison."""
         raise NotImplementedError
 
-    def score(self, arms: Arms) -> Floats:
+    def score(self, arms: ArmSample) -> Floats:
         """Residuals whose difference tests no effect. All rows are in one arm here."""
         raise NotImplementedError
 
-    def describe(self, arms: Arms) -> Floats:
+    def describe(self, arms: ArmSample) -> Floats:
         """A column whose mean in each arm is that arm's own number, unadjusted."""
         return arms.values
 
@@ -125,9 +125,9 @@ class Standardised(Derived):
         for number, inside, arms in self._each(regression):
             adjusted, found = self.linearise(arms)
             values[number, inside] = (
-                adjusted.levels[arms.adjustment.arms] + adjusted.residuals
+                adjusted.theta[arms.adjustment.arms] + adjusted.residuals
             )
-            estimates[number, arms.subgroup] = contrasts @ adjusted.levels
+            estimates[number, arms.subgroup] = contrasts @ adjusted.theta
             if terms is not None:
                 influence = contrasts @ adjusted.predictions * arms.adjustment.shares
                 terms[arms.subgroup, :, number][:, inside] = influence
@@ -174,7 +174,7 @@ class Standardised(Derived):
         for number, inside, arms in self._each(regression, shifted):
             adjusted = self.linearise(arms)[0]
             values[number, inside] = (
-                adjusted.levels[arms.adjustment.arms] + adjusted.residuals
+                adjusted.theta[arms.adjustment.arms] + adjusted.residuals
             )
         return self.inner.fit_null(regression.without_controls(), values, null_values)
 
@@ -188,35 +188,33 @@ class Standardised(Derived):
             found.append(Statement("remark", text))
         return found
 
-    def linked(self, arms: Arms, adjusted: Adjusted, what: str) -> Adjusted:
+    def linked(
+        self, arms: ArmSample, adjusted: ArmEstimates, what: str
+    ) -> ArmEstimates:
         """On the working scale. `what` is the number, for an error message."""
-        levels, codes = adjusted.levels, arms.adjustment.arms
+        theta, codes = adjusted.theta, arms.adjustment.arms
         if self.scale_name == "difference":
             return adjusted
         odds = self.scale_name == "odds_ratio"
-        bad = ~((levels > 0) & (levels * odds < 1))
+        bad = ~((theta > 0) & (theta * odds < 1))
         needs = "one between 0 and 1" if odds else "a positive one"
         for arm in np.flatnonzero(bad):
             sign = (
-                "negative"
-                if levels[arm] < 0
-                else "zero"
-                if not levels[arm]
-                else "large"
+                "negative" if theta[arm] < 0 else "zero" if not theta[arm] else "large"
             )
             arms.refuse(
-                np.arange(len(levels)) == arm,
-                f"has a {sign} {what}, {levels[arm]:.3g}, and "
+                np.arange(len(theta)) == arm,
+                f"has a {sign} {what}, {theta[arm]:.3g}, and "
                 f"scale={self.scale_name!r} needs {needs}. Use scale='difference' for "
                 "this outcome.",
             )
-        levels = np.where(bad, 0.5, levels)
-        logs = np.log(levels) - np.log1p(-levels * odds)
-        return adjusted.through(logs, divide(1.0, levels * (1 - levels * odds)), codes)
+        theta = np.where(bad, 0.5, theta)
+        logs = np.log(theta) - np.log1p(-theta * odds)
+        return adjusted.through(logs, divide(1.0, theta * (1 - theta * odds)), codes)
 
     def _each(
         self, regression: Regression, chosen: Bools | None = None, pooled: bool = False
-    ) -> Iterator[tuple[int, Bools, Arms]]:
+    ) -> Iterator[tuple[int, Bools, ArmSample]]:
         """`pooled` takes no notice of the assignment."""
         if chosen is not None and not chosen.any():
             return
@@ -235,5 +233,5 @@ class Standardised(Derived):
                     yield (
                         number,
                         inside,
-                        Arms(regression, adjustment, outcome, rows, subgroup),
+                        ArmSample(regression, adjustment, outcome, rows, subgroup),
                     )

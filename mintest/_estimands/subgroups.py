@@ -57,7 +57,10 @@ class SubgroupDifferences(Derived):
             return pieces
         n_effects = len(regression.subgroups)
         effects, differences = (
-            [Piece(own, replace(rows, tests=rows.tests[tests])) for own, rows in among]
+            [
+                Piece(fitted, replace(rows, tests=rows.tests[tests]))
+                for fitted, rows in among
+            ]
             for among, tests in (
                 (pieces, slice(n_effects)),
                 (pieces or [Piece(self, regression)], slice(n_effects, None)),

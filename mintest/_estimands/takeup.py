@@ -222,7 +222,9 @@ def _sign_is_known(regression: Regression, taken: Floats, stages: Floats) -> Boo
 def _about_blanks(name: str, taken: Floats, layout: Layout, rows: Any) -> Iterator[str]:
     """Rows without take-up are dropped, which selects on it if a blank means no."""
     arms, blank, n_arms = layout.arms[rows], np.isnan(taken), len(layout.arm_names)
-    sizes, blanks = (np.bincount(own, minlength=n_arms) for own in (arms, arms[blank]))
+    sizes, blanks = (
+        np.bincount(codes, minlength=n_arms) for codes in (arms, arms[blank])
+    )
     if not blanks.any():
         return
     for arm in np.flatnonzero((blanks == sizes) & (sizes > 0)):

@@ -125,8 +125,8 @@ def _by_cell(values: Floats, regression: Regression) -> _Cells:
     df = totals - divide(squared, totals)
     means = divide(values @ members.T, totals)
     squares = np.empty_like(means)
-    for row, own, total in zip(values, means, squares, strict=True):
-        deviations = own.take(cells)
+    for row, row_means, total in zip(values, means, squares, strict=True):
+        deviations = row_means.take(cells)
         deviations -= row
         total[:] = members @ np.square(deviations, out=deviations)
     sds = np.sqrt(divide(squares, df))
@@ -135,5 +135,7 @@ def _by_cell(values: Floats, regression: Regression) -> _Cells:
         spread = np.ptp(values[outcome, members[cell] > 0])
         varies[outcome, cell] = spread > 2 * ROUNDING * abs(means[outcome, cell])
     found = sizes, totals, squared, means, squares, sds, varies
-    shaped: list[Any] = [own.reshape(*own.shape[:-1], *shape) for own in found]
+    shaped: list[Any] = [
+        row_means.reshape(*row_means.shape[:-1], *shape) for row_means in found
+    ]
     return _Cells(cells, *shaped)

@@ -19,13 +19,13 @@ def equal_effects(
     for layout, place in zip(layouts, places, strict=True):
         effects = layout.subgroup_contrasts.sum(axis=1) != 0
         for rows in np.moveaxis(place, 1, -1).reshape(-1, len(effects)):
-            own = rows[effects if effects.any() else slice(None)]
-            own = own[table.testable[own]]
-            matrix = np.eye(len(own))
+            compared = rows[effects if effects.any() else slice(None)]
+            compared = compared[table.testable[compared]]
+            matrix = np.eye(len(compared))
             if effects.any() and layout.slope is None:
                 matrix = matrix[1:] - matrix[:1]
             if len(matrix):
-                pvalues[rows] = _wald(table, own, matrix)
+                pvalues[rows] = _wald(table, compared, matrix)
     return pvalues
 
 

@@ -57,8 +57,8 @@ class Hypotheses:
 
         self.estimands: dict[Estimand, Bools] = {}  # each with its rows
         scales = np.empty(k, dtype=object)
-        for layout, own in zip(layouts, estimands, strict=True):
-            for estimand, positions in zip(own, self.of(layout), strict=True):
+        for layout, of_outcomes in zip(layouts, estimands, strict=True):
+            for estimand, positions in zip(of_outcomes, self.of(layout), strict=True):
                 self.estimands.setdefault(estimand, np.zeros(k, dtype=bool))[
                     positions
                 ] = True
@@ -94,8 +94,8 @@ class Hypotheses:
 
     def place(self, regression: Regression) -> Ints:
         """The same for a regression's."""
-        own = list(regression.outcomes), regression.tests, regression.comparisons
-        return self.of(regression.layout)[np.ix_(*own)]
+        axes = list(regression.outcomes), regression.tests, regression.comparisons
+        return self.of(regression.layout)[np.ix_(*axes)]
 
     def block(
         self, fitted: Fitted, null_values: Floats, apart: bool = False
@@ -134,14 +134,14 @@ class Hypotheses:
 
     def family(self, sample: Sample) -> Family:
         """Of every row, on the working scale, and as yet without its references."""
-        levels = ("outcome", *["subgroup"] * bool(self.layout.by), "comparison")
+        index_names = ("outcome", *["subgroup"] * bool(self.layout.by), "comparison")
         return replace(
-            linear_family(sample, self.labels, levels), overlap=self._overlap
+            linear_family(sample, self.labels, index_names), overlap=self._overlap
         )
 
     def tested(self, table: Family, sample: Sample, testable: Bools) -> Family:
         family, sample = table.only(testable), sample.only(testable)
-        classical = sample.blocks[0].kind == "classical"
+        classical = sample.blocks[0].cov_type == "classical"
         family = replace(family, wald=replace(family.wald, df=float(family.df.min())))
         if not self._small_sample or classical:
             family = with_common_cov(family, without_corrections(family.cov, sample))

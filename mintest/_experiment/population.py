@@ -28,7 +28,7 @@ def with_term(
         blocks += _with_heterogeneity(fitted, block) if counted else [block]
     if all(isinstance(block, LinearBlock) for block in blocks):
         return table, np.ones(len(table))
-    if sample.blocks[0].kind == "classical":
+    if sample.blocks[0].cov_type == "classical":
         raise ValueError("population=True needs robust errors. Leave cov_type out.")
     cov = joint_covariance(replace(sample, blocks=tuple(blocks)))
     inflation = np.maximum(divide(np.diag(cov), np.diag(table.cov)), 1)
@@ -73,7 +73,7 @@ def _with_heterogeneity(fitted: Fitted, block: LinearBlock) -> Iterator[ScoreBlo
             positions=positions[None],
             estimates=np.zeros((1, len(positions))),
             null_values=np.zeros((1, len(positions))),
-            kind="HC0" if block.clusters is None else "CR0",
+            cov_type="HC0" if block.clusters is None else "CR0",
             influence=own * block.residuals + term,
             n_columns=0,
         )

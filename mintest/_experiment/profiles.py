@@ -36,14 +36,14 @@ def quartiles(
     for group in range(n_groups):
         if not len(rows := np.flatnonzero(groups == group)):
             continue
-        own = values.take(rows, axis=1)
+        used = values.take(rows, axis=1)
         if weights is None:
-            own.sort(axis=1)
+            used.sort(axis=1)
             reach = _QUARTILES * len(rows)
             below, above = np.ceil(reach).astype(int) - 1, reach.astype(int)
-            found[:, group] = (own[:, below] + own[:, above]) / 2
+            found[:, group] = (used[:, below] + used[:, above]) / 2
         elif (mass := weights[regression.rows[rows]]).any():
-            found[:, group] = [_weighted_quartiles(row, mass) for row in own]
+            found[:, group] = [_weighted_quartiles(row, mass) for row in used]
     return found
 
 

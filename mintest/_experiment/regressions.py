@@ -20,7 +20,7 @@ def pieces_of(
 ) -> list[Piece]:
     """Outcomes share a regression if they share their estimand, controls and rows."""
     shared: dict[tuple[Estimand, int, bytes], tuple[dict[int, Outcome], Bools]] = {}
-    complete = {own: layout.complete & own.has_columns() for own in set(estimands)}
+    complete = {each: layout.complete & each.has_columns() for each in set(estimands)}
     for number, (outcome, estimand) in enumerate(zip(outcomes, estimands, strict=True)):
         used = complete[estimand] & outcome.controls.complete
         if not estimand.keeps_missing:
@@ -37,7 +37,7 @@ def pieces_of(
         parts = [(every, tests, np.flatnonzero(layout.subgroups >= 0))]
     # Outcomes that differ in one subgroup may still share their rows in another.
     pieces: dict[tuple[Estimand, int, int, bytes], Piece] = {}
-    for (estimand, controls, _), (own, used) in shared.items():
+    for (estimand, controls, _), (each, used) in shared.items():
         for subgroups, tests, members in parts:
             inside = used[members]
             regression = Regression(
@@ -52,11 +52,11 @@ def pieces_of(
                 (estimand, controls, subgroups[0], np.packbits(inside).tobytes()),
                 Piece(estimand, regression),
             )
-            piece.regression.outcomes.update(own)
+            piece.regression.outcomes.update(each)
     _check_memory(list(pieces.values()), len(layout.arm_names))
     for piece in pieces.values():
         _check_arms(piece.regression)
-    return [part for estimand, own in pieces.values() for part in estimand.split(own)]
+    return [part for estimand, each in pieces.values() for part in estimand.split(each)]
 
 
 def count_dropped(
@@ -69,9 +69,9 @@ def count_dropped(
             by_outcome[outcome].append(number)
     kinds = set(map(tuple, by_outcome.values()))
     unused = np.ones((len(kinds), n_rows), dtype=bool)
-    for own, numbers in zip(unused, kinds, strict=True):
+    for left_out, numbers in zip(unused, kinds, strict=True):
         for number in numbers:
-            own[regressions[number].rows] = False
+            left_out[regressions[number].rows] = False
     by_some, by_all = int(unused.any(axis=0).sum()), int(unused.all(axis=0).sum())
     return by_some if 2 * (by_some - by_all) < n_rows - by_all else by_all
 

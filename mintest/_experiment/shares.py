@@ -39,7 +39,7 @@ class _Finding:
     distance: float  # in standard errors; infinite if no stratum holds both arms
     position: int
     average: float
-    cells: "_Cells"
+    cells: "_StrataByArm"
 
 
 def unequal_shares(
@@ -50,7 +50,9 @@ def unequal_shares(
         finding
         for fitted, block in fits
         for name, codes in fitted.pooled.items()
-        for finding in _findings(family, _Cells(name, codes, block, fitted.regression))
+        for finding in _findings(
+            family, _StrataByArm(name, codes, block, fitted.regression)
+        )
     ]
     if not findings:
         return []
@@ -87,7 +89,7 @@ def unequal_shares(
     ]
 
 
-def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
+def _findings(family: Family, cells: "_StrataByArm") -> Iterator[_Finding]:
     block, std_err = cells.block, family.std_err
     layout, regression = cells.layout, cells.regression
     contrasts = layout.subgroup_contrasts[regression.tests]
@@ -112,7 +114,7 @@ def _findings(family: Family, cells: "_Cells") -> Iterator[_Finding]:
                 yield _Finding(distance, at, family.estimates[at] + gap, cells)
 
 
-class _Cells:
+class _StrataByArm:
     """One regression's rows, by stratum and arm."""
 
     def __init__(

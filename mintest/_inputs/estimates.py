@@ -27,7 +27,7 @@ def family_of_estimates(params: Any, cov: Any, df: float | None) -> Family:
     df = np.inf if df is None else float(df)
     return Family(
         labels=labels,
-        levels=("hypothesis",),
+        index_names=("hypothesis",),
         estimates=estimates,
         null_values=np.zeros(len(labels)),
         cov=matrix,

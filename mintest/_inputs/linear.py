@@ -10,7 +10,7 @@ from mintest._covariance.sandwich import joint_covariance
 
 
 def linear_family(
-    sample: Sample, labels: tuple[Label, ...], levels: tuple[str, ...]
+    sample: Sample, labels: tuple[Label, ...], index_names: tuple[str, ...]
 ) -> Family:
     """The family of a sample's regressions, with t on n - p, or G - 1 with clusters."""
     estimates, null_values, nobs, df = np.empty((4, len(labels)))
@@ -25,7 +25,7 @@ def linear_family(
     alone = sum(len(block.positions) for block in sample.blocks) == 1
     return Family(
         labels=labels,
-        levels=levels,
+        index_names=index_names,
         estimates=estimates,
         null_values=null_values,
         cov=cov,
@@ -39,7 +39,7 @@ def linear_family(
 
 
 def cov_type_of(sample: Sample) -> CovType:
-    kind = sample.blocks[0].kind
+    kind = sample.blocks[0].cov_type
     names = {"classical": "nonrobust", "CR0": "cluster", "CR1": "cluster"}
     n_clusters = None if sample.clusters is None else len(sample.used_units)
     return CovType(names.get(kind, kind), n_clusters)

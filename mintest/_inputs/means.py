@@ -93,7 +93,7 @@ def _block(columns: Floats, members: list[int], null_values: Floats) -> LinearBl
         positions=np.array(members)[:, None],
         estimates=means,
         null_values=null_values[members, None],
-        kind="HC2",  # for a mean, the usual s^2 / n
+        cov_type="HC2",  # for a mean, the usual s^2 / n
         design=Design(np.full((1, len(rows)), entry), np.array([[entry]]), None, 1),
         residuals=values - means,
     )

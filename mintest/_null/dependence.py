@@ -30,8 +30,8 @@ def decorrelated(
     by_chance = ((1 - drawn**2) ** 2).sum() / len(draws)
     if (drawn**2).sum() - (corr**2).sum() - by_chance <= _HARMLESS_EXCESS * len(corr):
         return None
-    (own, axes), (wanted, new_axes) = spectrum(drawn), spectrum(corr)
-    whitening = axes * divide(1.0, np.sqrt(own)) @ axes.T
+    (found, axes), (wanted, new_axes) = spectrum(drawn), spectrum(corr)
+    whitening = axes * divide(1.0, np.sqrt(found)) @ axes.T
     mixed = centred / errors @ (whitening @ (new_axes * np.sqrt(wanted) @ new_axes.T))
     return np.where(exists, plan.oriented(mixed * errors + means), draws)
 

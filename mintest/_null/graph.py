@@ -35,12 +35,12 @@ class Graph:
         weights = self.weights + self.weights[row] * self.transitions[row]
         transitions = self.transitions.copy()
         givers = np.flatnonzero(transitions[:, row])
-        own, passed = transitions[givers], transitions[givers, row]
-        lost = _lost(own) + passed * _lost(transitions[row])
-        own += np.outer(passed, transitions[row])
-        own[:, row] = own[np.arange(len(givers)), givers] = 0
+        edges, passed = transitions[givers], transitions[givers, row]
+        lost = _lost(edges) + passed * _lost(transitions[row])
+        edges += np.outer(passed, transitions[row])
+        edges[:, row] = edges[np.arange(len(givers)), givers] = 0
         # This sum is their 1 - g g, which would cancel where an edge is nearly 1.
-        transitions[givers] = divide(own, (own.sum(axis=1) + lost)[:, None])
+        transitions[givers] = divide(edges, (edges.sum(axis=1) + lost)[:, None])
         weights[row] = transitions[row] = 0
         return Graph(weights, transitions)
 

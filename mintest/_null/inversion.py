@@ -45,8 +45,8 @@ def _as_extreme(terms: Floats, u: Floats | float, sign: float) -> Bools:
     a, b, c, d = terms
     with np.errstate(all="ignore"):
         t = (a + b * u) / np.sqrt(1 + c * u + d * u**2)
-    drawn, own = (sign * t, sign * u) if sign else (np.abs(t), np.abs(u))
-    return ~(drawn < own - TIED * (1 + np.abs(own)))
+    drawn, observed = (sign * t, sign * u) if sign else (np.abs(t), np.abs(u))
+    return ~(drawn < observed - TIED * (1 + np.abs(observed)))
 
 
 def _hull(terms: Floats, needed: float, sign: float) -> tuple[float, float]:

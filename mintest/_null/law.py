@@ -26,8 +26,9 @@ class Events:
 class NullLaw(Protocol):
     """The joint law of k p-values and a global one, when every hypothesis is true.
 
-    A *level* is a p-value on the scale on which hypotheses are compared. It is the
-    p-value over its weight, except that resampling adds a term to break ties in rank.
+    Hypotheses are compared by their *weighted p-values*: the p-value over its weight,
+    except that resampling adds a term to break ties in rank. A *level* is a threshold
+    on that scale.
     """
 
     @property
@@ -41,7 +42,7 @@ class NullLaw(Protocol):
     def pvalues(self) -> Floats: ...
 
     @property
-    def levels(self) -> Floats: ...
+    def weighted_p(self) -> Floats: ...
 
     @property
     def order(self) -> Ints:
@@ -63,9 +64,11 @@ class NullLaw(Protocol):
     def decorrelated(self, corr: Floats) -> NullLaw:
         """Itself, unless real effects have made its draws more correlated than this."""
 
-    def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
+    def rejection(
+        self, weighted_p: Floats, starts: Ints, global_weighted_p: Floats
+    ) -> Floats:
         """For each a, i and b: the chance that some hypothesis of `order[i:]` has a
-        level of at most a, or the global test one of at most b."""
+        weighted p-value of at most a, or the global test one of at most b."""
 
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
         """The largest level that `adjusted`, built on `rejection`, keeps to target."""
@@ -89,7 +92,7 @@ class NullLaw(Protocol):
         """The Wald p-value of each of some equally large subsets."""
 
 
-def tie_starts(sorted_levels: Floats) -> Ints:
-    """For each of some ascending levels, the place of the first that ties with it."""
-    new = np.append(True, sorted_levels[1:] > sorted_levels[:-1] * (1 + TIED))
+def tie_starts(ascending: Floats) -> Ints:
+    """For each of some ascending values, the place of the first that ties with it."""
+    new = np.append(True, ascending[1:] > ascending[:-1] * (1 + TIED))
     return np.flatnonzero(new)[np.cumsum(new) - 1]

@@ -67,7 +67,7 @@ class SimulatedLaw:
         return None if values is None else self._rank(values)
 
     @cached_property
-    def _levels(self) -> tuple[Floats, Floats | None]:
+    def _weighted_p(self) -> tuple[Floats, Floats | None]:
         """Every value's level, for the hypotheses and for the global test."""
         ranks, overall = self._ranks, self._global_ranks
         weights = self.plan.weights[:, None]
@@ -83,13 +83,13 @@ class SimulatedLaw:
         pvalues[row, draw] = margins.pvalues_of(
             self.statistics[draw, row], self.plan.two_sided[row], self.df[row]
         )
-        levels = self._level_of(ranks, pvalues)
-        levels /= weights
+        weighted_p = self._level_of(ranks, pvalues)
+        weighted_p /= weights
         if overall is None:
-            return levels, None
+            return weighted_p, None
         overall_pvalues = np.zeros(len(overall))
         overall_pvalues[decisive[overall]] = self._global_tail(decisive[overall])
-        return levels, self._level_of(overall, overall_pvalues)
+        return weighted_p, self._level_of(overall, overall_pvalues)
 
     @property
     def pvalues(self) -> Floats:
@@ -101,12 +101,12 @@ class SimulatedLaw:
         return float(self._ranks[:, self._counted].min() / self.n_counted)
 
     @property
-    def levels(self) -> Floats:
-        return self._levels[0][:, 0]
+    def weighted_p(self) -> Floats:
+        return self._weighted_p[0][:, 0]
 
     @cached_property
     def order(self) -> Ints:
-        return np.argsort(self.levels, kind="stable")
+        return np.argsort(self.weighted_p, kind="stable")
 
     @property
     def global_statistic(self) -> float | None:
@@ -120,21 +120,23 @@ class SimulatedLaw:
 
     @property
     def global_level(self) -> float | None:
-        return None if self._levels[1] is None else float(self._levels[1][0])
+        return None if self._weighted_p[1] is None else float(self._weighted_p[1][0])
 
-    def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
-        overall = self._levels[1]
-        counts = np.empty(len(levels))
-        for i, (level, start) in enumerate(zip(levels, starts, strict=True)):
+    def rejection(
+        self, weighted_p: Floats, starts: Ints, global_weighted_p: Floats
+    ) -> Floats:
+        overall = self._weighted_p[1]
+        counts = np.empty(len(weighted_p))
+        for i, (level, start) in enumerate(zip(weighted_p, starts, strict=True)):
             rejected = self._smallest[start] <= level * (1 + RANK)
-            if overall is not None and global_levels[i]:
-                rejected |= overall[self._counted] <= global_levels[i] * (1 + RANK)
+            if overall is not None and global_weighted_p[i]:
+                rejected |= overall[self._counted] <= global_weighted_p[i] * (1 + RANK)
             counts[i] = np.count_nonzero(rejected)
         return counts / self.n_counted
 
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
         # The function jumps only at the draws' own levels: find the first jump too far.
-        jumps, overall = self._smallest[0], self._levels[1]
+        jumps, overall = self._smallest[0], self._weighted_p[1]
         if overall is not None:
             jumps = np.append(jumps, overall[self._counted])
         jumps = np.unique(jumps)
@@ -150,7 +152,9 @@ class SimulatedLaw:
         return float(jumps[low] * (1 - EXACT))
 
     def events(self, level: float, start: int) -> Events:
-        hits = self._levels[0][self.order[start:], self._counted] <= level * (1 + RANK)
+        hits = self._weighted_p[0][self.order[start:], self._counted] <= level * (
+            1 + RANK
+        )
         return Events(hits, np.full(self.n_counted, 1 / self.n_counted))
 
     def critical_values(self, pvalues: Floats) -> Floats:
@@ -242,8 +246,10 @@ class SimulatedLaw:
         with np.errstate(all="ignore"):
             for bits, forms, ranks in subset_forms(effects, self._cov_by_entry):
                 # A statistic that does not exist counts as extreme.
-                own = np.inf if np.isnan(forms[0]) else forms[0] - TIED * (1 + forms[0])
-                below = (forms < own) & (ranks >= ranks[0])
+                observed_form = (
+                    np.inf if np.isnan(forms[0]) else forms[0] - TIED * (1 + forms[0])
+                )
+                below = (forms < observed_form) & (ranks >= ranks[0])
                 pvalues[bits] = np.count_nonzero(~below[self._counted]) / self.n_counted
         return pvalues
 
@@ -254,7 +260,7 @@ class SimulatedLaw:
     @cached_property
     def _smallest(self) -> Floats:
         """Row i: each counted draw's smallest level among `order[i:]`."""
-        smallest = self._levels[0][self.order, self._counted]
+        smallest = self._weighted_p[0][self.order, self._counted]
         for row in range(len(smallest) - 2, -1, -1):
             np.minimum(smallest[row], smallest[row + 1], out=smallest[row])
         return smallest

@@ -63,5 +63,5 @@ class RatioScore(Pivot):
             a, b = (n1 + n0) * ratio, (n1 + x0) * ratio + x1 + n0
         root = np.sqrt(np.maximum(b**2 - 4 * a * events, 0))
         base = np.where(b > 0, divide(2 * events, b + root), divide(root - b, -2 * a))
-        own = ratio * base / (1 + self.odds * (ratio - 1) * base)
-        return np.clip(np.column_stack([own, base]), 0, 1)
+        treated = ratio * base / (1 + self.odds * (ratio - 1) * base)
+        return np.clip(np.column_stack([treated, base]), 0, 1)

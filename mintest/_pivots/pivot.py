@@ -36,8 +36,10 @@ class Pivot:
                 return field.only(members)
             return field[members] if isinstance(field, np.ndarray) else field
 
-        own = {field.name: part(getattr(self, field.name)) for field in fields(self)}
-        return replace(self, **own)
+        parts_by_field = {
+            field.name: part(getattr(self, field.name)) for field in fields(self)
+        }
+        return replace(self, **parts_by_field)
 
     def parts(self, kind: type[_P], k: int) -> Iterator[tuple[Bools, _P]]:
         """Its pivots of one kind, each with its rows among the k."""
@@ -121,9 +123,9 @@ class Spliced(Pivot):
 
     def parts(self, kind: type[_P], k: int) -> Iterator[tuple[Bools, _P]]:
         for rows, pivot in self._owned():
-            for own, part in pivot.parts(kind, int(rows.sum())):
-                if own.any():
-                    yield np.isin(np.arange(k), np.flatnonzero(rows)[own]), part
+            for inner_rows, part in pivot.parts(kind, int(rows.sum())):
+                if inner_rows.any():
+                    yield np.isin(np.arange(k), np.flatnonzero(rows)[inner_rows]), part
 
     def _owned(self) -> Iterator[tuple[Bools, Pivot]]:
         return ((self.owners == n, pivot) for n, pivot in enumerate(self.pivots))

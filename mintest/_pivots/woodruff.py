@@ -40,8 +40,8 @@ class Woodruff(Pivot):
 def joined(half_widths: Floats, weights: Floats) -> Floats:
     """Those of a contrast, from its parts' on the first axis."""
     parts = [
-        (weight * (own if weight > 0 else own[..., ::-1, :])) ** 2
-        for own, weight in zip(half_widths, weights, strict=True)
+        (weight * (of_arm if weight > 0 else of_arm[..., ::-1, :])) ** 2
+        for of_arm, weight in zip(half_widths, weights, strict=True)
         if weight
     ]
     return np.sqrt(np.sum(parts, axis=0))

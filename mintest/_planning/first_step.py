@@ -21,7 +21,7 @@ from mintest._null.asymptotic.quadratic import weighted_chi2_sf
 from mintest._null.law import NullLaw
 from mintest._null.statistics import call_safely
 from mintest._planning.graphical import local_level
-from mintest._planning.study import BATCH, Study
+from mintest._planning.study import BATCH, PlannedStudy
 
 _LINES = 2**16
 
@@ -38,7 +38,7 @@ class Levels:
     overall: float  # the global test, under the combined test
 
 
-def first_levels(study: Study, nobs: float) -> Levels:
+def first_levels(study: PlannedStudy, nobs: float) -> Levels:
     """Only a user's global function can make these depend on `nobs`."""
     if study.plan.graph:
         level = local_level(study, study.weights)
@@ -56,7 +56,7 @@ def first_levels(study: Study, nobs: float) -> Levels:
     return Levels(minp, level, float(single_step(law, np.array([level]))[0]))
 
 
-def wald_power(study: Study, nobs: float) -> float:
+def wald_power(study: PlannedStudy, nobs: float) -> float:
     rank, alpha = study.family.rank, study.options.alpha
     # SciPy's series fails for huge noncentralities, long after the power is 1.
     noncentrality = min(nobs * float(study.shift @ study.shift), 1e6)
@@ -65,7 +65,9 @@ def wald_power(study: Study, nobs: float) -> float:
     return float(stats.ncx2.sf(special.chdtri(rank, alpha), rank, noncentrality))
 
 
-def power_curve(study: Study, level: float, global_level: float = 0) -> PowerCurve:
+def power_curve(
+    study: PlannedStudy, level: float, global_level: float = 0
+) -> PowerCurve:
     """The chance that a hypothesis or the global test reaches its level, by `nobs`."""
     if global_level and study.plan.global_test == "custom":
         alone = power_curve(study, level)
@@ -94,7 +96,7 @@ def power_curve(study: Study, level: float, global_level: float = 0) -> PowerCur
     return curve
 
 
-def _null_law(study: Study, nobs: float) -> NullLaw:
+def _null_law(study: PlannedStudy, nobs: float) -> NullLaw:
     family = replace(study.family, estimates=np.zeros(len(study.family)))
     if study.options.global_function is not None:
         # The law tries the function on the estimates, and zeros might give it 0 / 0.
@@ -141,14 +143,14 @@ class _Ellipsoid:
         return middle - half, middle + half
 
 
-def _box(study: Study, level: float) -> _Slabs:
+def _box(study: PlannedStudy, level: float) -> _Slabs:
     plan = study.plan
     critical = margins.critical_values_at(level * study.weights, plan.two_sided, np.inf)
     rows = study.loadings * plan.signs[:, None]
     return _Slabs(rows, np.where(plan.two_sided, -critical, -np.inf), critical)
 
 
-def _global_region(study: Study, level: float) -> _Slabs | _Ellipsoid:
+def _global_region(study: PlannedStudy, level: float) -> _Slabs | _Ellipsoid:
     rank, weights = study.family.rank, study.family.spectrum[0]
     if study.plan.global_test == "sum":
         box = _box(replace(study, plan=replace(study.plan, importance=None)), level)
@@ -164,7 +166,7 @@ def _global_region(study: Study, level: float) -> _Slabs | _Ellipsoid:
 
 
 def _gain_from_function(
-    study: Study, level: float, global_level: float, nobs: float
+    study: PlannedStudy, level: float, global_level: float, nobs: float
 ) -> float:
     """The chance that a user's global test rejects and no hypothesis does.
 

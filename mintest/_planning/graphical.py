@@ -9,11 +9,11 @@ from mintest._adjust.intervals import critical_level
 from mintest._core.arrays import Bools, Floats
 from mintest._null.asymptotic.integrated import AsymptoticLaw
 from mintest._null.graph import Graph
-from mintest._planning.study import Study
+from mintest._planning.study import PlannedStudy
 
 
 class GraphTest:
-    def __init__(self, study: Study, graph: Graph) -> None:
+    def __init__(self, study: PlannedStudy, graph: Graph) -> None:
         self._study, self._graph = study, graph
 
     def __call__(self, pvalues: Floats) -> Bools:
@@ -44,14 +44,14 @@ class GraphTest:
                 hits = over_weights(pvalues[:, draws].T, graph.weights) <= alpha
                 firsts = np.where(hits.any(axis=1), hits.argmax(axis=1), -1)
                 for row in np.unique(firsts[firsts >= 0]).tolist():
-                    own, key = draws[firsts == row], done | {row}
-                    rejected[row, own] = True
-                    later, others = step.get(key) or (graph.without(row), own[:0])
-                    step[key] = later, np.append(others, own)
+                    branch, key = draws[firsts == row], done | {row}
+                    rejected[row, branch] = True
+                    later, others = step.get(key) or (graph.without(row), branch[:0])
+                    step[key] = later, np.append(others, branch)
         return rejected
 
 
-def local_level(study: Study, weights: Floats) -> float:
+def local_level(study: PlannedStudy, weights: Floats) -> float:
     """The p-value, over its weight, that rejects a subset with these weights."""
     alpha, bound = study.options.alpha, study.options.method.bound
     held = np.count_nonzero(weights)

@@ -13,7 +13,7 @@ from scipy import special
 from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats
 from mintest._null import margins
-from mintest._planning.study import BATCH, Study, uniforms
+from mintest._planning.study import BATCH, PlannedStudy, uniforms
 
 _GRID = 255  # levels, so that a p-value's place among them fits in a byte
 
@@ -21,7 +21,7 @@ _GRID = 255  # levels, so that a p-value's place among them fits in a byte
 class StepDown:
     """It keeps the subsets' critical levels from one sample size to the next."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: PlannedStudy) -> None:
         self._study, self._subsets = study, _CriticalLevels(study)
 
     def __call__(self, pvalues: Floats, first_level: float) -> Bools:
@@ -48,7 +48,7 @@ class StepDown:
 class _CriticalLevels:
     """The level at which MinP on a subset of the hypotheses has size alpha."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: PlannedStudy) -> None:
         self.study, self.alpha = study, study.options.alpha
         self.weights = study.plan.weights
         ends = self.alpha / len(study.family), self.alpha / self.weights.min()

@@ -11,7 +11,7 @@ from mintest._planning.closed_test import MOST_TO_PLAN_CLOSED, closed_wald_rejec
 from mintest._planning.first_step import Levels, first_levels, power_curve, wald_power
 from mintest._planning.graphical import GraphTest
 from mintest._planning.later_steps import StepDown
-from mintest._planning.study import BATCH, Study
+from mintest._planning.study import BATCH, PlannedStudy
 
 Rates = tuple[float, float, float]  # power, FWER and ANCR
 
@@ -19,7 +19,7 @@ Rates = tuple[float, float, float]  # power, FWER and ANCR
 class Trials:
     """The whole procedure, on one set of draws that serves every sample size."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: PlannedStudy) -> None:
         # Past a dozen hypotheses nearly every draw has its own subsets to work out.
         count = 4 * BATCH if len(study.family) <= 12 else BATCH
         self.study, self.noise = study, np.hstack(list(study.noise(count)))
@@ -68,7 +68,7 @@ class Trials:
         return [first_levels(tier, 1).minp for _, tier in self.study.tiers[1:]]
 
 
-def rates(study: Study, nobs: float) -> dict[str, Rates]:
+def rates(study: PlannedStudy, nobs: float) -> dict[str, Rates]:
     trials, first = Trials(study), study.tiers[0][1]
     levels = trials.levels(nobs)
     rejected, smallest = trials(nobs, levels)
@@ -87,7 +87,9 @@ def rates(study: Study, nobs: float) -> dict[str, Rates]:
     return table
 
 
-def _wald_rates(study: Study, nobs: float, noise: Floats, smallest: Floats) -> Rates:
+def _wald_rates(
+    study: PlannedStudy, nobs: float, noise: Floats, smallest: Floats
+) -> Rates:
     power, alpha = wald_power(study, nobs), study.options.alpha
     if len(study.family) > MOST_TO_PLAN_CLOSED:
         return np.nan if study.needs_all else power, np.nan, np.nan
@@ -99,7 +101,7 @@ def _wald_rates(study: Study, nobs: float, noise: Floats, smallest: Floats) -> R
     return _rates(study, rejected, overall, power)
 
 
-def _rates(study: Study, rejected: Bools, overall: Bools, power: float) -> Rates:
+def _rates(study: PlannedStudy, rejected: Bools, overall: Bools, power: float) -> Rates:
     """FWER and ANCR are averages given the global rejection, times its chance `power`.
 
     That chance is known more precisely than the draws give it.
@@ -113,5 +115,5 @@ def _rates(study: Study, rejected: Bools, overall: Bools, power: float) -> Rates
     )
 
 
-def _all_found(study: Study, rejected: Bools, n_draws: int) -> float:
+def _all_found(study: PlannedStudy, rejected: Bools, n_draws: int) -> float:
     return int(np.count_nonzero(rejected[study.false_nulls].all(axis=0))) / n_draws

@@ -4,12 +4,12 @@ import numpy as np
 
 from mintest._planning.first_step import PowerCurve, first_levels, power_curve
 from mintest._planning.rates import Trials
-from mintest._planning.study import Study
+from mintest._planning.study import PlannedStudy
 
 _LARGEST = 10**15  # floats tell whole numbers apart up to about here
 
 
-def smallest_size(study: Study, target: float) -> int:
+def smallest_size(study: PlannedStudy, target: float) -> int:
     """Bisect, keeping the power short of the target at `low` and not at `high`.
 
     The chance of a convex region is log-concave in the mean (Prékopa). So even where
@@ -46,7 +46,7 @@ def smallest_size(study: Study, target: float) -> int:
     return high
 
 
-def _combined_power(study: Study) -> PowerCurve:
+def _combined_power(study: PlannedStudy) -> PowerCurve:
     def curve_at(nobs: float) -> PowerCurve:
         levels = first_levels(study, nobs)
         return power_curve(study, levels.combined, levels.overall)

@@ -29,7 +29,7 @@ _MOST_IN_A_GRAPH, _MOST_BY_SHORTCUT = 8, 20
 
 
 @dataclass(frozen=True)
-class Study:
+class PlannedStudy:
     """The family's estimates are the true effects; its covariance is for one unit."""
 
     family: Family
@@ -53,12 +53,12 @@ class Study:
         return np.linalg.lstsq(self.loadings, self.family.statistics, rcond=None)[0]
 
     @cached_property
-    def tiers(self) -> list[tuple[Bools, Study]]:
+    def tiers(self) -> list[tuple[Bools, PlannedStudy]]:
         """Each tier's members, and the study of them alone."""
         if len(self.plan.by_tier) == 1:
             return [(self.plan.by_tier[0], self)]
         return [
-            (members, Study(self.family.only(members), plan, self.options))
+            (members, PlannedStudy(self.family.only(members), plan, self.options))
             for members, plan in zip(
                 self.plan.by_tier, self.plan.tier_plans, strict=True
             )
@@ -88,7 +88,7 @@ def uniforms(dimension: int, count: int) -> Iterator[Floats]:
         yield np.ascontiguousarray(engine.random(BATCH).T) + 2.0**-31  # never 0
 
 
-def read_study(effects: Any, cov: Any, success: Any, options: Options) -> Study:
+def read_study(effects: Any, cov: Any, success: Any, options: Options) -> PlannedStudy:
     check_choice("success", success, ("any", "all", None))
     if options.method.resamples:
         raise ValueError(
@@ -130,7 +130,7 @@ def read_study(effects: Any, cov: Any, success: Any, options: Options) -> Study:
     signature = family.corr @ (2 + np.arctan(scores))
     sides = plan.signs + plan.two_sided
     order = np.lexsort((signature.round(9), plan.weights, sides, scores.round(12)))
-    return Study(
+    return PlannedStudy(
         family_of_estimates(values[order], matrix[np.ix_(order, order)], None),
         replace(
             plan,

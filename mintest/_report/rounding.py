@@ -42,10 +42,16 @@ def row_decimals(result: ResultView, balance: bool = False) -> list[int | None]:
     decimals = _shared_decimals(result, errors)
     for i, scale in enumerate(result.row_scales):
         if scale.unit != "outcome":  # journals print 0.57 and 3.2%
-            own = decimals[i]
-            decimals[i] = max(own - 1 if own else 0, 2 if scale.unit == "ratio" else 1)
+            row_decimals = decimals[i]
+            decimals[i] = max(
+                row_decimals - 1 if row_decimals else 0,
+                2 if scale.unit == "ratio" else 1,
+            )
     shares = zip(share_decimals(result), percentages(result, balance), strict=True)
-    return [own if share else decimals[i] for i, (own, share) in enumerate(shares)]
+    return [
+        row_decimals if share else decimals[i]
+        for i, (row_decimals, share) in enumerate(shares)
+    ]
 
 
 def mean_decimals(result: ResultView, balance: bool = False) -> list[int | None]:
@@ -54,8 +60,8 @@ def mean_decimals(result: ResultView, balance: bool = False) -> list[int | None]
     if result.arm_sds is None or result.arm_sizes is None:
         return decimals
     errors = np.sqrt(divide(result.arm_sds**2, result.arm_sizes).sum(axis=1))
-    own = zip(_shared_decimals(result, errors), result.row_scales, strict=True)
-    return [decimals[i] if s == DIFFERENCE else d for i, (d, s) in enumerate(own)]
+    pairs = zip(_shared_decimals(result, errors), result.row_scales, strict=True)
+    return [decimals[i] if s == DIFFERENCE else d for i, (d, s) in enumerate(pairs)]
 
 
 def share_decimals(result: ResultView) -> list[int]:

@@ -42,10 +42,10 @@ def by_contrast(sample: Sample) -> Iterator[tuple[Bools, Sample]]:
         if block.treated and block.treated.restrictions.shape[1] > 1
     ]
     for number in range(max((b.positions.shape[1] for b in blocks), default=0)):
-        own = [_contrast(b, number) for b in blocks if number < b.positions.shape[1]]
-        positions = np.concatenate([block.positions.ravel() for block in own])
+        single = [_contrast(b, number) for b in blocks if number < b.positions.shape[1]]
+        positions = np.concatenate([block.positions.ravel() for block in single])
         members = np.isin(np.arange(sample.n_hypotheses), positions)
-        yield members, replace(sample, blocks=tuple(own))
+        yield members, replace(sample, blocks=tuple(single))
 
 
 def without_other_effects(sample: Sample, signs: Floats | None = None) -> Sample:

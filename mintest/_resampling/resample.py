@@ -151,14 +151,14 @@ def resample(
 
 def _as_drawn(pivot: Pivot, family: Family, sample: Sample, scheme: Scheme) -> Pivot:
     """With the draws' own kind of standard error, and their correction for skewness."""
-    own, variances = scheme.own, family.std_err**2
+    observed_batch, variances = scheme.own, family.std_err**2
     if sample.single_blocks:
         singles = Sample(sample.single_blocks, sample.n_rows, sample.clusters)
         singles, positions = singles.renumbered()
         variances[positions] = np.diag(joint_covariance(singles))
-    drawn: Pivot = Rescaled(pivot, np.sqrt(own.variances[0] / variances))
-    if own.cubes is not None:
-        drawn = Hall(drawn, skewness(own.cubes, own.variances)[0])
+    drawn: Pivot = Rescaled(pivot, np.sqrt(observed_batch.variances[0] / variances))
+    if observed_batch.cubes is not None:
+        drawn = Hall(drawn, skewness(observed_batch.cubes, observed_batch.variances)[0])
     return unless_alone(drawn, pivot, len(family))
 
 

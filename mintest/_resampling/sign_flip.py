@@ -32,7 +32,7 @@ class FirstStageSignFlip:
     @classmethod
     def of(cls, problem: Problem) -> FirstStageSignFlip | None:
         family, pivot, null_values = problem.family, problem.pivot, problem.null_values
-        noise, own = first_stages(pivot, null_values)
+        noise, observed = first_stages(pivot, null_values)
         for members, part in pivot.parts(AndersonRubin, len(family)):
             noise[members] *= np.logical_not(part.sign_known)
         if not noise.any():
@@ -44,8 +44,8 @@ class FirstStageSignFlip:
         for number in numbers.values():
             rows = np.flatnonzero(stages == number)
             corr = family.corr[np.ix_(rows, rows)]
-            joint[rows] = np.linalg.lstsq(corr, own[rows], rcond=REDUNDANT)[0]
-        return cls(pivot.statistic(null_values), noise, own, joint, stages)
+            joint[rows] = np.linalg.lstsq(corr, observed[rows], rcond=REDUNDANT)[0]
+        return cls(pivot.statistic(null_values), noise, observed, joint, stages)
 
     def only(self, members: Bools) -> FirstStageSignFlip:
         return FirstStageSignFlip(*(values[members] for values in vars(self).values()))

@@ -75,13 +75,17 @@ class Summariser:
     def __call__(self, joint: DrawBatch, own_null: DrawBatch | None = None) -> Arrays:
         """`own_null` has each hypothesis under its own null, if that differs."""
         effects = self._effects(joint)
-        own = effects if own_null is None else self._effects(own_null)
-        kept: Arrays = {"negative": own < 0}
+        at_own_null = effects if own_null is None else self._effects(own_null)
+        kept: Arrays = {"negative": at_own_null < 0}
         if self.flips:
             crossed = self.flips.crossed(joint.effects / np.sqrt(joint.variances))
             crossed &= ~self.plan.two_sided
-            own = effects = np.where(crossed, self.plan.signs * np.abs(own), own)
-        values = self.plan.oriented(own / np.sqrt((own_null or joint).variances))
+            at_own_null = effects = np.where(
+                crossed, self.plan.signs * np.abs(at_own_null), at_own_null
+            )
+        values = self.plan.oriented(
+            at_own_null / np.sqrt((own_null or joint).variances)
+        )
         kept["statistics"] = np.where(np.isnan(values), np.inf, values)
         if self.plan.global_test is not None:
             plan, first = self._first_tier

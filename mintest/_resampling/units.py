@@ -107,7 +107,7 @@ def _columns_by_row(sample: Sample) -> Iterator[Floats]:
     """All that tells one row in use from another."""
     for block in sample.linear_blocks:
         design = block.design
-        level = [] if design.strata is None else [design.strata.level]
+        level = [] if design.strata is None else [design.strata.dummy_values]
         for values in (*block.residuals, *design.basis, *level, np.ones(design.n_rows)):
             column = np.zeros(sample.n_rows)
             column[block.rows] = values

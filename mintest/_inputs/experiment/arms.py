@@ -81,8 +81,8 @@ def read_treatment(frame: Frame, given: Any, control: Any) -> Treatment:
     codes, levels = zip(*map(_levels, columns, controls), strict=True)
     warnings = [
         warning
-        for name, own, first in zip(names, levels, controls, strict=True)
-        for warning in (misplaced_control(name, own) if first is None else [])
+        for name, values, first in zip(names, levels, controls, strict=True)
+        for warning in (misplaced_control(name, values) if first is None else [])
     ]
     if len(names) == 1:
         return Treatment(
@@ -91,7 +91,9 @@ def read_treatment(frame: Frame, given: Any, control: Any) -> Treatment:
     complete, arms = np.min(codes, axis=0) >= 0, np.full(frame.n_rows, -1)
     shape = tuple(map(len, levels))
     # The first factor changes fastest, as in a factorial's standard order.
-    numbers = np.ravel_multi_index([own[complete] for own in codes], shape, order="F")
+    numbers = np.ravel_multi_index(
+        [values[complete] for values in codes], shape, order="F"
+    )
     present, arms[complete] = np.unique(numbers, return_inverse=True)
     cells = np.column_stack(np.unravel_index(present, shape, order="F"))
     treatment = Treatment(names, levels, cells, arms, warnings)

@@ -38,11 +38,11 @@ def labels_of(
 
 
 def _subgroup(contrast: Floats, layout: Layout) -> tuple[Hashable, Any]:
-    own, first = layout.subgroup_names[contrast.argmax()], layout.subgroup_names[0]
+    subgroup, first = layout.subgroup_names[contrast.argmax()], layout.subgroup_names[0]
     if contrast.sum():
-        return own, None
+        return subgroup, None
     base = first.removeprefix(f"{layout.by} = ") if layout.moderated else first
-    return f"{own} vs {base}", (own, first)
+    return f"{subgroup} vs {base}", (subgroup, first)
 
 
 def null_values_of(

@@ -49,7 +49,7 @@ def read_moderators(
             )
         if holds_numbers(column) and column.nunique() > _MOST_VALUES:
             values = as_numbers(column, "moderator")
-            own = replace(
+            moderated = replace(
                 layout,
                 by=name,
                 subgroups=np.where(np.isnan(values), -1, 0),
@@ -57,12 +57,13 @@ def read_moderators(
                 slope=values,
             )
         else:
-            own = with_subgroups(layout, frame, column.name, tests, "moderators")
-            own = replace(
-                own, subgroup_names=[f"{name} = {v}" for v in own.subgroup_names]
+            moderated = with_subgroups(layout, frame, column.name, tests, "moderators")
+            moderated = replace(
+                moderated,
+                subgroup_names=[f"{name} = {v}" for v in moderated.subgroup_names],
             )
-        layouts.append(replace(own, first_test=first_test, moderated=True))
-        first_test += len(own.subgroup_contrasts)
+        layouts.append(replace(moderated, first_test=first_test, moderated=True))
+        first_test += len(moderated.subgroup_contrasts)
     return layouts
 
 

@@ -77,7 +77,10 @@ def _relative_bias(
     swept: Design, effect: Ints, root_weights: Floats, units: Ints
 ) -> float:
     """The most that one effect takes from a sandwich's mean; see `visibility`."""
-    cells, dummy_values = crossed(units, effect), Strata.of(effect, root_weights).level
+    cells, dummy_values = (
+        crossed(units, effect),
+        Strata.of(effect, root_weights).dummy_values,
+    )
     bias = sum_by(swept.weights * dummy_values, cells, int(cells.max()) + 1) ** 2
     return float((bias.sum(axis=1) / (swept.weights**2).sum(axis=1)).max())
 

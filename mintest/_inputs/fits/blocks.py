@@ -14,7 +14,13 @@ from mintest._core.facts import NoWald
 from mintest._core.labels import describe
 from mintest._core.messages import Unsuited
 from mintest._core.options import Options
-from mintest._core.sample import LinearBlock, Refit, Sample, ScoreBlock, Treated
+from mintest._core.sample import (
+    LinearBlock,
+    PermutableDesign,
+    Refit,
+    Sample,
+    ScoreBlock,
+)
 from mintest._inputs.fits import alignment
 from mintest._inputs.fits.absorption import affordable_design, full_design
 from mintest._inputs.fits.adapters.statsmodels_newton import Newton
@@ -167,7 +173,7 @@ def _corrected(name: str, item: Tested, data: Observations) -> Observations:
     elif len(data.clusters) > 1 or data.lag_weights is not None:
         fault = "has a HAC or two-way covariance"
     else:
-        return replace(data, kind="CR2" if data.clusters else "HC2")
+        return replace(data, cov_type="CR2" if data.clusters else "HC2")
     raise Unsuited(
         f"small_sample=True means HC2 or CR2, but the fit of {name!r} {fault}. Leave "
         "small_sample out; with rows or one-way clusters, method='wild' also helps."
@@ -254,7 +260,7 @@ def _are_twins(first: _Placed, second: _Placed) -> bool:
     return (
         isinstance(one.model, LeastSquares)
         and isinstance(other.model, LeastSquares)
-        and (one.kind, one.why_not_refit) == (other.kind, other.why_not_refit)
+        and (one.cov_type, one.why_not_refit) == (other.cov_type, other.why_not_refit)
         and np.array_equal(first.item.contrasts, second.item.contrasts)
         and np.array_equal(first.rows, second.rows)
         and np.array_equal(one.model.regressors, other.model.regressors)
@@ -274,7 +280,7 @@ def _block(
         "positions": np.array([fit.item.positions for fit in group]),
         "estimates": np.array([fit.item.estimates for fit in group]),
         "null_values": np.array([fit.item.restrictions.values for fit in group]),
-        "kind": first.data.kind,
+        "cov_type": first.data.cov_type,
         "why_not_refit": reason and f"the fit of {first.name!r}: {reason}",
         "compared": follow.compared(matrix) if follow else (),
     }
@@ -300,8 +306,10 @@ def _block(
     )
 
 
-def _treated(group: list[_Placed], model: LeastSquares, follow: Regressors) -> Treated:
-    return Treated(
+def _treated(
+    group: list[_Placed], model: LeastSquares, follow: Regressors
+) -> PermutableDesign:
+    return PermutableDesign(
         columns=partial(_whitened, follow, model.root_weights),
         rowwise=follow.tables is not None,
         controls=orthonormalise(model.regressors[~follow.moving])[0],

@@ -88,7 +88,7 @@ class Observations:
 
     model: LeastSquares | Scores
     rows: Rows
-    kind: str  # as in `Block`
+    cov_type: str  # as in `Block`
     clusters: tuple[Any, ...] = ()  # labels, for each dimension of clustering
     clusters_named: bool = True  # False if the library renumbered them for this fit
     clusters_guessed: bool = False  # their names are those of groups with the same rows

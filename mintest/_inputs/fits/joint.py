@@ -127,7 +127,7 @@ def _family(
     origins = np.concatenate([item.restrictions.origins for item in items])
     family = Family(
         labels=tuple(label for item in items for label in item.restrictions.labels),
-        levels=("outcome", "hypothesis") if several else ("hypothesis",),
+        index_names=("outcome", "hypothesis") if several else ("hypothesis",),
         estimates=np.concatenate([item.estimates for item in items]) - origins,
         null_values=np.concatenate([item.restrictions.values for item in items])
         - origins,
@@ -174,7 +174,7 @@ def _side_by_side(tested: dict[Any, Tested], options: Options) -> Family:
         cov[np.ix_(item.positions, item.positions)] = part.cov
     return Family(
         labels=tuple(label for part in parts for label in part.labels),
-        levels=parts[0].levels,
+        index_names=parts[0].index_names,
         estimates=np.concatenate([part.estimates for part in parts]),
         null_values=np.concatenate([part.null_values for part in parts]),
         cov=cov,
@@ -196,7 +196,7 @@ def _missed_variances(
 ) -> Iterator[str]:
     blocks = sample.linear_blocks if sample else []
     # A model-based covariance needs no sandwich, but most draws and joins do.
-    all_classical = sum(b.kind == "classical" for b in blocks) == len(
+    all_classical = sum(b.cov_type == "classical" for b in blocks) == len(
         sample.blocks if sample else ()
     )
     borrowed = (options.method.resamples and not options.method.permutes) or (
@@ -236,12 +236,12 @@ def _restrict(
 def _check_can_all_hold(tested: dict[Any, Tested], plan: Plan) -> None:
     sides = plan.signs * ~plan.two_sided
     for item in tested.values():
-        own = item.restrictions
-        rows = [row for row in range(len(own.labels)) if row not in own.functions]
-        labels = [own.labels[row] for row in rows]
+        of_fit = item.restrictions
+        rows = [row for row in range(len(of_fit.labels)) if row not in of_fit.functions]
+        labels = [of_fit.labels[row] for row in rows]
         names = [f"{x.outcome}: " * (len(tested) > 1) + x.name for x in labels]
         check_consistent(
-            own.matrix[rows], own.values[rows], names, sides[item.positions[rows]]
+            of_fit.matrix[rows], of_fit.values[rows], names, sides[item.positions[rows]]
         )
 
 

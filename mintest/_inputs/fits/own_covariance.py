@@ -36,10 +36,10 @@ def own_covariance(
         sandwich = _with_own_blocks(sandwich, items, reported)
 
     wald_variances = variances.copy()
-    classical = [data.kind == "classical" for data in observed]
+    classical = [data.cov_type == "classical" for data in observed]
     if not all(classical) or len(sample.linear_blocks) < len(sample.blocks):
         for item, data in zip(items, observed, strict=True):
-            if data.kind == "classical":
+            if data.cov_type == "classical":
                 robust = np.diag(sandwich)[item.positions]
                 wald_variances[item.positions] = robust / _share_left(data)
     errors = np.sqrt(variances)

@@ -44,7 +44,7 @@ def exponentiated(evidence: Evidence, scales: list[Scale | None]) -> Evidence:
     pivots = [
         (rows, Logarithm(evidence.pivot.only(rows), scale))
         for scale in dict.fromkeys(filter(None, scales))
-        for rows in [np.array([own == scale for own in scales])]
+        for rows in [np.array([row_scale == scale for row_scale in scales])]
     ]
     return replace(
         evidence, table=table.shown_on(shown), pivot=spliced(evidence.pivot, pivots)

@@ -130,7 +130,7 @@ def _corrected_weights(design: Design, clusters: Ints | None) -> Floats:
             positions=no_outcomes.astype(np.intp),
             estimates=no_outcomes,
             null_values=no_outcomes,
-            kind="HC2" if clusters is None else "CR2",
+            cov_type="HC2" if clusters is None else "CR2",
             design=design,
             residuals=np.empty((0, design.n_rows)),
         )

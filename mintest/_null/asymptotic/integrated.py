@@ -52,7 +52,7 @@ class AsymptoticLaw:
         return margins.pvalues_of(oriented, self.plan.two_sided, self._df)
 
     @property
-    def levels(self) -> Floats:
+    def weighted_p(self) -> Floats:
         return self.pvalues / self.plan.weights
 
     @property
@@ -62,24 +62,26 @@ class AsymptoticLaw:
     @cached_property
     def order(self) -> Ints:
         kinds = np.log(self.plan.weights) + self.plan.two_sided
-        return _canonical_order(self.levels, self._corr, kinds)
+        return _canonical_order(self.weighted_p, self._corr, kinds)
 
-    def rejection(self, levels: Floats, starts: Ints, global_levels: Floats) -> Floats:
+    def rejection(
+        self, weighted_p: Floats, starts: Ints, global_weighted_p: Floats
+    ) -> Floats:
         if self.bound:
-            chances = map(self._chances, levels, starts)
+            chances = map(self._chances, weighted_p, starts)
             union = [bounds.union(self.bound, own) for own in chances]
-            return np.minimum(union + global_levels, 1)
+            return np.minimum(union + global_weighted_p, 1)
         if self.smallest_by_global is None:
-            return self._joint.rejection(levels, starts, global_levels)
+            return self._joint.rejection(weighted_p, starts, global_weighted_p)
         # Add the share of the global test's rejections that no hypothesis shares. The
         # two extra draws take that share to 1, which is safe, as the draws run out.
-        alone = self._joint.rejection(levels, starts, np.zeros_like(levels))
+        alone = self._joint.rejection(weighted_p, starts, np.zeros_like(weighted_p))
         smallest = self.smallest_by_global
-        for i in np.flatnonzero(global_levels):
-            top = smallest[: round(global_levels[i] * len(smallest))]
-            share = (np.count_nonzero(top > levels[i]) + 2) / (len(top) + 2)
-            alone[i] += global_levels[i] * share
-        return np.clip(alone, global_levels, 1)
+        for i in np.flatnonzero(global_weighted_p):
+            top = smallest[: round(global_weighted_p[i] * len(smallest))]
+            share = (np.count_nonzero(top > weighted_p[i]) + 2) / (len(top) + 2)
+            alone[i] += global_weighted_p[i] * share
+        return np.clip(alone, global_weighted_p, 1)
 
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
         if not TINY < target < 1:
@@ -244,13 +246,13 @@ def asymptotic_law(problem: Problem, options: Options) -> Inference:
     return Inference([*laws], pivot, None, next(filter(None, doubts), []))
 
 
-def _canonical_order(levels: Floats, corr: Floats, kinds: Floats) -> Ints:
+def _canonical_order(weighted_p: Floats, corr: Floats, kinds: Floats) -> Ints:
     """Ascending levels; ties go by the correlations, never by the user's order.
 
     The integration's small error depends on the order, which the user's must not sway.
     """
-    order = np.argsort(levels, kind="stable")
-    starts = tie_starts(levels[order])
+    order = np.argsort(weighted_p, kind="stable")
+    starts = tie_starts(weighted_p[order])
     if len(np.unique(starts)) == len(order):
         return order
     group = np.empty(len(order))

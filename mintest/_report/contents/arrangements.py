@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import isclose
 
-from mintest._report.contents.panel import Block, Lines, Panel, Place
+from mintest._report.contents.panel import LaidOutPanel, Lines, Panel, Place
 from mintest._report.model import Cell, Grid, Heading, Number, Row, cell_text
 from mintest._report.phrases import Phrase, join, phrase, plain
 
 
-def down(panels: Sequence[Panel], blocks: Sequence[Block]) -> Grid:
+def down(panels: Sequence[Panel], blocks: Sequence[LaidOutPanel]) -> Grid:
     """Each panel under its heading, parted from the last by a rule."""
     rows: list[Row] = []
     for panel, block in zip(panels, blocks, strict=True):
@@ -19,13 +19,13 @@ def down(panels: Sequence[Panel], blocks: Sequence[Block]) -> Grid:
     return Grid(blocks[0].headings, tuple(rows))
 
 
-def across(headings: Sequence[Phrase], blocks: Sequence[Block]) -> Grid:
+def across(headings: Sequence[Phrase], blocks: Sequence[LaidOutPanel]) -> Grid:
     """Each block under its heading. Rows of one name share a line."""
     blanks: list[tuple[Cell, ...]] = [((),) * len(block.headings) for block in blocks]
-    own = [_by_place(block) for block in blocks]
+    places_of = [_by_place(block) for block in blocks]
     entries = []
-    for place in _matched([place for entries in own for place in entries]):
-        parts = [found.get(place, []) for found in own]
+    for place in _matched([place for entries in places_of for place in entries]):
+        parts = [found.get(place, []) for found in places_of]
         lines = [
             _chained([p[i] if i < len(p) else () for p in parts], blanks)
             for i in range(max(map(len, parts)))
@@ -46,7 +46,7 @@ def across(headings: Sequence[Phrase], blocks: Sequence[Block]) -> Grid:
     return Grid(tuple(titles), (*_rows(entries), *_counts(counts)))
 
 
-def in_common(blocks: Sequence[Block]) -> Block | None:
+def in_common(blocks: Sequence[LaidOutPanel]) -> LaidOutPanel | None:
     """One block that stands for all, if they agree wherever they share a row."""
     entries: dict[Place, Lines] = {}
     for block in blocks:
@@ -57,7 +57,7 @@ def in_common(blocks: Sequence[Block]) -> Block | None:
                 return None
     places = dict.fromkeys(place for block in blocks for place, _ in block.entries)
     found = [(place, entries.get(place, [])) for place in places]
-    return Block(blocks[0].headings, found, [], shared=True)
+    return LaidOutPanel(blocks[0].headings, found, [], shared=True)
 
 
 def _same(first: Lines, second: Lines) -> bool:
@@ -87,7 +87,7 @@ def numbered(grid: Grid) -> Grid:
     return replace(grid, headings=tuple(headings))
 
 
-def _by_place(block: Block) -> dict[Place, Lines]:
+def _by_place(block: LaidOutPanel) -> dict[Place, Lines]:
     entries: dict[Place, Lines] = {}
     for place, lines in block.entries:
         if entries.setdefault(place, lines) is not lines:

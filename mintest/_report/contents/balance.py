@@ -10,7 +10,7 @@ from mintest._core.facts import DIFFERENCE
 from mintest._report.contents import global_tests, layouts, specification
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
-from mintest._report.contents.panel import Block, Panel, Place
+from mintest._report.contents.panel import LaidOutPanel, Panel, Place
 from mintest._report.contents.profiles import TOTAL, Profile, beneath, describe
 from mintest._report.model import Cell, Heading
 from mintest._report.phrases import Phrase, join, phrase, plain, prose
@@ -49,7 +49,7 @@ def check_balance(result: ResultView) -> None:
 
 def balance_layout(
     panels: Sequence[Panel], columns: Mapping[str, Column], total: bool = False
-) -> list[Block]:
+) -> list[LaidOutPanel]:
     """Two arms take a line for each outcome. More take a stack, to fit the page."""
     effects = layouts.effects_in(panels)
     arms = list(dict.fromkeys(a for p in panels for n in p.names for a in n.arms[::-1]))
@@ -133,7 +133,7 @@ def balance_layout(
                 )
             totals[stub] = tuple(cells)
         tests = global_tests.on_a_line(panel)
-        blocks.append(Block(tuple(headings), entries, tests, legend, totals))
+        blocks.append(LaidOutPanel(tuple(headings), entries, tests, legend, totals))
     return blocks
 
 

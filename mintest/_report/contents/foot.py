@@ -16,7 +16,10 @@ _LONGEST_LIST = 32  # characters; more controls than that go unnamed
 
 
 def foot_rows(
-    panels: Sequence[Panel], namer: Namer, own: dict[Phrase, list[Cell]], counted: bool
+    panels: Sequence[Panel],
+    namer: Namer,
+    users: dict[Phrase, list[Cell]],
+    counted: bool,
 ) -> dict[Phrase, list[Cell]]:
     """Each stub, with a cell for each panel. `own` are the user's rows.
 
@@ -30,7 +33,7 @@ def foot_rows(
             rows[stub] = [
                 _answer(has[kind], [stub in (has[kind] or ())]) for has in features
             ]
-    rows |= own
+    rows |= users
     if not counted:
         sizes = (panel.cells("nobs", COLUMNS["nobs"]) for panel in panels)
         rows.setdefault(prose("N"), [as_range(r[0] for r in cells) for cells in sizes])

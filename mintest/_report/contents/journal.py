@@ -11,7 +11,7 @@ from mintest._report.contents.foot import foot_rows
 from mintest._report.contents.headings import headed
 from mintest._report.contents.names import Name, Namer, Outline, whole_labels
 from mintest._report.contents.notes import default_notes, stars_note
-from mintest._report.contents.panel import Block, Panel
+from mintest._report.contents.panel import LaidOutPanel, Panel
 from mintest._report.contents.table_options import (
     TableOptions,
     choose_columns,
@@ -124,7 +124,7 @@ def _tiers_agree(families: Sequence[ResultView], namer: Namer) -> bool:
         dict(zip(namer.names(result), wording.tiers(result), strict=True))
         for result in families
     ]
-    return all(own == tiers[0] for own in tiers)
+    return all(of_panel == tiers[0] for of_panel in tiers)
 
 
 def _unadjusted(panels: Sequence[Panel]) -> bool:
@@ -133,7 +133,7 @@ def _unadjusted(panels: Sequence[Panel]) -> bool:
 
 def _set_out(
     panels: Sequence[Panel], columns: _Columns, options: TableOptions
-) -> list[Block]:
+) -> list[LaidOutPanel]:
     if options.layout == "balance":
         return balance_layout(panels, columns, options.total)
     if options.layout == "wide":
@@ -144,7 +144,7 @@ def _set_out(
 
 def _down(
     panels: Sequence[Panel], columns: _Columns, namer: Namer, options: TableOptions
-) -> tuple[Grid, list[Block]]:
+) -> tuple[Grid, list[LaidOutPanel]]:
     intervals = any(c.kind in ("interval", "estimate_ci") for c in columns.values())
     if intervals and len({panel.result.alpha for panel in panels}) > 1:
         raise ValueError(
@@ -159,14 +159,14 @@ def _down(
 
 def _across(
     panels: Sequence[Panel], columns: _Columns, namer: Namer, options: TableOptions
-) -> tuple[Grid, list[Block]]:
-    own = [headed(columns, [panel], _unadjusted(panels)) for panel in panels]
-    shared = _shared(panels, own, options)
+) -> tuple[Grid, list[LaidOutPanel]]:
+    of_panels = [headed(columns, [panel], _unadjusted(panels)) for panel in panels]
+    shared = _shared(panels, of_panels, options)
     blocks = [
         _set_out([panel], {k: c for k, c in found.items() if k not in shared}, options)[
             0
         ]
-        for panel, found in zip(panels, own, strict=True)
+        for panel, found in zip(panels, of_panels, strict=True)
     ]
     tops = [()] * len(shared) + [panel.heading for panel in panels]
     grid = arrangements.across(tops, [*shared.values(), *blocks])
@@ -185,15 +185,23 @@ def _across(
 
 
 def _shared(
-    panels: Sequence[Panel], own: Sequence[_Columns], options: TableOptions
-) -> dict[str, Block]:
+    panels: Sequence[Panel], of_panels: Sequence[_Columns], options: TableOptions
+) -> dict[str, LaidOutPanel]:
     """The columns that are the same for all the results, and so stand once."""
-    keys = [key for key, column in own[0].items() if column.kind in _OF_THE_SAMPLE]
-    if options.layout == "balance" or len(panels) == 1 or len(keys) == len(own[0]):
+    keys = [
+        key for key, column in of_panels[0].items() if column.kind in _OF_THE_SAMPLE
+    ]
+    if (
+        options.layout == "balance"
+        or len(panels) == 1
+        or len(keys) == len(of_panels[0])
+    ):
         return {}
     shared = {}
     for key in keys:
-        pairs = [(p, {key: found[key]}) for p, found in zip(panels, own, strict=True)]
+        pairs = [
+            (p, {key: found[key]}) for p, found in zip(panels, of_panels, strict=True)
+        ]
         if options.layout == "list":
             blocks = [layouts.list_layout([p], column)[0] for p, column in pairs]
         elif key in layouts.BESIDE:

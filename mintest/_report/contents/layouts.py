@@ -6,7 +6,7 @@ from mintest._core.messages import listing
 from mintest._report import rounding
 from mintest._report.contents import global_tests, wording
 from mintest._report.contents.columns import ESTIMATES, Column
-from mintest._report.contents.panel import Block, Lines, Panel, Place, marked
+from mintest._report.contents.panel import LaidOutPanel, Lines, Panel, Place, marked
 from mintest._report.model import Cell, Heading, Number
 from mintest._report.phrases import Phrase, phrase, plain, prose
 
@@ -24,7 +24,9 @@ _USUAL_P = ("pvalue", "first_step", "step_down")
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
 
 
-def list_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> list[Block]:
+def list_layout(
+    panels: Sequence[Panel], columns: Mapping[str, Column]
+) -> list[LaidOutPanel]:
     """One row a hypothesis."""
     blocks = []
     for panel in panels:
@@ -32,13 +34,15 @@ def list_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> list[
         places = map(Place, panel.tiers, panel.outline.groups, panel.outline.stubs)
         lines = ([line] for line in rows_of(panel, columns))
         entries = list(zip(places, lines, strict=True))
-        blocks.append(Block(headings, entries, global_tests.in_columns(panel, keys)))
+        blocks.append(
+            LaidOutPanel(headings, entries, global_tests.in_columns(panel, keys))
+        )
     return blocks
 
 
 def column_layout(
     panels: Sequence[Panel], columns: Mapping[str, Column]
-) -> list[Block]:
+) -> list[LaidOutPanel]:
     """The list in a single column, to stand beside others; if its numbers stack."""
     retitled = any(column.renamed for column in columns.values())
     if retitled or _misfits(columns, "estimate") or "estimate" not in columns:
@@ -49,7 +53,7 @@ def column_layout(
         lines = (side_by_side([stack]) for stack in stacks_of(panel, columns))
         entries = list(zip(places, lines, strict=True))
         headings = (Heading(columns["estimate"].title),)
-        blocks.append(Block(headings, entries, [], legend(columns)))
+        blocks.append(LaidOutPanel(headings, entries, [], legend(columns)))
     return blocks
 
 
@@ -79,7 +83,9 @@ def rows_of(panel: Panel, columns: Mapping[str, Column]) -> Lines:
     return [tuple(c for part in row for c in part) for row in zip(*cells, strict=True)]
 
 
-def wide_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> list[Block]:
+def wide_layout(
+    panels: Sequence[Panel], columns: Mapping[str, Column]
+) -> list[LaidOutPanel]:
     """Outcomes down and arms across, with a stack of numbers for each estimate."""
     stack = {key: column for key, column in columns.items() if key not in BESIDE}
     lead = next((key for key in ESTIMATES if key in stack), "estimate")
@@ -106,18 +112,18 @@ def wide_layout(panels: Sequence[Panel], columns: Mapping[str, Column]) -> list[
             *after.headings,
         )
         tests = global_tests.on_a_line(panel)
-        blocks.append(Block(headings, entries, tests, legend(stack, lead=lead)))
+        blocks.append(LaidOutPanel(headings, entries, tests, legend(stack, lead=lead)))
     return blocks
 
 
-def for_each_outcome(panel: Panel, columns: Mapping[str, Column]) -> Block:
+def for_each_outcome(panel: Panel, columns: Mapping[str, Column]) -> LaidOutPanel:
     """The columns that stand beside the estimates of the wide layout."""
     cells = {key: panel.cells(key, column) for key, column in columns.items()}
     entries = [
         (place, [tuple(_beside(k, c, found.values(), panel) for k, c in cells.items())])
         for place, found in by_outcome(panel, "wide").items()
     ]
-    return Block(tuple(Heading(c.name) for c in columns.values()), entries, [])
+    return LaidOutPanel(tuple(Heading(c.name) for c in columns.values()), entries, [])
 
 
 def effects_in(panels: Sequence[Panel]) -> list[Phrase]:

@@ -9,7 +9,7 @@ from mintest._report.contents import inference, specification, structure, wordin
 from mintest._report.contents.cautions import caution
 from mintest._report.contents.columns import Column
 from mintest._report.contents.names import Namer
-from mintest._report.contents.panel import Block, Panel
+from mintest._report.contents.panel import LaidOutPanel, Panel
 from mintest._report.contents.table_options import TableOptions, cutoffs
 from mintest._report.phrases import Markup, Phrase, join, phrase, plain, prose
 from mintest._report.view import Reference, ResultView
@@ -29,7 +29,7 @@ _ERRORS = {
 
 def default_notes(
     panels: Sequence[Panel],
-    blocks: Sequence[Block],
+    blocks: Sequence[LaidOutPanel],
     columns: Mapping[str, Column],
     namer: Namer,
     options: TableOptions,
@@ -37,7 +37,7 @@ def default_notes(
     """A paragraph that is true of every panel, then one for each that differs."""
     references = [panel.result.reference for panel in panels]
     reading = _reading(panels, columns, options)
-    own, full = [], options.default_note == "full"
+    of_panels, full = [], options.default_note == "full"
     for panel, block in zip(panels, blocks, strict=True):
         sentences = _estimates(panel, columns, namer, options)
         if panel.tested:
@@ -45,11 +45,11 @@ def default_notes(
         sentences += [block.legend, *reading]
         if panel.tested:
             sentences += _testing(panel, columns, namer, options, references)
-        own.append(sentences)
-    shared = [s for s in own[0] if all(s in sentences for sentences in own)]
+        of_panels.append(sentences)
+    shared = [s for s in of_panels[0] if all(s in sentences for sentences in of_panels)]
     # Panels that differ from the rest in the same way share a paragraph.
     headings: dict[Phrase, list[Phrase]] = {}
-    for panel, sentences in zip(panels, own, strict=True):
+    for panel, sentences in zip(panels, of_panels, strict=True):
         if rest := join(" ", (s for s in sentences if s not in shared)):
             headings.setdefault(rest, []).append(panel.heading)
     paragraphs = [join(" ", shared)]

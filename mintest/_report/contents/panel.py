@@ -127,7 +127,7 @@ Lines = list[tuple[Cell, ...]]  # an entry's numbers: the first line, and those 
 
 
 @dataclass(frozen=True)
-class Block:
+class LaidOutPanel:
     """A panel as a layout sets it out."""
 
     headings: tuple[Heading, ...]

@@ -76,7 +76,7 @@ def _name_kind(result: ResultView, outline: Outline, rows: list[int]) -> Phrase:
     """As "lower bounds", say, if they are just the rows that are such."""
     endings = parts(result)
     ending = endings[rows[0]]
-    if ending and rows == [i for i, own in enumerate(endings) if own == ending]:
+    if ending and rows == [i for i, of_row in enumerate(endings) if of_row == ending]:
         return phrase(plural(ending) if rows[1:] else ending)
     return name_rows(outline, rows, len(rows))
 

@@ -60,9 +60,9 @@ def plot_along(
     series = list(dict.fromkeys(line for lines in panels.values() for line in lines))
     gap = np.diff(sorted(places.values())).min() if len(places) > 1 else 1
     for ax, ((title, scale), lines) in zip(axes, panels.items(), strict=True):
-        own = marks.only([i for rows in lines.values() for i in rows])
-        limits = shared.set_scale(ax, "y", scale, own)
-        ax.axhline(own.no_effect[0], **shared.NO_EFFECT)
+        drawn = marks.only([i for rows in lines.values() for i in rows])
+        limits = shared.set_scale(ax, "y", scale, drawn)
+        ax.axhline(drawn.no_effect[0], **shared.NO_EFFECT)
         for line, rows in lines.items():
             n = series.index(line)
             rows = sorted(rows, key=lambda i: places[steps[i]])

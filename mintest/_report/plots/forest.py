@@ -47,15 +47,15 @@ def forest_plot(
     axes = shared.new_axes(width, heights, 0.75) if ax is None else [ax]
     pointwise, simultaneous, rejected = shared.legend_entries(result)
     for ax, rows, (lines, y) in zip(axes, groups, listed, strict=True):
-        own, scales = marks.only(rows), {result.row_scales[i] for i in rows}
+        drawn, scales = marks.only(rows), {result.row_scales[i] for i in rows}
         scale = scales.pop() if len(scales) == 1 else None
-        limits = shared.set_scale(ax, "x", scale, own)
-        _draw_nulls(ax, own, y)
+        limits = shared.set_scale(ax, "x", scale, drawn)
+        _draw_nulls(ax, drawn, y)
         if not result.unadjusted:
-            _draw_intervals(ax, own.pointwise, y, limits, pointwise, 4.5, "0.72")
+            _draw_intervals(ax, drawn.pointwise, y, limits, pointwise, 4.5, "0.72")
         joint = pointwise if result.unadjusted else simultaneous
-        _draw_intervals(ax, own.simultaneous, y, limits, joint, 1.2, "0.15")
-        _draw_estimates(ax, own, y, limits, rejected)
+        _draw_intervals(ax, drawn.simultaneous, y, limits, joint, 1.2, "0.15")
+        _draw_estimates(ax, drawn, y, limits, rejected)
         _write_names(ax, lines)
         ax.set_ylim(len(lines) - 0.2, -0.8)
         title = shared.axis_title(

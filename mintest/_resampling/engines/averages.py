@@ -13,7 +13,7 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
 from mintest._core.sample import LinearBlock
 from mintest._core.tolerances import RANK
-from mintest._resampling.engines.least_squares import Averaged, inner_products
+from mintest._resampling.engines.least_squares import AveragedEffects, inner_products
 from mintest._resampling.engines.packing import SortedStrata
 
 
@@ -34,7 +34,7 @@ class Averages:
         dummy_values: Floats,
         held: Floats | float,
         strata: SortedStrata,
-    ) -> Averaged:
+    ) -> AveragedEffects:
         counted = dummy_values[-1] * held
         cells = strata.totals(dummy_values[0] * counted)
         by_subgroup = (len(cells), -1, self.n_arms, cells.shape[-1])
@@ -58,7 +58,7 @@ class Averages:
         inestimable = (empty.any(axis=-1) | ~(totals[..., 0] > 0)) @ (
             self.restrictions.T != 0
         )
-        return Averaged(
+        return AveragedEffects(
             contrasts - inner_products(held_weights, regressors[0]),
             weights,
             np.where(inestimable[:, None], np.nan, effects),

@@ -32,7 +32,7 @@ class Estimates:
 
 
 @dataclass(frozen=True)
-class Request:
+class KernelRequest:
     """What is asked of a block."""
 
     cov: bool  # the covariances, beyond the variances
@@ -62,11 +62,11 @@ class BlockKernel:
     def of(cls, *arguments: Any) -> BlockKernel:
         return cls(*arguments)
 
-    def __call__(self, draws: Any, request: Request) -> Iterator[Estimates]:
+    def __call__(self, draws: Any, request: KernelRequest) -> Iterator[Estimates]:
         """The estimates, once for each chunk. The chunks' covariances add up."""
         raise NotImplementedError
 
-    def width_for(self, request: Request) -> int:
+    def width_for(self, request: KernelRequest) -> int:
         return self.width
 
     def own_null(self, contrast: int) -> BlockKernel | None:
@@ -136,7 +136,7 @@ def _gathered(
 
 
 def stack_blocks(
-    parts: Iterable[Estimates], k: int, counts: Floats | None, request: Request
+    parts: Iterable[Estimates], k: int, counts: Floats | None, request: KernelRequest
 ) -> DrawBatch:
     """Of k hypotheses in all; `counts` says how often each draw holds each unit."""
     done, scores, end = [], None, 0

@@ -22,7 +22,7 @@ from mintest._core.sample import Block, LinearBlock
 from mintest._core.tolerances import EXACT, REDUNDANT
 from mintest._covariance.leverage import WITH_LEVERAGE, leverage_divisors
 from mintest._covariance.sandwich import block_factor
-from mintest._resampling.engines.batch import Estimates, Request
+from mintest._resampling.engines.batch import Estimates, KernelRequest
 from mintest._resampling.engines.linear_blocks import FastKernel
 from mintest._resampling.engines.moments import (
     Moments,
@@ -31,7 +31,7 @@ from mintest._resampling.engines.moments import (
     pair_products,
 )
 from mintest._resampling.engines.packing import Packing
-from mintest._resampling.engines.treatment import Assignment, sharp_null
+from mintest._resampling.engines.treatment import UnitArms, sharp_null
 from mintest._resampling.engines.unit_chunks import UnitChunk
 from mintest._resampling.units import UnitIndex
 
@@ -68,19 +68,19 @@ class PermutedLin(FastKernel):
     clustered = False
 
     @classmethod
-    def can_take(cls, block: Block, _: UnitIndex, assignment: Assignment) -> bool:
+    def can_take(cls, block: Block, _: UnitIndex, assignment: UnitArms) -> bool:
         return (
             isinstance(block, LinearBlock)
             and (by_arm := block.by_arm) is not None
             and by_arm.restrictions.shape[1] == by_arm.n_arms  # one subgroup
             and assignment.ratios is None
             and cls.clustered == (block.clusters is not None)
-            and not (block.kind == "CR2" and block.design.sampling is not None)
-            and block.kind != "classical"
+            and not (block.cov_type == "CR2" and block.design.sampling is not None)
+            and block.cov_type != "classical"
         )
 
     def __init__(
-        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
+        self, block: LinearBlock, index: UnitIndex, assignment: UnitArms
     ) -> None:
         super().__init__(block, index, assignment)
         treated, n_arms = block.by_arm, assignment.n_arms
@@ -113,11 +113,11 @@ class PermutedLin(FastKernel):
         self._totals: _Sums | None = None
         self._chunks: dict[int | None, UnitChunk] = {}
 
-    def width_for(self, request: Request) -> int:
+    def width_for(self, request: KernelRequest) -> int:
         per_stratum = 3 * len(self._series) * len(self._shares) // len(self._strata)
         return (self.width if request.needs_scores else 4) + per_stratum
 
-    def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
+    def __call__(self, arms: Ints, request: KernelRequest) -> Iterator[Estimates]:
         chunks = [self._chunk(units) for units in request.chunks]
         by_chunk = [self._arm_masks(arms, chunk) for chunk in chunks]
         fits = [self._fit(*sums) for sums in self._sums(by_chunk, chunks)]
@@ -135,7 +135,7 @@ class PermutedLin(FastKernel):
         fits: list[ArmFit],
         arm_masks: list[Bools],
         chunk: UnitChunk,
-        request: Request,
+        request: KernelRequest,
     ) -> tuple[Estimates, Bools]:
         """All but the effects; and by draws, the arms that rest on an exact fit."""
         weights, exact = zip(
@@ -225,13 +225,15 @@ class PermutedLin(FastKernel):
         p, exact = self._p, np.zeros(len(mask), dtype=bool)
         weights = chunk.spread(fit.weights[:, chunk.strata], chunk.slots[0, : p + 1])
         weights *= mask
-        if self._block.kind not in WITH_LEVERAGE:
+        if self._block.cov_type not in WITH_LEVERAGE:
             return weights, exact
         left = chunk.spread(-fit.leverages[:, chunk.strata], chunk.times_dummy[: p + 1])
         if p:
             left -= chunk.xx.combined(folded(fit.inverse))
         left += 1
-        divisors, inestimable_part = leverage_divisors(left, self._block.kind, weights)
+        divisors, inestimable_part = leverage_divisors(
+            left, self._block.cov_type, weights
+        )
         if np.any(inestimable_part):
             exact = inestimable_part > REDUNDANT * (weights**2).sum(axis=1)
         weights /= divisors
@@ -242,7 +244,7 @@ class PermutedLin(FastKernel):
         fits: list[ArmFit],
         weights: Sequence[Floats],
         chunk: UnitChunk,
-        request: Request,
+        request: KernelRequest,
     ) -> tuple[Floats, Floats | None] | None:
         p, k = fits[0].slopes.shape[1:]
         squares = [of_arm**2 for of_arm in weights]

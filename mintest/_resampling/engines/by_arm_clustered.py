@@ -8,7 +8,7 @@ from mintest._core.algebra import transposed
 from mintest._core.arrays import Bools, Floats
 from mintest._core.tolerances import REDUNDANT
 from mintest._covariance.leverage import WITH_LEVERAGE, correct_clusters
-from mintest._resampling.engines.batch import Estimates, Request
+from mintest._resampling.engines.batch import Estimates, KernelRequest
 from mintest._resampling.engines.by_arm import ArmFit, PermutedLin
 from mintest._resampling.engines.moments import folded
 from mintest._resampling.engines.unit_chunks import UnitChunk
@@ -19,7 +19,7 @@ class PermutedLinClustered(PermutedLin):
 
     clustered = True
 
-    def width_for(self, request: Request) -> int:
+    def width_for(self, request: KernelRequest) -> int:
         n_series, n_slots = self._series.shape[:2]
         return n_slots * (n_slots + 1) + n_series + self.positions.size
 
@@ -28,7 +28,7 @@ class PermutedLinClustered(PermutedLin):
         fits: list[ArmFit],
         arm_masks: list[Bools],
         chunk: UnitChunk,
-        request: Request,
+        request: KernelRequest,
     ) -> tuple[Estimates, Bools]:
         p, shape = self._p, (len(arm_masks[0]), len(chunk.slots), len(chunk.order))
         weights: Floats = np.zeros(shape)
@@ -38,7 +38,7 @@ class PermutedLinClustered(PermutedLin):
                     fit.weights[:, chunk.strata], slot
                 )
         exact = np.zeros((len(weights), len(fits)), dtype=bool)
-        if self._block.kind in WITH_LEVERAGE:
+        if self._block.cov_type in WITH_LEVERAGE:
             squares = np.einsum("bru,bru->b", weights, weights)[:, None]
             flat, inestimable_part = correct_clusters(
                 weights.reshape(len(weights), 1, -1), _hat(fits, arm_masks, chunk, p)

@@ -22,13 +22,13 @@ from mintest._core.design import Strata
 from mintest._core.sample import LinearBlock
 from mintest._core.tolerances import RANK
 from mintest._resampling.engines.averages import Averages
-from mintest._resampling.engines.batch import DrawBatch, Request
+from mintest._resampling.engines.batch import DrawBatch, KernelRequest
 from mintest._resampling.engines.least_squares import Solver, residuals_of
-from mintest._resampling.engines.linear_blocks import Regression
+from mintest._resampling.engines.linear_blocks import PackedRegression
 from mintest._resampling.engines.moments import Moments, over_groups, pair_products
 from mintest._resampling.engines.multipliers import own_contrast, restricted
 from mintest._resampling.engines.packing import SortedStrata
-from mintest._resampling.engines.treatment import Assignment, contrasts_of, sharp_null
+from mintest._resampling.engines.treatment import UnitArms, contrasts_of, sharp_null
 from mintest._resampling.units import UnitIndex, distinct
 
 # Where the cells' sizes change from draw to draw, each draw has its own maps.
@@ -65,7 +65,7 @@ class _Maps:
 class Cells:
     """A block under draws that count each unit. Each class of units is one cell."""
 
-    regression: Regression  # with a row for each cell
+    regression: PackedRegression  # with a row for each cell
     classes: Ints  # (G,)
     outcomes: Floats  # (k, G)
     positions: Ints
@@ -84,18 +84,18 @@ class Cells:
         regression = _regression(block, design.basis, design.contrasts, examples)
         return Cells(regression, classes, block.residuals[:, rows], block.positions)
 
-    def size(self, request: Request) -> int:
+    def size(self, request: KernelRequest) -> int:
         """About how many numbers it holds at once for each draw."""
         k, run = len(self.outcomes), max(r.stop - r.start for _, r in self._runs)
         sums = self._n_cells * (5 * k + (k * (k + 1) // 2 if request.cov else k))
         designs = 3 * self._n_cells**2 * request.counted
         return run + sums + designs + 2 * request.cov * self.positions.size**2
 
-    def affords(self, request: Request) -> bool:
+    def affords(self, request: KernelRequest) -> bool:
         n_powers = len(self.outcomes) / 2 if request.cov else 2
         return self.outcomes.size * n_powers <= _MOST_POWERS
 
-    def __call__(self, draws: Any, request: Request) -> DrawBatch | None:
+    def __call__(self, draws: Any, request: KernelRequest) -> DrawBatch | None:
         """`draws` has the units in `order`. None if the sums would lose digits."""
         key = request.cov, request.cubes
         if key not in self._powers:
@@ -161,7 +161,7 @@ class Cells:
             loadings, weights, None if saturated else misfits, solution.df_resid
         )
 
-    def _from_sums(self, sums: Floats, request: Request) -> DrawBatch | None:
+    def _from_sums(self, sums: Floats, request: KernelRequest) -> DrawBatch | None:
         (k, m), solver = self.positions.shape, self.regression.solver
         totals, thirds, products = np.split(sums[:, 1:], [k, k + k * request.cubes], 1)
         sizes = sums[:, 0]
@@ -240,7 +240,7 @@ class PermutedCells(Cells):
 
     @classmethod
     def of(cls, block: LinearBlock, index: UnitIndex, *rest: Any) -> Cells | None:
-        assignment: Assignment = rest[0]
+        assignment: UnitArms = rest[0]
         treated, n_rows, n_arms = block.treated, len(block.rows), assignment.n_arms
         if treated is None or not treated.rowwise or assignment.ratios is not None:
             return None
@@ -293,7 +293,9 @@ def _classes(
     if block.clusters is not None or (strata.count if strata else 1) > most:
         return None
     codes = strata.codes if strata else np.zeros(len(block.rows), dtype=np.intp)
-    kinds = distinct(chain(columns, [strata.level] if strata else []), codes, most)
+    kinds = distinct(
+        chain(columns, [strata.dummy_values] if strata else []), codes, most
+    )
     if kinds is None:
         return None
     examples, rows = np.empty(kinds.max() + 1, np.intp), np.empty(len(index), np.intp)
@@ -307,13 +309,13 @@ def _classes(
 
 def _regression(
     block: LinearBlock, regressors: Floats, contrasts: Floats, examples: Ints
-) -> Regression:
+) -> PackedRegression:
     strata, sizes = _staying_strata(block), np.ones(len(examples))
-    return Regression(
-        Solver(contrasts, block.kind, 1, sizes, block.design.n_columns),
+    return PackedRegression(
+        Solver(contrasts, block.cov_type, 1, sizes, block.design.n_columns),
         regressors[None, None, :, examples],
         np.empty((1, 0, len(examples))),
-        strata.level[examples][None, None, None] if strata else None,
+        strata.dummy_values[examples][None, None, None] if strata else None,
         SortedStrata.of(strata.codes[examples] if strata else 0 * examples),
         Averages.of(block),
     )

@@ -19,7 +19,7 @@ from mintest._core.sample import LinearBlock, Sample, ScoreBlock
 from mintest._resampling.engines.batch import (
     BlockKernel,
     DrawBatch,
-    Request,
+    KernelRequest,
     stack_blocks,
 )
 from mintest._resampling.engines.by_arm import PermutedLin
@@ -30,7 +30,7 @@ from mintest._resampling.engines.linear_blocks import BootstrapOLS, PermutedOLS
 from mintest._resampling.engines.multipliers import WildClusters, WildOLS, WildScores
 from mintest._resampling.engines.packing import SortedStrata
 from mintest._resampling.engines.refits import Refitted
-from mintest._resampling.engines.treatment import Assignment
+from mintest._resampling.engines.treatment import UnitArms
 from mintest._resampling.units import UnitIndex, Units
 
 # A batch holds about this many numbers, few enough for the outer cache, and
@@ -70,7 +70,7 @@ class _Component:
         routes: Sequence[Any] = [self.cells] if self.cells else self.kernels
         return np.concatenate([route.positions.ravel() for route in routes])
 
-    def __call__(self, draws: Any, request: Request) -> DrawBatch:
+    def __call__(self, draws: Any, request: KernelRequest) -> DrawBatch:
         if not (self.cells and self.cells.affords(request)):
             return self._by_kernels(draws, request)
         columns, results = self._by_class, []
@@ -88,7 +88,7 @@ class _Component:
         columns = order if self.picks is None else self.picks[order]
         return None if np.array_equal(columns, np.arange(len(columns))) else columns
 
-    def _by_kernels(self, draws: Any, request: Request) -> DrawBatch:
+    def _by_kernels(self, draws: Any, request: KernelRequest) -> DrawBatch:
         if self.picks is not None:
             draws = draws.take(self.picks, axis=1)
         kernels, chunks, results = self.kernels, self._chunks, []
@@ -152,7 +152,7 @@ class Engine:
     def __call__(
         self, draws: Any, with_cov: bool, with_cubes: bool = False
     ) -> DrawBatch:
-        request = Request(with_cov, self.counted, with_cubes)
+        request = KernelRequest(with_cov, self.counted, with_cubes)
         results = [component(draws, request) for component in self.components]
         order = np.argsort(self.positions)
         if self.members is not None:
@@ -181,7 +181,7 @@ def assigned_engine(
     ratios: Sequence[Floats | None],
 ) -> Engine:
     """`arms` are the units' own; `ratios` has each block's `weight_ratios`."""
-    assignments = [Assignment(arms, n_arms, of_block) for of_block in ratios]
+    assignments = [UnitArms(arms, n_arms, of_block) for of_block in ratios]
     return Engine(_components(sample, units, "arms", assignments))
 
 
@@ -198,7 +198,7 @@ def multiplied_engines(sample: Sample, units: Units, signs_only: bool) -> list[E
 
 
 def _components(
-    sample: Sample, units: Units, draws: str, assignments: Sequence[Assignment] = ()
+    sample: Sample, units: Units, draws: str, assignments: Sequence[UnitArms] = ()
 ) -> list[_Component]:
     """Subgroups share no unit, so each can do without the others' rows."""
     blocks = sample.blocks
@@ -209,8 +209,8 @@ def _components(
         labels[np.isin(labels, labels[met])] = number
         owner[used] = number
     # In a family of mixed kinds, a classical fit joins the others through its scores.
-    if any(block.kind == "classical" for block in blocks) and (
-        len({block.kind for block in blocks}) > 1
+    if any(block.cov_type == "classical" for block in blocks) and (
+        len({block.cov_type for block in blocks}) > 1
         or len(sample.linear_blocks) < len(blocks)
     ):
         labels[:] = 0

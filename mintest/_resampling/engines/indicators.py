@@ -19,7 +19,12 @@ from mintest._core.inverse import Inverse
 from mintest._core.sample import Block, LinearBlock
 from mintest._core.tolerances import EXACT, FEW_DIGITS_LOST, REDUNDANT
 from mintest._covariance.leverage import WITH_LEVERAGE, leverage_divisors, scale_factor
-from mintest._resampling.engines.batch import Estimates, Request, dots, outer_products
+from mintest._resampling.engines.batch import (
+    Estimates,
+    KernelRequest,
+    dots,
+    outer_products,
+)
 from mintest._resampling.engines.least_squares import (
     inner_products,
     robust_scores,
@@ -29,8 +34,8 @@ from mintest._resampling.engines.linear_blocks import FastKernel
 from mintest._resampling.engines.moments import Moments, Products
 from mintest._resampling.engines.packing import Packing, SortedStrata
 from mintest._resampling.engines.treatment import (
-    Assignment,
     TreatmentColumns,
+    UnitArms,
     partialled,
     sharp_null,
 )
@@ -56,15 +61,15 @@ class PermutedFWL(FastKernel):
     """An unclustered block whose rows' regressors depend on their own arms alone."""
 
     @classmethod
-    def can_take(cls, block: Block, index: UnitIndex, assignment: Assignment) -> bool:
+    def can_take(cls, block: Block, index: UnitIndex, assignment: UnitArms) -> bool:
         if not (isinstance(block, LinearBlock) and block.treated):
             return False
         if (
             not block.treated.rowwise
             or assignment.ratios is not None
             or block.clusters is not None
-            or block.kind == "classical"
-            or (block.design.strata and block.design.strata.layers is not None)
+            or block.cov_type == "classical"
+            or (block.design.strata and block.design.strata.subgroup_codes is not None)
         ):
             return False
         # Differences of products would lose their digits where the treatment is nearly
@@ -75,7 +80,7 @@ class PermutedFWL(FastKernel):
         return len(mixing) == len(columns) and bool(least > FEW_DIGITS_LOST)
 
     def __init__(
-        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
+        self, block: LinearBlock, index: UnitIndex, assignment: UnitArms
     ) -> None:
         super().__init__(block, index, assignment)
         assert block.treated is not None
@@ -88,25 +93,27 @@ class PermutedFWL(FastKernel):
 
         # The strata's dummies share the row after the controls.
         ones = np.ones(len(block.rows))
-        dummy_values = strata.level if strata else 0 * ones
+        dummy_values = strata.dummy_values if strata else 0 * ones
         columns = pack(np.vstack([treated.controls, dummy_values, outcomes, ones]))
         self._columns, self._n_controls = columns, len(treated.controls)
         self._fixed, self._outcomes = np.split(columns[:-1], [self._n_controls + 1])
         self._strata = pd.factorize(index.strata)[0] if strata else None
         # What the controls leave of each row. Infinity gives absent rows no weight.
         leverage = np.einsum("pu,pu->u", self._fixed, self._fixed)
-        left = 1 - leverage * (block.kind in WITH_LEVERAGE)
+        left = 1 - leverage * (block.cov_type in WITH_LEVERAGE)
         self._left = np.where((columns[-1] > 0) & (left > EXACT), left, np.inf)
         rank = len(treated.controls) + len(mixing) + (strata.count if strata else 0)
         n_rows = ones.sum()
-        factor = scale_factor(block.kind, n_rows, n_rows, np.array(rank * 1.0), rank)
+        factor = scale_factor(
+            block.cov_type, n_rows, n_rows, np.array(rank * 1.0), rank
+        )
         self._factor, self.width = factor**0.5, 2 * len(mixing) + block.positions.size
         self._products: dict[tuple[int | None, bool], Products] = {}
 
-    def width_for(self, request: Request) -> int:
+    def width_for(self, request: KernelRequest) -> int:
         return 5 if self._uses_moments(request) else self.width
 
-    def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
+    def __call__(self, arms: Ints, request: KernelRequest) -> Iterator[Estimates]:
         fits = self._fit(arms, request.chunks)
         for chunk in request.chunks:
             yield self._scores(arms, fits, chunk, request)
@@ -171,10 +178,10 @@ class PermutedFWL(FastKernel):
         return np.multiply(moving, fits.root, out=moving)
 
     def _scores(
-        self, arms: Ints, fits: _Fits, chunk: slice, request: Request
+        self, arms: Ints, fits: _Fits, chunk: slice, request: KernelRequest
     ) -> Estimates:
         basis, effects = self._orthonormal(arms, fits, chunk), fits.effects
-        single, cov_type = fits.loadings.shape[1:] == (1, 1), self._block.kind
+        single, cov_type = fits.loadings.shape[1:] == (1, 1), self._block.cov_type
         weights = basis if single else times(fits.loadings, basis)
         divisors, corrected = self._left[chunk], cov_type in WITH_LEVERAGE
         if corrected:
@@ -200,7 +207,7 @@ class PermutedFWL(FastKernel):
         scale = fits.loadings if single else None
         return replace(robust_scores(effects, weights, residuals, request), scale=scale)
 
-    def _uses_moments(self, request: Request) -> bool:
+    def _uses_moments(self, request: KernelRequest) -> bool:
         single = self._contrasts.shape == (1, 1) and len(self._outcomes) > 1
         return single and not request.needs_scores
 
@@ -210,7 +217,7 @@ class PermutedFWL(FastKernel):
         weights: Floats,
         fits: _Fits,
         chunk: slice,
-        request: Request,
+        request: KernelRequest,
     ) -> Moments:
         """Of the residuals on one column of U, under these weights (B, 1, n)."""
         outcomes, k = self._outcomes[:, chunk], len(self._outcomes)

@@ -21,13 +21,13 @@ from mintest._covariance.leverage import (
     leverage_divisors,
     scale_factor,
 )
-from mintest._resampling.engines.batch import Estimates, Request, outer_products
+from mintest._resampling.engines.batch import Estimates, KernelRequest, outer_products
 from mintest._resampling.engines.moments import folded, pair_numbers, pair_products
 from mintest._resampling.engines.packing import for_slots
 
 
 @dataclass(frozen=True)
-class Averaged:
+class AveragedEffects:
     """Estimates that take in the absorbed fixed effects, weighed anew in each draw."""
 
     contrasts: Floats  # (B, m, p), in place of the solver's own
@@ -49,7 +49,7 @@ class Columns:
     # Under CR2 with sampling weights, the arrays above are not whitened.
     weighted: Floats | None = None  # the regressors times those weights
     whole_hat: Callable[[Floats], Floats] | None = None  # from the dual regressors
-    averaged: Averaged | None = None
+    averaged: AveragedEffects | None = None
 
     @cached_property
     def products(self) -> Floats | None:
@@ -98,7 +98,7 @@ class Solver:
     n_columns: int
 
     def __call__(
-        self, columns: Callable[[slice], Columns], request: Request
+        self, columns: Callable[[slice], Columns], request: KernelRequest
     ) -> Iterator[Estimates]:
         chunks = request.chunks
         kept = [columns(chunks[0])] if len(chunks) == 1 else []
@@ -110,7 +110,7 @@ class Solver:
             )
 
     def _estimates(
-        self, part: Columns, solution: Solution, chunk: slice, request: Request
+        self, part: Columns, solution: Solution, chunk: slice, request: KernelRequest
     ) -> Estimates:
         effects, weights = self.weights(part, solution)
         residuals, sizes = residuals_of(part, solution), self.sizes[chunk]
@@ -211,7 +211,7 @@ def from_residuals(
     residuals: Floats,
     sizes: Floats,
     df_resid: Floats,
-    request: Request,
+    request: KernelRequest,
 ) -> Estimates:
     """A block's scores, or as much of them as is needed. It gives up the residuals."""
     n_draws, n_units = len(residuals), len(sizes)
@@ -230,7 +230,7 @@ def from_residuals(
 
 
 def robust_scores(
-    effects: Floats, weights: Floats, residuals: Floats, request: Request
+    effects: Floats, weights: Floats, residuals: Floats, request: KernelRequest
 ) -> Estimates:
     """The same for single rows under a sandwich."""
     if weights.shape[1] == 1:

@@ -16,7 +16,7 @@ from mintest._core.algebra import divide
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import Block, LinearBlock
 from mintest._resampling.engines.averages import Averages
-from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
+from mintest._resampling.engines.batch import BlockKernel, Estimates, KernelRequest
 from mintest._resampling.engines.least_squares import (
     Columns,
     Solver,
@@ -27,8 +27,8 @@ from mintest._resampling.engines.least_squares import (
 )
 from mintest._resampling.engines.packing import Packing, SortedStrata, for_slots
 from mintest._resampling.engines.treatment import (
-    Assignment,
     TreatmentColumns,
+    UnitArms,
     contrasts_of,
     sharp_null,
 )
@@ -36,7 +36,7 @@ from mintest._resampling.units import UnitIndex
 
 
 @dataclass(frozen=True)
-class Regression:
+class PackedRegression:
     """A block's packed columns, from which nothing has been projected out."""
 
     solver: Solver
@@ -89,7 +89,7 @@ class Regression:
         )
         return replace(columns, weighted=weightings[1], whole_hat=hat)
 
-    def with_moving(self, moving: Floats) -> Regression:
+    def with_moving(self, moving: Floats) -> PackedRegression:
         """With the treatment's columns, to which the solver's contrasts apply."""
         if self.averages:
             slopes, dummy_values = np.split(
@@ -104,7 +104,7 @@ class Regression:
             regressors=np.concatenate([moving, controls], axis=2),
         )
 
-    def reweighted(self, ratios: Floats) -> Regression:
+    def reweighted(self, ratios: Floats) -> PackedRegression:
         """With each unit's weight multiplied by a ratio, in each draw."""
         ratios = for_slots(ratios, self.solver.n_slots)[:, None]
         powers = [0.5] if len(self.regressors) == 1 else [0, 1]
@@ -150,9 +150,11 @@ class _Packer:
         """`directions` span all that a cluster's regressors can take."""
         design, self._block = block.design, block
         self._factors: list[Floats | None] = [None]
-        if block.kind == "CR2" and design.sampling is not None:
+        if block.cov_type == "CR2" and design.sampling is not None:
             self._factors = [divide(1.0, design.sampling), design.sampling]
-        self._dummies = None if design.strata is None else design.strata.levels
+        self._dummies = (
+            None if design.strata is None else design.strata.dummies_by_subgroup
+        )
         stacked = None
         if block.clusters is not None:
             dummies = [] if self._dummies is None else [self._dummies]
@@ -169,11 +171,15 @@ class _Packer:
 
     def regression(
         self, regressors: Floats, outcomes: Floats, contrasts: Floats
-    ) -> Regression:
+    ) -> PackedRegression:
         block, pack = self._block, self._pack
-        return Regression(
+        return PackedRegression(
             Solver(
-                contrasts, block.kind, pack.n_slots, pack.sizes, block.design.n_columns
+                contrasts,
+                block.cov_type,
+                pack.n_slots,
+                pack.sizes,
+                block.design.n_columns,
             ),
             self(regressors),
             pack(self._weightings(outcomes)[0])[None],
@@ -190,7 +196,7 @@ class BootstrapOLS(BlockKernel):
     """Fixed regressors; each draw holds each unit some number of times."""
 
     def __init__(
-        self, regression: Regression, positions: Ints, splits: bool = False
+        self, regression: PackedRegression, positions: Ints, splits: bool = False
     ) -> None:
         self._regression, self.positions = regression, positions
         n_slots = regression.solver.n_slots
@@ -219,10 +225,10 @@ class BootstrapOLS(BlockKernel):
         # Regressing the residuals centres every draw at the estimates.
         pack = _Packer(block, index, [design.basis])
         regression = pack.regression(design.basis, block.residuals, design.contrasts)
-        splits = block.clusters is None and block.kind != "classical"
+        splits = block.clusters is None and block.cov_type != "classical"
         return cls(regression, block.positions, splits)
 
-    def __call__(self, counts: Floats, request: Request) -> Iterator[Estimates]:
+    def __call__(self, counts: Floats, request: KernelRequest) -> Iterator[Estimates]:
         regression = self._regression
         return regression.solver(partial(regression.columns, counts), request)
 
@@ -233,7 +239,7 @@ class PermutedOLS(BlockKernel):
     can_take = BootstrapOLS.can_take
 
     def __init__(
-        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
+        self, block: LinearBlock, index: UnitIndex, assignment: UnitArms
     ) -> None:
         assert block.treated is not None
         treated, strata = block.treated, block.design.strata
@@ -250,7 +256,7 @@ class PermutedOLS(BlockKernel):
         n_columns = len(mixing) + len(treated.controls)
         self.width = n_slots * (n_columns + block.positions.size + n_slots)
 
-    def __call__(self, arms: Ints, request: Request) -> Iterator[Estimates]:
+    def __call__(self, arms: Ints, request: KernelRequest) -> Iterator[Estimates]:
         rest = self._rest
         # Weights or strata that move, or that CR2 looks through, cannot be prepared.
         if self._ratios is not None or len(rest.regressors) > 1 or rest.averages:
@@ -281,7 +287,7 @@ class PermutedOLS(BlockKernel):
         residuals = residuals_of(columns, whole.solver.solve([columns], [slice(None)]))
         return BootstrapOLS(replace(whole, outcomes=residuals), self.positions)
 
-    def _whole(self, arms: Ints) -> Regression:
+    def _whole(self, arms: Ints) -> PackedRegression:
         """The regression on all the columns, under each assignment."""
         whole = self._rest.with_moving(self._moving(arms, slice(None)))
         if self._ratios is None:
@@ -295,7 +301,7 @@ class FastKernel(BlockKernel):
     cuts = None
 
     def __init__(
-        self, block: LinearBlock, index: UnitIndex, assignment: Assignment
+        self, block: LinearBlock, index: UnitIndex, assignment: UnitArms
     ) -> None:
         self._block, self._index, self._assignment = block, index, assignment
         self.positions = block.positions

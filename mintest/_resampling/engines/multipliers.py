@@ -15,7 +15,7 @@ from mintest._core.inverse import Inverse
 from mintest._core.sample import Block, LinearBlock, ScoreBlock
 from mintest._covariance.leverage import score_weights
 from mintest._covariance.sandwich import block_factor
-from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
+from mintest._resampling.engines.batch import BlockKernel, Estimates, KernelRequest
 from mintest._resampling.engines.least_squares import (
     from_residuals,
     inner_products,
@@ -82,13 +82,13 @@ class WildOLS(_Wild):
             self._strata = None
         elif design.strata:
             codes, values = self._pack(
-                np.array([design.strata.codes, design.strata.level])
+                np.array([design.strata.codes, design.strata.dummy_values])
             )
             self._strata = Strata(codes.astype(np.intp), values, design.strata.count)
         # An estimate that takes in many strata's effects needs its own weights.
         averaged = design.contrasts.shape[1] > len(self._basis)
         self._weights = self._pack(design.weights) if averaged else None
-        if self._strata is None and block.kind != "classical":
+        if self._strata is None and block.cov_type != "classical":
             self.cuts = None
         self._impose(slice(None))
 
@@ -97,7 +97,7 @@ class WildOLS(_Wild):
         self._residuals = self._pack(restricted(self.block, contrasts))
         self.width = len(self._residuals) + self.positions.size
 
-    def __call__(self, weights: Floats, request: Request) -> Iterator[Estimates]:
+    def __call__(self, weights: Floats, request: KernelRequest) -> Iterator[Estimates]:
         design, basis, coordinates = self.block.design, self._basis[None], np.zeros(1)
         for chunk in request.chunks:
             outcomes = weights[:, None, chunk].astype(float) * self._residuals[:, chunk]
@@ -117,7 +117,7 @@ class WildOLS(_Wild):
             residuals -= times(coordinates, basis[..., chunk])
             corrected = self._corrected[None, self._chosen, chunk]
             df_resid = np.array([float(design.n_rows - design.rank)])
-            cov_type, sizes = self.block.kind, self._pack.sizes[chunk]
+            cov_type, sizes = self.block.cov_type, self._pack.sizes[chunk]
             yield from_residuals(
                 cov_type, effects, corrected, residuals, sizes, df_resid, request
             )
@@ -150,7 +150,7 @@ class WildClusters(_Wild):
         rows_each = len(self.block.rows) // len(self._index) + 1
         self.width = self.positions.size * (1 + rows_each)
 
-    def __call__(self, weights: Floats, request: Request) -> Iterator[Estimates]:
+    def __call__(self, weights: Floats, request: KernelRequest) -> Iterator[Estimates]:
         design, entries = self.block.design, self._index.entries
         outcomes = weights.take(entries, axis=1)[:, None] * self._residuals
         effects = inner_products(outcomes, design.weights[None, self._chosen])
@@ -202,7 +202,7 @@ class WildScores(_Wild):
         self._spills = [design.projections(row[None], *units) for row in corrected]
         self._projections = [design.projections(e[None], *units) for e in residuals]
 
-    def __call__(self, weights: Floats, request: Request) -> Iterator[Estimates]:
+    def __call__(self, weights: Floats, request: KernelRequest) -> Iterator[Estimates]:
         weights = weights.astype(float)
         scores = weights[:, None] * self._direct
         columns = iter(scores.swapaxes(0, 1))

@@ -13,7 +13,7 @@ from mintest._core.algebra import sum_by
 from mintest._core.arrays import Floats, Ints
 from mintest._core.sample import Block, Refit, ScoreBlock
 from mintest._covariance.leverage import scale_factor
-from mintest._resampling.engines.batch import BlockKernel, Estimates, Request
+from mintest._resampling.engines.batch import BlockKernel, Estimates, KernelRequest
 from mintest._resampling.units import UnitIndex
 
 
@@ -37,7 +37,7 @@ class Refitted(BlockKernel):
         if arms is not None:
             self._centre = self._reassigned(arms[None]).effects[0]
 
-    def __call__(self, draws: Any, request: Request) -> Iterator[Estimates]:
+    def __call__(self, draws: Any, request: KernelRequest) -> Iterator[Estimates]:
         if not request.counted:
             yield self._reassigned(draws)
         elif self._arms is None:
@@ -59,7 +59,7 @@ class Refitted(BlockKernel):
         held = np.ones_like(arms, dtype=float) if counts is None else counts
         effects = np.full((len(held), m), np.nan)
         scores = np.zeros((len(held), m, len(self._seating)))
-        own_cov = np.zeros((len(held), m, m)) if block.kind == "classical" else None
+        own_cov = np.zeros((len(held), m, m)) if block.cov_type == "classical" else None
         many = (
             block.refit_many(entries, counts, arms)
             if block.refit_many
@@ -77,7 +77,11 @@ class Refitted(BlockKernel):
                 own_cov[number] = refit.own_cov
         sizes, width = np.bincount(entries, minlength=held.shape[1]), block.n_columns
         factors = scale_factor(
-            block.kind, held @ sizes, held @ (sizes > 0), np.array(1.0 * width), width
+            block.cov_type,
+            held @ sizes,
+            held @ (sizes > 0),
+            np.array(1.0 * width),
+            width,
         )
         scores *= np.sqrt(factors)[:, None, None]
         return Estimates(effects, scores, own_cov=own_cov)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mintest._core.algebra import crossed
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Block, LinearBlock, Treated
+from mintest._core.sample import Block, LinearBlock, PermutableDesign
 from mintest._core.tolerances import FEW_DIGITS_LOST, ITERATED, REDUNDANT
 from mintest._resampling.engines.packing import for_slots
 from mintest._resampling.units import Units
@@ -19,18 +19,18 @@ _PROBES = 24
 
 
 @dataclass(frozen=True)
-class Assignment:
+class UnitArms:
     """The arms that the G units have in the sample."""
 
     arms: Ints  # (G,)
     n_arms: int
     ratios: Floats | None  # (n_arms, G): a block's `weight_ratios`
 
-    def only(self, units: Ints) -> Assignment:
+    def only(self, units: Ints) -> UnitArms:
         if len(units) == len(self.arms):
             return self
         ratios = None if self.ratios is None else self.ratios[:, units]
-        return Assignment(self.arms[units], self.n_arms, ratios)
+        return UnitArms(self.arms[units], self.n_arms, ratios)
 
 
 def partialled(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
@@ -67,7 +67,7 @@ def sharp_null(block: LinearBlock, arms_by_row: Ints) -> tuple[Floats, Floats]:
     return outcomes, mixing
 
 
-def contrasts_of(treated: Treated, mixing: Floats) -> Floats:
+def contrasts_of(treated: PermutableDesign, mixing: Floats) -> Floats:
     """The restrictions on the mixed columns, or on the unmixed fixed effects."""
     return treated.restrictions if treated.by_arm else treated.restrictions @ mixing.T
 
@@ -104,7 +104,7 @@ class TreatmentColumns:
     """
 
     def __init__(
-        self, block: LinearBlock, mixing: Floats, entries: Ints, assignment: Assignment
+        self, block: LinearBlock, mixing: Floats, entries: Ints, assignment: UnitArms
     ) -> None:
         treated, arms = block.treated, assignment.arms
         assert treated is not None

@@ -107,13 +107,15 @@ def _scheme(
     summarise: Summariser,
     random: bool,
 ) -> Scheme:
-    own = DrawBatch(
+    observed_batch = DrawBatch(
         family.effects[None], family.std_err[None] ** 2, family.wald_cov[None]
     )
     if summarise.skew_corrected:
-        own = replace(own, cubes=third_cumulants(sample)[None])
+        observed_batch = replace(observed_batch, cubes=third_cumulants(sample)[None])
     within = " within strata" if sample.strata is not None and random else ""
-    return Scheme(name + within, [job], summarise(own), own, random)
+    return Scheme(
+        name + within, [job], summarise(observed_batch), observed_batch, random
+    )
 
 
 def _counts(units: Units, positions: Ints) -> Ints:

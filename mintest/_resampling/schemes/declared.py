@@ -95,13 +95,13 @@ class _Reader:
 
     def _in_order(self, index: pd.Index) -> bool:
         """The data's index, or row numbers that could not be its labels."""
-        own = self._sample.index
+        row_labels = self._sample.index
         numbers = pd.RangeIndex(len(index))
-        if own is None:
+        if row_labels is None:
             return index.equals(numbers)
-        own = own[self._rows]
-        return index[self._rows].equals(own) or (
-            index.equals(numbers) and not own.to_flat_index().isin(numbers).all()
+        row_labels = row_labels[self._rows]
+        return index[self._rows].equals(row_labels) or (
+            index.equals(numbers) and not row_labels.to_flat_index().isin(numbers).all()
         )
 
     def _arm(self, label: Any) -> int:

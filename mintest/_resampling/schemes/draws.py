@@ -75,12 +75,12 @@ def shuffled(
     movable = np.flatnonzero(groups >= 0)
     order = movable[np.argsort(groups[movable], kind="stable")]
     members = np.diff(groups[order], prepend=groups[order[0]]) > 0
-    codes, own = np.cumsum(members.astype(np.intp)), labels[order]
+    codes, ordered = np.cumsum(members.astype(np.intp)), labels[order]
     result = np.tile(labels.astype(np.min_scalar_type(labels.max())), (n_draws, 1))
-    few_labels = np.count_nonzero(np.bincount(own)) <= _FEW_LABELS
+    few_labels = np.count_nonzero(np.bincount(ordered)) <= _FEW_LABELS
     if not (few_labels and len(order) > _LARGE_GROUP * (codes[-1] + 1)):
         for piece in _pieces(result):
-            piece[:, _as_run(order)] = _by_sorting(own, codes, rng, len(piece))
+            piece[:, _as_run(order)] = _by_sorting(ordered, codes, rng, len(piece))
         return result
     for units in np.split(order, np.flatnonzero(members)):
         run, drawn = _as_run(units), np.empty((n_draws, len(units)), result.dtype)

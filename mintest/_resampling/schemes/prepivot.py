@@ -55,8 +55,8 @@ class Prepivoted:
         unscaled = cls(engine, summarise, counts, {})
         observed, scales = summarise(engine(arms[None], summarise.needs_cov)), {}
         for name, inner in unscaled._bootstrap(arms).items():
-            inner, own = inner.reshape(n_inner, -1), observed[name].reshape(1, -1)
-            scales[name] = -np.sort(-np.vstack([inner, own]), axis=0)
+            inner, outer = inner.reshape(n_inner, -1), observed[name].reshape(1, -1)
+            scales[name] = -np.sort(-np.vstack([inner, outer]), axis=0)
         return replace(unscaled, scales=scales)
 
     def __call__(self, arms: Ints) -> Arrays:

@@ -52,12 +52,14 @@ def _multiplied(
     engines = multiplied_engines(sample, units, signs_only=not webb)
     k, evaluate = sample.n_hypotheses, partial(_evaluate, engines, summarise, owners)
     observed = evaluate(np.ones((1, n_weights)))
-    own = engines[0](np.ones((1, len(units))), False, summarise.skew_corrected)
+    observed_batch = engines[0](
+        np.ones((1, len(units))), False, summarise.skew_corrected
+    )
     if options.invert:
         shifts = Shifts.of(
             sample,
             np.ones(k, dtype=bool),
-            own,
+            observed_batch,
             lambda s: multiplied_engines(s, units, True)[0],
         )
         evaluate = partial(evaluate, shifts=shifts)
@@ -83,7 +85,7 @@ def _multiplied(
         "sign flips" if flips else name,
         [job],
         observed,
-        own,
+        observed_batch,
         random=not enumerated,
         enumerated=enumerated,
     )
@@ -112,10 +114,12 @@ def _evaluate(
     if owners is not None:
         weights = weights.take(owners, axis=1)
     joint = engines[0](weights, summarise.needs_cov, summarise.skew_corrected)
-    own = deepcopy(replace(joint, cov=None))
+    observed_batch = deepcopy(replace(joint, cov=None))
     for engine in engines[1:]:
         some = engine(weights, False, summarise.skew_corrected)
         for name, values in vars(some).items():
-            if getattr(own, name) is not None:
-                getattr(own, name)[:, np.sort(engine.positions)] = values
-    return summarise(joint, own) | ({"terms": shifts(weights, own)} if shifts else {})
+            if getattr(observed_batch, name) is not None:
+                getattr(observed_batch, name)[:, np.sort(engine.positions)] = values
+    return summarise(joint, observed_batch) | (
+        {"terms": shifts(weights, observed_batch)} if shifts else {}
+    )

@@ -51,7 +51,7 @@ def read_doubleml(model: Any) -> Fit:
     observations: Observations | str = Observations(
         model=Scores(influence * scale[:, None]),
         rows=_rows(data),
-        kind="CR0" if clusters else "HC0",
+        cov_type="CR0" if clusters else "HC0",
         clusters=clusters,
         overlap_twice=len(clusters) == 2,
         why_not_refit="it is a DoubleML model, whose learners are not trained again",

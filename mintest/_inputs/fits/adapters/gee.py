@@ -44,8 +44,8 @@ def read_gee(result: Any) -> Fit:
         np.allclose(np.diag(c), reported, AS_PRINTED, 0) for c in (robust, theirs)
     ):
         return replace(fit, observations=_CHANGED)
-    kind = "classical" if result.cov_type == "naive" else "CR0"
-    rows = scored_rows(model, influence, kind, (groups,), "it is a GEE")
+    sandwich = "classical" if result.cov_type == "naive" else "CR0"
+    rows = scored_rows(model, influence, sandwich, (groups,), "it is a GEE")
     fit = replace(fit, observations=rows, n_dropped=rows.rows.n_given - len(groups))
     missed = np.abs(np.sqrt(np.abs(reported) / np.diag(robust)) * np.sign(reported) - 1)
     if result.cov_type != "robust" or missed.max() <= MOST_MISSED:

@@ -42,8 +42,10 @@ def read_hazards(result: Any) -> Fit:
     for stratum, rows in enumerate(model.surv.stratum_rows):
         scores[rows] = _score_residuals(model, stratum, fit.params).T
     influence = sandwich_influence(-model.hessian(fit.params), scores)
-    kind = "CR0" if clusters else "classical"
-    observations = scored_rows(model, influence, kind, clusters, "it is a Cox model")
+    sandwich = "CR0" if clusters else "classical"
+    observations = scored_rows(
+        model, influence, sandwich, clusters, "it is a Cox model"
+    )
     fit = replace(fit, observations=observations)
     if not (clusters and np.isfinite(influence).all()):
         return fit

@@ -56,7 +56,7 @@ def read_iv(result: Any) -> Fit:
     observations = _why_no_rows(model, result.cov_type) or Observations(
         model=_fitted(result, equation, instrumented),
         rows=_rows(result, model.notnull, columns),
-        kind=_kind(result.cov_type, result.debiased, result.debiased),
+        cov_type=_kind(result.cov_type, result.debiased, result.debiased),
         clusters=clusters,
         why_not_refit="it is a linearmodels fit with instruments"
         if instrumented
@@ -121,7 +121,7 @@ def read_absorbing(result: Any) -> Fit:
         or Observations(
             model=_fitted(result, equation, instrumented=False),
             rows=_rows(result, ~np.asarray(model._drop_locs), columns),
-            kind=_kind(result.cov_type, result.debiased, result.debiased),
+            cov_type=_kind(result.cov_type, result.debiased, result.debiased),
             clusters=clusters,
             why_not_refit=_SWEPT if effects else None,
         ),
@@ -328,7 +328,7 @@ def _panel_observations(
     return Observations(
         model=LeastSquares(equation.regressors, residuals, root_weights, effects),
         rows=_rows(result, model.not_null, model.exog.dataframe),
-        kind=_kind(
+        cov_type=_kind(
             estimator.name.lower(),
             result._debiased,
             getattr(estimator, "_group_debias", False),

@@ -181,14 +181,16 @@ def _observations(
         )
     if not result._coefnames:
         return "it has no coefficients"
-    kind = _KINDS.get(result._vcov_type_detail)
-    if kind is None:
+    sandwich = _KINDS.get(result._vcov_type_detail)
+    if sandwich is None:
         return (
             f"vcov={result._vcov_type_detail!r} is not supported; use iid, hetero, "
             "HC2, HC3 or CRV1"
         )
     if len(clusters) == 2 and np.ptp(np.abs(result._ssc)) == 0:
-        kind = "CR0"  # all three terms have one factor, which the correlations ignore
+        sandwich = (
+            "CR0"  # all three terms have one factor, which the correlations ignore
+        )
     model = _model(result, clustered=bool(clusters))
     why_not_refit = None
     if isinstance(model, Scores):
@@ -198,7 +200,7 @@ def _observations(
     return Observations(
         model=model,
         rows=_rows(result, spec, unsplit),
-        kind=kind,
+        cov_type=sandwich,
         clusters=clusters,
         why_not_refit=why_not_refit,
     )

@@ -90,19 +90,19 @@ class Newton:
             found.append(_Solver(refitter, self._matrix))
             return found[0](None, None)[0]
 
-        own = attempt(ours)
-        theirs = own and refitter(np.arange(len(refitter.exog)), None, self._matrix)
-        return found[0] if own and theirs and _agree(own, theirs) else None
+        batched = attempt(ours)
+        theirs = batched and refitter(np.arange(len(refitter.exog)), None, self._matrix)
+        return found[0] if batched and theirs and _agree(batched, theirs) else None
 
 
-def _agree(own: Refit, theirs: Refit) -> bool:
+def _agree(batched: Refit, theirs: Refit) -> bool:
     errors = np.linalg.norm(theirs.influence, axis=1)
     gaps = [
-        np.abs(own.estimates - theirs.estimates) / errors,
-        np.linalg.norm(own.influence - theirs.influence, axis=1) / errors,
+        np.abs(batched.estimates - theirs.estimates) / errors,
+        np.linalg.norm(batched.influence - theirs.influence, axis=1) / errors,
     ]
-    if own.own_cov is not None and theirs.own_cov is not None:
-        gaps.append(np.abs(np.diag(own.own_cov) / np.diag(theirs.own_cov) - 1))
+    if batched.own_cov is not None and theirs.own_cov is not None:
+        gaps.append(np.abs(np.diag(batched.own_cov) / np.diag(theirs.own_cov) - 1))
     return bool(np.max(gaps) < AS_PRINTED)
 
 
@@ -154,9 +154,9 @@ class _Solver:
                 (steps * gradient).sum(axis=1) * terms.expected.sum(axis=1) / noise
             )
             if (done := np.abs(lengths) < VANISHED).any():
-                own = _Terms(*(series[done] for series in vars(terms).values()))
+                converged = _Terms(*(series[done] for series in vars(terms).values()))
                 found = self._finish(
-                    _some(x, done), held[done], params[done], hessian[done], own
+                    _some(x, done), held[done], params[done], hessian[done], converged
                 )
                 for number, refit in zip(active[done], found, strict=True):
                     refits[number] = refit

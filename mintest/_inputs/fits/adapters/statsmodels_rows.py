@@ -52,10 +52,10 @@ MISSING_GROUPS = "some of its groups are missing; drop those rows, and fit again
 
 def observations_of(result: Any) -> Observations | str:
     """The fit row by row, or the reason why it cannot be had."""
-    model, kind = result.model, kind_of(result)
+    model, sandwich = result.model, kind_of(result)
     if reason := _why_no_rows(result):
         return reason
-    if kind is None:
+    if sandwich is None:
         return f"cov_type={result.cov_type!r} is not supported; use HC, HAC or cluster"
     clusters = clusters_of(result)
     if any(pd.isna(groups).any() for groups in clusters):
@@ -66,9 +66,9 @@ def observations_of(result: Any) -> Observations | str:
     fitted: LeastSquares | Scores | None
     why_not_refit = None
     if is_least_squares(model):
-        fitted = _least_squares(result, kind)
+        fitted = _least_squares(result, sandwich)
     else:
-        fitted, why_not_refit = _scores(result, kind)
+        fitted, why_not_refit = _scores(result, sandwich)
     if fitted is None:
         return CHANGED
     if hasattr(result, "regularized"):
@@ -80,7 +80,7 @@ def observations_of(result: Any) -> Observations | str:
     return Observations(
         model=fitted,
         rows=rows,
-        kind=kind,
+        cov_type=sandwich,
         clusters=clusters,
         lag_weights=lag_weights_of(result),
         variable=variable,
@@ -89,14 +89,14 @@ def observations_of(result: Any) -> Observations | str:
 
 
 def scored_rows(
-    model: Any, influence: Floats, kind: str, clusters: tuple[Any, ...], what: str
+    model: Any, influence: Floats, sandwich: str, clusters: tuple[Any, ...], what: str
 ) -> Observations:
     """For a model that draws do not fit again."""
     rows = rows_of(model)
     return Observations(
         model=Scores(influence),
         rows=rows,
-        kind=kind,
+        cov_type=sandwich,
         clusters=clusters,
         variable=partial(variable_of, model, rows, np.arange(len(influence))),
         why_not_refit=what,
@@ -245,7 +245,7 @@ def _why_no_rows(result: Any) -> str | None:
     return None
 
 
-def _least_squares(result: Any, kind: str) -> LeastSquares | None:
+def _least_squares(result: Any, sandwich: str) -> LeastSquares | None:
     """None if the groups are no longer those that gave the fit its covariance."""
     model, residuals = result.model, residuals_of(result)
     regressors = np.asarray(model.wexog, dtype=float).T
@@ -253,12 +253,12 @@ def _least_squares(result: Any, kind: str) -> LeastSquares | None:
         regressors = regressors * free_parameters(result)[:, None]
     if clusters_of(result):
         influence = result.normalized_cov_params @ regressors * residuals
-        if _misfit(result, influence, kind).min() > AS_PRINTED:
+        if _misfit(result, influence, sandwich).min() > AS_PRINTED:
             return None
     return LeastSquares(regressors, residuals, model.whiten(np.ones(len(residuals))))
 
 
-def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
+def _scores(result: Any, sandwich: str) -> tuple[Scores | None, str | None]:
     """With the reason, if any, why the model cannot be fitted to a draw.
 
     None if the rows no longer give the fit's own covariance.
@@ -266,13 +266,13 @@ def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
     model, influence, expected = result.model, influence_of(result), False
     repeats = np.asarray(getattr(model, "freq_weights", 1.0), dtype=float)
     copies = (repeats != 1).any() and not clusters_of(result)
-    if kind != "classical" and not isinstance(model, IV2SLS):
+    if sandwich != "classical" and not isinstance(model, IV2SLS):
         root = np.sqrt(repeats) if copies else np.ones(1)
-        misfit = _misfit(result, divide(influence, root), kind)
+        misfit = _misfit(result, divide(influence, root), sandwich)
         # A GLM forgets optim_hessian once it is fitted; its covariance remembers.
         if isinstance(model, GLM) and misfit.max() > ITERATED:
             other = influence_of(result, expected=True)
-            other_misfit = _misfit(result, divide(other, root), kind)
+            other_misfit = _misfit(result, divide(other, root), sandwich)
             if np.median(other_misfit) < np.median(misfit) / 2:
                 influence, misfit, expected = other, other_misfit, True
         # Separation spoils some variances, and has its own warning. New data spoil all.
@@ -283,7 +283,7 @@ def _scores(result: Any, kind: str) -> tuple[Scores | None, str | None]:
         return Scores(influence, repeats=repeats), reason
     if isinstance(model, OrderedModel):
         return Scores(influence), "it is an ordered model"
-    refit = Refitter.of(result, kind == "classical", expected)
+    refit = Refitter.of(result, sandwich == "classical", expected)
     working = working_regression(result) if clusters_of(result) else None
     return Scores(influence, refit, working=working), None
 
@@ -294,7 +294,7 @@ def _is_well_conditioned(bread: Floats | None) -> bool:
     return bool(np.linalg.eigvalsh(correlation(np.asarray(bread)))[0] > ITERATED)
 
 
-def _misfit(result: Any, influence: Floats, kind: str) -> Floats:
+def _misfit(result: Any, influence: Floats, sandwich: str) -> Floats:
     """By what share each variance from this influence misses the fit's own."""
     size, n_rows = influence.shape
     if not _is_well_conditioned(result.normalized_cov_params):
@@ -306,7 +306,7 @@ def _misfit(result: Any, influence: Floats, kind: str) -> Floats:
         positions=np.arange(size)[None],
         estimates=np.zeros((1, size)),
         null_values=np.zeros((1, size)),
-        kind=kind,
+        cov_type=sandwich,
         influence=influence,
         n_columns=size,
     )

@@ -68,7 +68,7 @@ def read_treatment_effect(result: Any) -> Fit:
         observations=Observations(
             model=Scores(influence, _Reestimator.of(result)),
             rows=rows,
-            kind="HC0",
+            cov_type="HC0",
             variable=partial(_treatment, result.teff),
         ),
         n_dropped=rows.n_given - len(rows.positions),
