@@ -16,7 +16,7 @@ from unittest import mock
 
 import numpy as np
 from designs import TUNING
-from error_rates import ABOUT_ERROR_RATE, ALPHA, FAMILIES, tester
+from error_rates import ABOUT_ERROR_RATE, ALPHA, N_DRAWS, tester
 from harness import print_header, print_row
 
 from mintest._diagnostics import (
@@ -43,6 +43,7 @@ THRESHOLDS = [
         "lognormal, treated spread x1.5, 25 of 120, k=3",
     ),
     (findings, "_FEWEST_DF", 0, "4 of 36 clusters, k=3"),
+    (findings, "_FEWEST_WILD_DF", 0, "treated spread x3, 8 of 32 clusters, k=3"),
     (findings, "_LEAST_EFFECTIVE_SHARE", 0, "unequal weights, 40 of 100, k=3"),
     (findings, "_ROWS_PER_PARAMETER", 0, "9 controls, 3 of 20, k=2"),
     (
@@ -81,9 +82,8 @@ def outcomes(design, patches, with_effects, replication):
     for patch in (nullcontext(), *patches):
         with patch, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            n_draws = 19 if design.model in FAMILIES else 199
             try:
-                result = test(method="auto", n_resamples=n_draws, rng=replication)
+                result = test(method="auto", n_resamples=N_DRAWS, rng=replication)
             except ValueError:  # a constant outcome
                 return np.full((1 + len(patches), 2), np.nan)
         warned = any(ABOUT_ERROR_RATE in str(warning.message) for warning in caught)

@@ -24,7 +24,7 @@ from harness import print_header, print_row
 import mintest
 
 ALPHA = 0.05
-N_DRAWS, N_REFITS = 199, 39  # a model that is fitted again in each draw gets few
+N_DRAWS = 199
 FIXED = ["asymptotic", "permutation", "wild"]
 # What every warning about the error rate says, and no other.
 ABOUT_ERROR_RATE = "may be too small"
@@ -104,18 +104,13 @@ def outcome(test, method, draws, design, truth_of):
 def simulate(design, with_effects, replications, n_fixed):
     """For each method, a row for each sample."""
     warnings.simplefilter("ignore")
-    # Where the default permutes these slow models, its own rates stand for that.
-    fixed = [m for m in FIXED if m != "permutation" or design.model not in FAMILIES]
-    rows = {method: [] for method in ["auto", *fixed]}
+    rows = {method: [] for method in ["auto", *FIXED]}
     for replication in range(replications):
         seed = [zlib.crc32(design.name.encode()), replication, with_effects]
         data, names, controls, shifts = design.make(
             np.random.default_rng(seed), with_effects
         )
-        draws = {
-            "n_resamples": N_REFITS if design.model in FAMILIES else N_DRAWS,
-            "rng": replication,
-        }
+        draws = {"n_resamples": N_DRAWS, "rng": replication}
         with_intervals = with_effects or 2 * replication < replications  # they are slow
         run = partial(
             outcome,
@@ -127,7 +122,7 @@ def simulate(design, with_effects, replications, n_fixed):
             else None,
         )
         rows["auto"].append(own := run("auto"))
-        for method in fixed if replication < n_fixed else ():
+        for method in FIXED if replication < n_fixed else ():
             # The default's own result is the asymptotic method's, but for a fit.
             same = method == "asymptotic" and own.get(method) and not design.model
             rows[method].append(own if same else run(method))

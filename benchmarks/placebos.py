@@ -23,6 +23,7 @@ FEATURES = {
     "attrition": [False, True],
     "outcome": ["normal", "normal", "skewed", "count", "binary", "rare"],
     "effects": [None, None, "one outcome", "one arm", "all"],
+    "spread": ["equal", "equal", "wider in the last arm"],
     # What is estimated.
     "estimand": [None] * 6 + ["model", "ratio", "quantile", "bounds"],
     "scale": ["difference"] * 7 + ["ratio", "percent", "odds_ratio"],
@@ -44,7 +45,7 @@ FEATURES = {
     "split": ["hypotheses"] * 3 + ["tests"],
     "plan": [None] * 4 + ["importance", "tiers", "logical", "graph"],
     "draws": [None] * 3 + ["no add_one", "prepivot", "invert", "declared"],
-    "corrections": [None] * 4 + ["skew", "score"],
+    "corrections": [None] * 4 + ["skew", "score", "spread"],
     "small_sample": [True] * 9 + [False],
 }
 BOUNDS = ("bonferroni", "sidak", "simes")
@@ -87,6 +88,7 @@ def _without_idle(f):
         "allocation": f["strata"] == "pairs",
         "weights": f["weights"] == "inverse"
         and not (f["strata"] and f["shares"] == "unequal"),
+        "spread": f["outcome"] != "normal" or f["estimand"] or f["takeup"],
         "interact": not (f["strata"] or f["controls"]),
         "population": not (f["interact"] and (f["strata"] or f["controls"])),
         "takeup": not _is_plain(f) or f["comparisons"] in ("contrasts", "factorial"),
@@ -103,9 +105,15 @@ def _without_idle(f):
         "draws": f["method"] != "permutation",
         "corrections": f["method"] == "auto"
         or (f["method"] == "permutation" and f["draws"] in ("prepivot", "invert"))
-        or (f["corrections"] == "score" and not (binary and f["estimand"] is None)),
+        or (f["corrections"] == "score" and not (binary and f["estimand"] is None))
+        or (f["corrections"] == "spread" and not _has_matched_df(f)),
     }
     return f | {name: FEATURES[name][0] for name in idle if idle[name]}
+
+
+def _has_matched_df(f):
+    drawn = f["method"] not in ("asymptotic", *BOUNDS)
+    return f["small_sample"] and not (drawn or f["cov_type"])
 
 
 def _is_plain(f):
@@ -274,6 +282,8 @@ def _respond(f, rng, data, effects):
     data["rate"], data["orders"] = rate, rng.poisson(1 + (arm == f["arms"] - 1))
     for name, own in zip(OUTCOMES, effects, strict=True):
         noise = 0.4 * common + np.sqrt(0.84) * rng.normal(size=n)
+        if f["spread"] != "equal":
+            noise *= np.where(arm == f["arms"] - 1, 4, 1)
         shift = own[data.group, arm] * np.asarray(exposure)
         data[name] = 1.0 * _outcome(f, rng, level, rate, noise, shift)
         if f["estimand"] == "ratio":

@@ -46,6 +46,7 @@ def _skewed(f):
 
 def _unequal_spreads(f):
     uneven = f["estimand"] in ("ratio", "bounds")
+    uneven |= f["spread"] != "equal" and _skewed(f)
     return uneven or (
         f["effects"] and (f["outcome"] == "count" or f["scale"] != "difference")
     )
@@ -70,7 +71,9 @@ CLAIMS = {
     "first stage .* too imprecise": lambda f: f["takeup"],
     "spread differs": _unequal_spreads,
     "skewed and the arms are unequal": _skewed,
-    "smaller arm varies far more": lambda f: f["outcome"] != "normal" and f["effects"],
+    "smaller arm varies far more": lambda f: (
+        f["spread"] != "equal" or (f["outcome"] != "normal" and f["effects"])
+    ),
     "negative correlation": lambda f: (
         f["comparisons"] in ("pairs", "contrasts", "factorial")
         or f["by"] == "both"

@@ -54,6 +54,10 @@ def _run(
     if isinstance(prepared, Obstacle):
         return prepared
     evidence, options = prepared
+    if "spread" in options.corrections:
+        if isinstance(widened := evidence.under_any_spreads(), Obstacle):
+            return widened
+        evidence = widened
     unchanged = evidence is inputs.evidence
     if usual and unchanged and not (options.method.resamples or options.corrections):
         return run_test(evidence, usual, options, found)

@@ -19,11 +19,12 @@ method : str, optional
 small_sample : bool, default True
     Use HC2 or CR2 errors with matched degrees of freedom. False gives the
     references that most other tools use.
-corrections : list of {"skew", "score"}, optional
+corrections : list of {"skew", "score", "spread"}, optional
     What "auto" may add to a method, asked for by name. "skew" is Hall's correction
     of each statistic for skewness. "score" takes each variance under the
     hypothesised value: Miettinen and Nurminen's test for 0/1 outcomes, and
-    Anderson and Rubin's for effects of take-up.
+    Anderson and Rubin's for effects of take-up. "spread" takes the degrees of
+    freedom of the smaller arm alone, which hold however much more it varies.
 """,
     "test": """
 alternative : str, list or dict, default "two-sided"

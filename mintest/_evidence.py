@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mintest._core.arrays import Bools
 from mintest._core.family import Family
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
+from mintest._covariance.references import for_any_spreads
 from mintest._pivots.pivot import Pivot, Student, judged_alone, own_references
 
 
@@ -39,6 +40,26 @@ class Evidence:
         return (
             self.at_margins & ~self.table.testable & np.isfinite(self.table.estimates)
         )
+
+    def under_any_spreads(self) -> Evidence | Obstacle:
+        """As corrections=["spread"] has it."""
+        sample, family = self.sample, self.family
+        if (
+            sample is None
+            or len(sample.linear_blocks) < len(sample.blocks)
+            or sample.blocks[0].cov_type == "classical"
+            or not family.wald.hotelling
+        ):
+            return Obstacle(
+                "the degrees of freedom cannot be taken by arm",
+                "corrections=['spread'] needs least squares with robust errors and "
+                "small_sample=True. Leave it out.",
+            )
+        sample = replace(sample, any_spreads=True)
+        family, df = for_any_spreads(family, sample), self.table.df.copy()
+        df[self.table.testable] = family.df
+        table = replace(self.table, df=df, wald=family.wald)
+        return replace(self, table=table, family=family, sample=sample)
 
     @classmethod
     def of(cls, family: Family, sample: Sample | None = None) -> Evidence:

@@ -148,6 +148,11 @@ def _check_all_are_used(options: Options) -> None:
             "method='auto' picks its own corrections. Leave corrections out, or name a "
             "method, such as 'asymptotic' or 'permutation'."
         )
+    if "spread" in options.corrections and options.method.resamples:
+        raise ValueError(
+            "corrections=['spread'] changes degrees of freedom, which "
+            f"method={options.method.name!r} does not use. Use method='asymptotic'."
+        )
     if "skew" in options.corrections and options.prepivot:
         raise ValueError(
             "prepivot already allows for skewness. Leave out either it or 'skew'."

@@ -60,21 +60,20 @@ def _ends(
 ) -> tuple[Floats, Floats]:
     """The values whose statistic lies between its critical ones: those of a t law with
     `df`, or of the null law where that is NaN."""
-    reach = plan.oriented(pivot.statistic(family.null_values))
+    at_null = pivot.statistic(family.null_values)
     # A row that is not tested has an interval if its pivot needs no null law.
     level = alpha if adjust is None else alpha / len(family)
     above = margins.critical_values_at(np.array(level), plan.two_sided, df)
     below = -above
     for tier in tiers:
         rows = tier.members
-        arguments = family.only(rows), tier, reach[rows], df[rows]
-        above[rows], below[rows] = _critical(*arguments, split, alpha, None)
-        if adjust is not None:  # which is never the narrower
-            high, low = _critical(*arguments, split, alpha, adjust)
-            above[rows], below[rows] = (
-                np.fmax(above[rows], high),
-                np.fmin(below[rows], low),
-            )
+        arguments = family.only(rows), tier, at_null[rows], df[rows]
+        high, low = _critical(*arguments, split, alpha, adjust)
+        # A simultaneous interval is never the narrower. Inverted tests are nested.
+        if adjust is not None and tier.law.inversion is None:
+            pointwise = _critical(*arguments, split, alpha, None)
+            high, low = np.fmax(high, pointwise[0]), np.fmin(low, pointwise[1])
+        above[rows], below[rows] = high, low
     ends = (
         pivot.value(np.where(plan.two_sided | (plan.signs > 0), above, np.inf)),
         pivot.value(np.where(plan.two_sided | (plan.signs < 0), below, -np.inf)),
@@ -86,7 +85,7 @@ def _ends(
 def _critical(
     family: Family,
     tier: Tier,
-    reach: Floats,
+    at_null: Floats,
     df: Floats,
     split: str,
     alpha: float,
@@ -109,16 +108,20 @@ def _critical(
             rejected = rejected & (law.weighted_p <= level)
         levels = np.minimum(level * plan.weights, 1)
     if law.inversion is not None:
-        return law.inversion.accepted(levels, plan)
-    critical = _agreeing(law.critical_values(levels), reach, family, rejected)
+        return law.inversion.accepted(np.minimum(levels, alpha), plan)
+    reach = plan.oriented(at_null)
+    above = below = _agreeing(law.critical_values(levels), reach, family, rejected)
     if (referred := ~np.isnan(df)).any():
         # Such an interval may be wider than the test implies, but never narrower.
         marginal = margins.critical_values_at(levels, plan.two_sided, df)
         agreeing = _agreeing(marginal, reach, family, rejected)
-        close = np.isclose(marginal, critical, 0.01)
-        marginal = np.where(close, agreeing, np.maximum(marginal, agreeing))
-        critical = np.where(referred, marginal, critical)
-    return critical, -critical
+        close = np.isclose(marginal, above, 0.01)
+        near = np.where(close, agreeing, np.maximum(marginal, agreeing))
+        # Only the end that faces the null value has to reach it.
+        far = np.where(plan.two_sided, marginal, near)
+        above = np.where(referred, np.where(at_null > 0, near, far), above)
+        below = np.where(referred, np.where(at_null > 0, far, near), below)
+    return above, -below
 
 
 def _agreeing(

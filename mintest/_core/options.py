@@ -23,7 +23,7 @@ MethodName = Literal[
     "permutation",
     "subsample",
 ]
-Correction = Literal["skew", "score"]
+Correction = Literal["skew", "score", "spread"]
 ScaleName = Literal["difference", "ratio", "percent", "odds_ratio"]
 ModelName = Literal["linear", "logit", "poisson"]
 Comparisons = (

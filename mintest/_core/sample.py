@@ -172,6 +172,7 @@ class Sample:
     index: pd.Index | None = None  # the data's, at least in the rows that are used
     portable: bool = True  # it can be pickled and sent to other processes
     one_sample: bool = False  # means, whose permutations are sign flips
+    any_spreads: bool = False  # the degrees of freedom hold whichever arm varies more
     # For a permutation, the regressions on which some hypotheses are tested singly.
     # For those, the blocks give only the global test and the draws' order.
     single_blocks: tuple[LinearBlock, ...] = ()

@@ -61,13 +61,17 @@ class _Kernel:
         return self.direct[units].T - low_rank, low_rank
 
 
-def satterthwaite(block: LinearBlock) -> tuple[Floats, Floats]:
-    """Each contrast's degrees of freedom, and the mean of its estimated variance."""
+def satterthwaite(block: LinearBlock, sign: int = 0) -> tuple[Floats, Floats]:
+    """Each contrast's degrees of freedom, and the mean of its estimated variance.
+
+    With a sign, only the arm whose weights have that sign counts.
+    """
     units = block.units
     units = np.cumsum(np.bincount(units) > 0)[units] - 1
     df, means = [], []
     for weights in _weights(block):
-        kernel = _kernel(block, weights[None], units, int(units.max()) + 1)
+        counted = weights * (sign * weights >= 0)
+        kernel = _kernel(block, counted[None], units, int(units.max()) + 1)
         mean, moments = _moments([kernel])
         means.append(mean[0])
         df.append(divide(mean[0] ** 2, moments[0, 0]))

@@ -246,4 +246,18 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
     # For plain means Hotelling's law is exact, however few the degrees of freedom.
     wald = _hotelling(family, eta, sample.one_sample and len(sample.blocks) == 1)
     wald = replace(wald, by_subset=moments)
-    return replace(family, df=df, joint_df=np.inf, wald=wald)
+    family = replace(family, df=df, joint_df=np.inf, wald=wald)
+    return for_any_spreads(family, sample) if sample.any_spreads else family
+
+
+def for_any_spreads(family: Family, sample: Sample) -> Family:
+    """Hsu's (1938) degrees of freedom: the smaller arm's, as if it alone varied."""
+    df = family.df.copy()
+    for block in sample.linear_blocks:
+        for sign in (1, -1):
+            of_arm = hotelling.satterthwaite(block, sign)[0]
+            of_arm = np.where(of_arm > 0, np.maximum(of_arm, 1), np.inf)
+            df[block.positions] = np.minimum(df[block.positions], of_arm)
+    eta = max(family.wald.df * float((df / family.df).min()), float(df.min()))
+    wald = _hotelling(family, min(eta, family.wald.df), sample.one_sample)
+    return replace(family, df=df, wald=replace(wald, by_subset=None))

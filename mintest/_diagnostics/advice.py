@@ -83,7 +83,9 @@ def outlying_controls(found: Findings, options: Options) -> str | None:
     )
 
 
-def small(found: Findings, options: Options) -> str:
+def small(found: Findings, options: Options) -> str | None:
+    if "spread" in options.corrections:
+        return None
     sample, others = found.sample, _WILD
     if not sample.is_one_way:
         remedy = "Test fewer hypotheses, or cluster one way and use method='auto'."
@@ -107,14 +109,16 @@ def small_arm_varies_more(found: Findings, options: Options) -> str:
     )
 
 
-def tiny_arm_varies_more(found: Findings, options: Options) -> str | None:
-    if not found.tiny or found.small_arm_varies_more is None:
+def few_vary_more(found: Findings, options: Options) -> str | None:
+    assert found.small_arm_varies_more is not None
+    if "spread" in options.corrections:
         return None
+    remedy = _remedy(options, "method='asymptotic' with corrections=['spread']")
+    remedy = remedy or " A permutation test stays exact for 'no effect on anyone'."
     return (
-        f"{_few(found)}, and the smaller arm varies far more in "
-        f"{describe(found.small_arm_varies_more)}. As tests of average effects, "
-        f"{_DOUBT} under every method. A permutation test stays exact for 'no effect "
-        "on anyone'."
+        f"The smaller arm varies far more in {describe(found.small_arm_varies_more)}, "
+        f"and has few {found.sample.unit}s. As tests of average effects, {_DOUBT}."
+        + remedy
     )
 
 

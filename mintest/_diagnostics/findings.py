@@ -39,6 +39,7 @@ _MOST_GAMMA, _MOST_UNEQUAL_GAMMA = 0.24, 0.18
 _SPREADS_LEVEL = 0.03  # of the tests for equal spreads
 _MISSED_TAIL_Z = 2  # a statistic this far out on the short side may have missed a tail
 _FEWEST_DF = 4
+_FEWEST_WILD_DF = 7  # where the smaller arm varies more
 # Weights matter if they leave less than this share of the rows, and so few df.
 _LEAST_EFFECTIVE_SHARE, _FEWEST_WEIGHTED_DF = 0.7, 50
 _MOST_POOLING_ERROR = 0.01  # in 1 / df, when a permutation pools unequal spreads
@@ -73,6 +74,10 @@ class Findings:
     @property
     def noisy(self) -> bool:
         return self.small or self.noisy_scores or self.unequal_weights
+
+    @property
+    def few_vary_more(self) -> bool:
+        return bool(self.small_arm_varies_more) and self.fewest_df < _FEWEST_WILD_DF
 
     @property
     def tiny(self) -> bool:

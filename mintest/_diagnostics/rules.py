@@ -102,13 +102,21 @@ RULES = (
         warning=advice.weak_first_stage,
     ),
     Rule(
+        when="an arm of a few units varies more",
+        applies=lambda found: found.few_vary_more,
+        attempts=(Attempt("asymptotic", ("spread",)), _WILD),
+        because="an arm of a few units varies much more, so its degrees of freedom "
+        "are taken alone",
+        needed_by="treated spread x3, 8 of 32 clusters, k=3",
+        misleads=(*_UNPERMUTED, "permutation"),
+        warning=advice.few_vary_more,
+    ),
+    Rule(
         when="noisy, one arm varies more",
         applies=lambda found: found.noisy and found.unequal_spreads,
         attempts=(_WILD,),
         because="the sample is small and one arm varies much more",
-        needed_by="treated spread x3, 8 of 32 clusters, k=3",
-        misleads=("wild",),
-        warning=advice.tiny_arm_varies_more,
+        needed_by="treated spread x4, 25 of 150, k=3",
     ),
     Rule(
         when="unequal weights",

@@ -76,7 +76,7 @@ def _hull(terms: Floats, needed: float, sign: float) -> tuple[float, float]:
     return min(low, -inner) if inner else low, max(high, inner) if inner else high
 
 
-_SHORT = np.array([0.9, 0.7, 0.4])  # of the critical value at the estimate
+_SHORT = np.array([0.97, 0.9, 0.7, 0.4])  # of the critical value at the estimate
 
 
 def _roots(terms: Floats) -> Floats:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import mintest
 from mintest._diagnostics.rules import RULES
@@ -63,7 +64,8 @@ CASES = {
     "a missed tail": missed_tail,
     "skewed": lambda: experiment(SKEWED),
     "weak first stage": weak_first_stage,
-    "noisy, one arm varies more": lambda: experiment(trial(40, 4, spread=8)),
+    "an arm of a few units varies more": lambda: experiment(trial(40, 4, spread=8)),
+    "noisy, one arm varies more": lambda: experiment(trial(60, 12, spread=5)),
     "unequal weights": lambda: experiment(
         trial(treated=100).assign(w=lambda d: np.exp(1.5 * d.x)), weights="w"
     ),
@@ -82,7 +84,7 @@ WARNINGS = {
     "skewed, spreads differ": "its spread differs",
     "skewed": "the arms are unequal",
     "weak first stage": "too imprecise",
-    "noisy, one arm varies more": "varies far more.*under every method",
+    "an arm of a few units varies more": "varies far more.*has few rows.*spread",
     "outlying controls": "outlying controls and larger errors",
     "small": "small for this covariance.*too small",
     "the smaller arm varies more": "smaller arm varies far more",
@@ -140,6 +142,20 @@ def test_noisy_scores_that_cannot_be_permuted_keep_a_warning():
         poisson().combined_test(["arm", "s"], method="auto", n_resamples=39)
 
 
+def test_the_spread_correction_takes_the_smaller_arms_degrees_of_freedom():
+    data = trial(40, 5, spread=8)
+    call = partial(experiment(data), method="asymptotic", corrections=["spread"])
+    welch = stats.ttest_ind(*(data.y0[data.arm == a] for a in (1, 0)), equal_var=False)
+    hsu = 2 * stats.t.sf(abs(welch.statistic), 4)
+    assert call().summary_frame().pvalue.iloc[0] == pytest.approx(hsu)
+    # A first tier of one hypothesis has a Wald test of its own, on the same law.
+    tiers = [["y0"], ["y1", "y2"]]
+    assert call(tiers=tiers).pvalue == pytest.approx(hsu, rel=1e-3)
+    for refused in ({"method": "wild"}, {"small_sample": False}):
+        with pytest.raises(ValueError, match=r"corrections=\['spread'\]"):
+            call(**refused)
+
+
 def test_normal_controls_are_not_outlying():
     assert experiment(trial(), "y0 ~ x", interact=True)().method == "asymptotic"
 
@@ -166,7 +182,7 @@ def test_each_rule_names_a_design_of_the_benchmarks(monkeypatch):
 
 def manuals_row(rule):
     tried = [
-        "skew-corrected " * ("skew" in attempt.corrections) + attempt.method
+        "".join(f"{name}-corrected " for name in attempt.corrections) + attempt.method
         for attempt in rule.attempts
     ]
     run = ", else ".join(tried) or f"adds the {rule.adds[0]} correction"

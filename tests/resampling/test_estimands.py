@@ -259,8 +259,8 @@ def test_the_quick_route_in_chunks_is_the_general_one(case, kind, monkeypatch):
     data = case.data.assign(y1=case.data.y1**3 * (1 + 9 * case.data.arm))
     options = case.options | {"n_resamples": 19, "rng": 0}
     options |= {"cluster": "unit", "cov_type": case.kind} if case.clustered else {}
-    if kind != "skew-corrected":
-        options["method"] = "permutation"
+    options["method"] = "permutation"
+    options["corrections"] = ["skew"] * (kind == "skew-corrected")
     if kind == "none":
         monkeypatch.setattr("mintest._resampling.summaries.MOST_TO_KEEP", 0)
         options["global_test"] = None
@@ -274,8 +274,6 @@ def test_the_quick_route_in_chunks_is_the_general_one(case, kind, monkeypatch):
         quick = run()
     with taking("PermutedOLS"):
         general = run()
-    assert quick.method == "permutation"
-    assert (kind in (quick.reason or "")) == (kind == "skew-corrected")
     assert_allclose(quick._record.law.statistics, general._record.law.statistics, 1e-7)
     assert quick.global_pvalue == general.global_pvalue
 

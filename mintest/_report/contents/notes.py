@@ -253,6 +253,7 @@ def _method(result: ResultView, references: Sequence[Reference]) -> Phrase:
         alike = [other for other in references if other.law == result.reference.law]
         law = f"the {result.reference.law} distribution"
         law += inference.degrees_of_freedom(alike)
+        law += " from the smaller arm" * ("spread" in result.corrections)
         law += " and Hall's correction for skewness" * ("skew" in result.corrections)
         if result.reason:  # which names the method
             return phrase(f"Tests refer to {law}.")
