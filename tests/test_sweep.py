@@ -19,6 +19,8 @@ BIASED = {
     "by": None,
     "weights": None,
     "arms": 2,
+    "attrition": False,
+    "shares": "equal",
 }
 
 

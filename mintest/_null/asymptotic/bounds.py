@@ -9,8 +9,9 @@ from mintest._core.labels import describe
 from mintest._core.tolerances import ROUNDING
 from mintest._null.plan import Plan
 
-# A correlation is clearly negative beyond chance, but within these two sizes.
-_FALSE_ALARMS, _CLEARLY_NEGATIVE = 0.01, (0.1, 0.4)
+# A correlation is clearly negative beyond chance, but within these two sizes. Chance is
+# given much room: at the 5% level no correlation takes Šidák's test past 5.13%.
+_FALSE_ALARMS, _CLEARLY_NEGATIVE = 1e-4, (0.1, 0.4)
 
 
 def terms(bound: str, chances: Floats) -> Floats:
