@@ -143,9 +143,9 @@ class ScoreBlock(Block):
     n_columns: int
     # (rows of the block, their arms or None) -> the refit, or None if it failed
     refit: Callable[[Ints, Ints | None], Refit | None] | None = None
-    # (the rows' units, draws of their counts or None, of their arms or None) -> for
-    # each draw, a refit with one copy's influence in every row, or None to ask `refit`
-    refit_many: Callable[..., Iterator[Refit | None]] | None = None
+    # (the rows' units, draws of their counts or None, of their arms or None) -> stacks
+    # of refits, with one copy's influence in every row. NaN estimates ask for `refit`.
+    refit_many: Callable[..., Iterator[Refit]] | None = None
 
     def only(self, regressions: Bools, contrasts: Bools) -> ScoreBlock:
         part = super().only(regressions, contrasts)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mintest
+from mintest._inputs.fits.adapters import stacked_designs
 from mintest._inputs.fits.adapters.statsmodels_draws import Refitter
 from mintest._inputs.fits.adapters.statsmodels_newton import Newton
 from tests.resampling.test_refits import (
@@ -131,6 +132,24 @@ def test_clusters_with_frequency_weights_and_three_arms(options, alone):
     found = draws_of(fit, "arm", **options)
     assert len(alone) == 1
     assert_allclose(found, one_by_one(fit, "arm", **options), atol=1e-4)
+
+
+@pytest.mark.parametrize("kept", [0, 10**6], ids=["many controls", "few"])
+@pytest.mark.parametrize(
+    ("right", "hypothesis"),
+    [
+        ("0 + C(arm)", "C(arm)[1] = C(arm)[0]"),
+        ("arm * x + w", "arm:x"),
+        ("center(arm) + x", "center(arm)"),
+    ],
+)
+def test_any_number_of_regressors_may_move(right, hypothesis, kept, alone, monkeypatch):
+    monkeypatch.setattr(stacked_designs, "_MOST_KEPT_PRODUCTS", kept)
+    fit = smf.poisson(f"visits ~ {right}", DATA).fit(disp=False, cov_type="HC0")
+    options = {"method": "permutation", "permute": "arm"}
+    found = draws_of(fit, hypothesis, **options)
+    assert len(alone) == 1
+    assert_allclose(found, one_by_one(fit, hypothesis, **options), atol=1e-6)
 
 
 def test_draws_that_separate_or_lose_a_category_go_to_statsmodels(alone):

@@ -293,7 +293,7 @@ def _block(
             influence=influence,
             n_columns=matrix.shape[1],
             refit=model.refit and partial(_refit, model.refit, matrix, follow),
-            refit_many=Newton.of(model.refit, matrix, follow and follow.whole),
+            refit_many=Newton.of(model.refit, matrix, follow),
         )
     twins = [fit.data.model for fit in group]
     return LinearBlock(

@@ -35,10 +35,15 @@ class Regressors:
         return np.equal.outer(self.regressor_of, np.flatnonzero(self.moving))
 
     def moved(self, arms: Ints) -> Floats:
+        """(..., d, n), from one assignment (n,) or from a stack of them."""
         if self.tables is not None:
-            return self.tables[arms, :, np.arange(len(arms))].T
+            _, d, n = self.tables.shape
+            places = np.multiply(arms[..., None, :], d * n, dtype=np.intp)
+            return self.tables.take(places + np.arange(d * n).reshape(d, n))
         if self.line is not None:
-            return self.line[0] + self.line[1] * self.line[2][arms]
+            return self.line[0] + self.line[1] * self.line[2][arms[..., None, :]]
+        if arms.ndim > 1:
+            return np.array([*map(self.moved, arms)])
         assert self.rebuild is not None
         return self.rebuild(arms)[self.moving]
 
@@ -179,7 +184,9 @@ def _shortcut(
     if len(levels) <= _MOST_TABULATED:
         tables = np.array([everyone_in(arm) for arm in range(len(levels))])
         moving = (tables != tables[0]).any(axis=(0, 2))
-        return replace(slow, moving=moving, tables=tables[:, moving], rebuild=None)
+        return replace(
+            slow, moving=moving, tables=tables[:, moving].copy(), rebuild=None
+        )
     if not pd.api.types.is_numeric_dtype(levels):
         return None
     doses = levels.to_numpy(float)

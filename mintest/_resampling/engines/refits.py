@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -60,19 +59,21 @@ class Refitted(BlockKernel):
         effects = np.full((len(held), m), np.nan)
         scores = np.zeros((len(held), m, len(self._seating)))
         own_cov = np.zeros((len(held), m, m)) if block.cov_type == "classical" else None
-        many = (
-            block.refit_many(entries, counts, arms)
-            if block.refit_many
-            else repeat(None)
-        )
-        for number, refit in zip(range(len(held)), many, strict=False):
-            refit = refit or self._alone(
-                held[number], None if arms is None else arms[number]
-            )
+        end, n_units = 0, len(self._seating)
+        for many in block.refit_many(entries, counts, arms) if block.refit_many else ():
+            some = slice(end, end := end + len(many.estimates))
+            effects[some] = many.estimates - centre
+            scores[some] = sum_by(many.influence, entries, n_units)
+            if own_cov is not None:
+                own_cov[some] = many.own_cov
+        solved = np.isfinite(effects).all(axis=1) & np.isfinite(scores).all(axis=(1, 2))
+        for number in np.flatnonzero(~solved):
+            refit = self._alone(held[number], None if arms is None else arms[number])
             if refit is None or not np.isfinite(refit.influence).all():
+                effects[number], scores[number] = np.nan, 0
                 continue
             effects[number] = refit.estimates - centre
-            scores[number] = sum_by(refit.influence, entries, len(self._seating))
+            scores[number] = sum_by(refit.influence, entries, n_units)
             if own_cov is not None:
                 own_cov[number] = refit.own_cov
         sizes, width = np.bincount(entries, minlength=held.shape[1]), block.n_columns

@@ -106,7 +106,7 @@ def _columns(base: Floats, change: Floats, arms: Ints) -> Floats:
 
 def _refit_many(
     refit_many: Any, stays: Ints, second: int, entries: Ints, counts: None, arms: Ints
-) -> Iterator[Refit | None]:
+) -> Iterator[Refit]:
     by_unit = np.zeros(
         arms.shape[1], dtype=np.min_scalar_type(max(stays.max(), second))
     )

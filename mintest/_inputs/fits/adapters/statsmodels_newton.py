@@ -8,9 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,11 +17,12 @@ from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from mintest._core.algebra import orthonormalise, transposed
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.sample import Refit
 from mintest._core.tolerances import AS_PRINTED, CANCELLED, VANISHED
+from mintest._inputs.fits.adapters.stacked_designs import StackedDesigns
 from mintest._inputs.fits.adapters.statsmodels_draws import Refitter, attempt
+from mintest._inputs.fits.reassignment import Regressors
 
 _links = families.links
 _FAMILIES: dict[type, Callable[[], Any]] = {
@@ -33,11 +33,10 @@ _FAMILIES: dict[type, Callable[[], Any]] = {
 _CANONICAL = {(families.Binomial, _links.Logit), (families.Poisson, _links.Log)}
 # A plain maximum takes five or six steps; under separation they never end.
 _MOST_STEPS = 15
-_AT_ONCE = 2**15  # rows, over all the draws, so that a step's series fit the cache
+_AT_ONCE = 2**16  # rows, over all the draws, so that a step's series fit the cache
 
 
-@dataclass(frozen=True)
-class _Terms:
+class _Terms(NamedTuple):
     """Of each row's log-likelihood, in its linear predictor: all (B, n)."""
 
     means: Floats
@@ -47,13 +46,10 @@ class _Terms:
 
 
 class Newton:
-    """As `ScoreBlock.refit_many`. `regressors` gives (p, n) from the rows' arms."""
+    """As `ScoreBlock.refit_many`."""
 
     def __init__(
-        self,
-        refitter: Refitter,
-        matrix: Floats,
-        regressors: Callable[[Ints], Floats] | None,
+        self, refitter: Refitter, matrix: Floats, regressors: Regressors | None
     ) -> None:
         self._refitter, self._matrix, self._regressors = refitter, matrix, regressors
 
@@ -65,20 +61,20 @@ class Newton:
 
     def __call__(
         self, entries: Ints, counts: Floats | None, arms: Ints | None
-    ) -> Iterator[Refit | None]:
+    ) -> Iterator[Refit]:
         drawn = arms if counts is None else counts
         assert drawn is not None
         step = max(_AT_ONCE // len(entries), 1)
         for start in range(0, len(drawn), step):
             some = slice(start, start + step)
             held = None if counts is None else counts[some].take(entries, axis=1)
-            moved = None if arms is None else arms[some].take(entries, axis=1)
             if self._solver is None:
-                yield from [None] * len(drawn[some])
-            elif moved is None or self._regressors is None:
-                yield from self._solver(held, None)
+                yield _unsolved(len(drawn[some]), len(self._matrix), len(entries))
+            elif arms is None or self._regressors is None:
+                yield self._solver(held, None)
             else:
-                yield from self._solver(held, np.array([*map(self._regressors, moved)]))
+                moved = self._regressors.moved(arms[some].take(entries, axis=1))
+                yield self._solver(held, moved)
 
     @cached_property
     def _solver(self) -> _Solver | None:
@@ -87,12 +83,21 @@ class Newton:
         refitter, found = self._refitter, []
 
         def ours() -> Refit | None:
-            found.append(_Solver(refitter, self._matrix))
-            return found[0](None, None)[0]
+            moves = np.zeros(refitter.exog.shape[1], dtype=bool)
+            moves = self._regressors.moving if self._regressors else moves
+            found.append(_Solver(refitter, self._matrix, moves))
+            one = found[0](None, None)
+            own_cov = None if one.own_cov is None else one.own_cov[0]
+            return Refit(one.estimates[0], one.influence[0], own_cov)
 
         batched = attempt(ours)
         theirs = batched and refitter(np.arange(len(refitter.exog)), None, self._matrix)
         return found[0] if batched and theirs and _agree(batched, theirs) else None
+
+
+def _unsolved(n_draws: int, m: int, n_rows: int) -> Refit:
+    estimates, own_cov = np.full((n_draws, m), np.nan), np.zeros((n_draws, m, m))
+    return Refit(estimates, np.zeros((n_draws, m, n_rows)), own_cov)
 
 
 def _agree(batched: Refit, theirs: Refit) -> bool:
@@ -107,7 +112,7 @@ def _agree(batched: Refit, theirs: Refit) -> bool:
 
 
 class _Solver:
-    def __init__(self, refitter: Refitter, matrix: Floats) -> None:
+    def __init__(self, refitter: Refitter, matrix: Floats, moves: Bools) -> None:
         settings, options = deepcopy(refitter.settings), refitter.attempts[0]
         model = refitter.model_class(
             refitter.endog, refitter.exog, **refitter.by_row, **settings
@@ -122,85 +127,99 @@ class _Solver:
         self._dispersion = options.get("scale", 1.0)
         self._expected, self._with_own_cov = refitter.expected, refitter.with_own_cov
         self._by_scoring = glm and options.get("method") != "newton"
-        # On an orthonormal basis, a year and its square cost no digits.
-        self._basis, self._mixing = orthonormalise(exog, np.linalg.norm(exog, axis=1))
-        if len(self._basis) < len(exog):
-            raise np.linalg.LinAlgError
-        self._contrasts = matrix @ self._mixing.T
+        self._designs = StackedDesigns.of(exog, moves)
+        self._contrasts = matrix @ self._designs.mixing.T
         linear = options["start_params"] @ exog
         start = self._terms(linear[None] + self._offset, self._weights)
         self._start = start.expected, start.expected * linear + start.scores
 
-    def __call__(
-        self, counts: Floats | None, regressors: Floats | None
-    ) -> list[Refit | None]:
-        """With `counts` (B, n) of the rows, other `regressors` (B, p, n), or both."""
-        x = self._basis[None] if regressors is None else self._mixing @ regressors
-        held = np.ones((len(x), 1)) if counts is None else counts
-        refits: list[Refit | None] = [None] * len(held)
-        active, weights = np.arange(len(held)), self._weights * held
+    def __call__(self, counts: Floats | None, moved: Floats | None) -> Refit:
+        """With `counts` (B, n) of the rows, `moved` regressors (B, d, n), or both."""
+        x = self._designs if moved is None else self._designs.moved(moved)
+        held = np.ones((1, 1)) if counts is None else counts
+        active = np.arange(max(len(held), len(x.moving)))
+        refits = _unsolved(len(active), len(self._contrasts), len(self._outcome))
         # The first is a scoring step from the sample's own predictions.
         information, working = (held * series for series in self._start)
-        params = _solved(_gram(x, information), _sums(x, working))
+        params = _solved(x.gram(information), x.sums(working))
+        weights = self._weights * held
         for _ in range(_MOST_STEPS):
-            linear = (params[:, None] @ x)[:, 0] + self._offset
+            linear = x.combined(params[:, None])[:, 0]
+            linear += self._offset
             terms = self._terms(linear, weights)
-            hessian, gradient = _gram(x, terms.observed), _sums(x, terms.scores)
+            hessian, gradient = x.gram(terms.observed), x.sums(terms.scores)
             steps = _solved(hessian, gradient)
             params = params + steps
             # The step's squared length in standard errors, whatever the dispersion.
-            noise = np.einsum("bn,bn->b", terms.scores, terms.scores)
+            noise = (terms.scores[:, None] @ terms.scores[..., None])[:, 0, 0]
             lengths = (
                 (steps * gradient).sum(axis=1) * terms.expected.sum(axis=1) / noise
             )
             if (done := np.abs(lengths) < VANISHED).any():
-                converged = _Terms(*(series[done] for series in vars(terms).values()))
-                found = self._finish(
-                    _some(x, done), held[done], params[done], hessian[done], converged
-                )
-                for number, refit in zip(active[done], found, strict=True):
-                    refits[number] = refit
+                # Finishing them all costs less than picking out those that are done.
+                self._finish(refits, active, done, x, held, params, hessian, terms)
             going = ~done & np.isfinite(lengths)
             if not going.any():
                 break
             if not going.all():
-                x, held, weights = _some(x, going), held[going], weights[going]
-                active, params = active[going], params[going]
+                x, active, params = x.only(going), active[going], params[going]
+                if len(held) > 1:
+                    held, weights = held[going], weights[going]
         return refits
 
     def _terms(self, linear: Floats, weights: Floats) -> _Terms:
         family, link = self._family, self._family.link
-        if (type(family), type(link)) in _CANONICAL:
-            means = link.inverse(linear)
-            binomial = type(family) is families.Binomial
-            information = weights * (means * (1 - means) if binomial else means)
-            scores = weights * (self._outcome - means)
-            return _Terms(means, scores, information, information)
-        means, slopes, bends = _inverse_link(link, linear)
-        variances, residuals = family.variance(means), self._outcome - means
-        ratios = slopes / variances
-        expected = weights * ratios * slopes
+        canonical = (type(family), type(link)) in _CANONICAL
+        means = _means(link, linear)
+        binomial = type(family) is families.Binomial
+        if binomial:  # without the clipping and powers of statsmodels' own
+            variances = np.subtract(1, means)
+            variances *= means
+        else:
+            variances = means if canonical else family.variance(means)
+        residuals = self._outcome - means
         residuals *= weights
-        bends = bends / variances - ratios**2 * family.variance.deriv(means)
-        return _Terms(means, residuals * ratios, expected, expected - residuals * bends)
+        if canonical:
+            information = weights * variances
+            return _Terms(means, residuals, information, information)
+        slopes, bends = _derivatives(link, linear, means)
+        ratios = slopes / variances
+        scores, expected = residuals * ratios, weights * ratios
+        expected *= slopes
+        ratios *= 1 - 2 * means if binomial else family.variance.deriv(means)
+        ratios -= bends
+        ratios *= scores
+        return _Terms(means, scores, expected, np.add(ratios, expected, out=ratios))
 
     def _finish(
-        self, x: Floats, counts: Floats, params: Floats, hessian: Floats, terms: _Terms
-    ) -> Iterator[Refit | None]:
+        self,
+        refits: Refit,
+        active: Ints,
+        done: Bools,
+        x: StackedDesigns,
+        counts: Floats,
+        params: Floats,
+        hessian: Floats,
+        terms: _Terms,
+    ) -> None:
+        """Put in `refits` those of the `active` draws that are `done`, and plain."""
         # An empty category, or one that separates, leaves a direction all but flat.
-        values = np.linalg.eigvalsh(hessian)
-        plain = (values[:, 0] > CANCELLED * values[:, -1]) & self._in_range(terms.means)
+        plain, values = done.copy(), np.linalg.eigvalsh(hessian[done])
+        plain[done] = values[:, 0] > CANCELLED * values[:, -1]
+        plain &= self._in_range(terms.means)
         by_scoring = self._with_own_cov and self._by_scoring
-        expected = _gram(x, terms.expected) if self._expected or by_scoring else hessian
+        expected = x.gram(terms.expected) if self._expected or by_scoring else hessian
         loadings = self._loadings(expected if self._expected else hessian, plain)
-        influence = loadings @ x * (terms.scores / np.maximum(counts, 1))[:, None]
-        own_cov: Any = [None] * len(params)
+        influence = x.combined(loadings)
+        influence *= (terms.scores / np.maximum(counts, 1))[:, None]
+        refits.estimates[active[plain]] = params[plain] @ self._contrasts.T
+        refits.influence[active[plain]] = influence[plain]
         if self._with_own_cov:
+            assert refits.own_cov is not None
             loadings = self._loadings(expected if by_scoring else hessian, plain)
             dispersions = self._dispersions(terms.means, counts, params.shape[1])
             own_cov = loadings @ self._contrasts.T * dispersions[:, None, None]
-        parts = zip(plain, params @ self._contrasts.T, influence, own_cov, strict=True)
-        return (Refit(*own) if usable else None for usable, *own in parts)
+            refits.own_cov[active[plain]] = own_cov[plain]
 
     def _loadings(self, information: Floats, plain: Bools) -> Floats:
         identity = np.eye(information.shape[-1])
@@ -224,31 +243,26 @@ class _Solver:
         return (squares * counts) @ self._row_weights / (counts.sum(axis=1) - rank)
 
 
-def _inverse_link(link: Any, linear: Floats) -> tuple[Floats, Floats, Floats]:
-    """The means, and their first two derivatives."""
+def _means(link: Any, linear: Floats) -> Floats:
     if type(link) is _links.Probit:  # SciPy's distributions take several times as long
-        slopes = np.exp(-(linear**2) / 2) / np.sqrt(2 * np.pi)
-        return special.ndtr(linear), slopes, -linear * slopes
+        return special.ndtr(linear)
+    return np.reshape(link.inverse(linear.ravel()), linear.shape)
+
+
+def _derivatives(link: Any, linear: Floats, means: Floats) -> tuple[Floats, Any]:
+    """The means' derivatives, and the slopes of their logs."""
+    if type(link) is _links.Probit:
+        exponent = np.square(linear)
+        exponent += np.log(2 * np.pi)
+        exponent *= -0.5
+        return np.exp(exponent, out=exponent), -linear
     if type(link) is _links.Log:
-        means = link.inverse(linear)
-        return means, means, means
-    means, slopes, bends = (
+        return means, 1.0
+    slopes, bends = (
         np.reshape(function(linear.ravel()), linear.shape)
-        for function in (link.inverse, link.inverse_deriv, link.inverse_deriv2)
+        for function in (link.inverse_deriv, link.inverse_deriv2)
     )
-    return means, slopes, bends
-
-
-def _some(x: Floats, draws: Bools) -> Floats:
-    return x if len(x) == 1 else x[draws]
-
-
-def _gram(x: Floats, weights: Floats) -> Floats:
-    return (x * weights[:, None]) @ transposed(x)
-
-
-def _sums(x: Floats, values: Floats) -> Floats:
-    return (x @ values[..., None])[..., 0]
+    return slopes, bends / slopes
 
 
 def _solved(matrices: Floats, vectors: Floats) -> Floats:
