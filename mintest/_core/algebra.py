@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import linalg
 
 from mintest._core.arrays import Floats, Ints
-from mintest._core.tolerances import FEW_DIGITS_LOST, RANK, SAME_INPUT
+from mintest._core.tolerances import FEW_DIGITS_LOST, RANK, RECOMPUTED, SAME_INPUT
+
+_FEWEST_TO_FACTOR = 100  # variables; the eigenvectors of fewer take a millisecond
 
 
 def transposed(matrices: Floats) -> Floats:
@@ -36,7 +38,36 @@ def spectrum(corr: Floats) -> tuple[Floats, Floats]:
 
 def rank(cov: Floats) -> int:
     """The rank of a covariance, judged on its correlations so units do not matter."""
-    return int(np.count_nonzero(spectrum(correlation(cov))[0]))
+    corr = correlation(cov)
+    if (shares := factored_rank_shares(corr)) is not None:
+        return round(shares.sum())
+    return int(np.count_nonzero(spectrum(corr)[0]))
+
+
+def factored_rank_shares(corr: Floats) -> Floats | None:
+    """Each variable's share of the rank that `spectrum` would find, in a small part of
+    its time. None unless Cholesky's factors prove that rank, and that no eigenvalue is
+    negative beyond rounding."""
+    k = len(corr)
+    if k < _FEWEST_TO_FACTOR or not np.isfinite(corr).all():
+        return None
+    # No eigenvalue is above k, so none counts as zero if this one stays definite.
+    shifted = corr.copy()
+    shifted.flat[:: k + 1] -= 2 * RANK * k
+    if not linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+        return np.ones(k)
+    factor, pivots, width, _ = linalg.lapack.dpstrf(corr.T, tol=RECOMPUTED, lower=True)
+    if 4 * width > 3 * k:  # too near full rank to gain
+        return None
+    root = np.tril(factor[:, :width])[np.argsort(pivots)]
+    # By Weyl's inequality, no eigenvalue of `corr` is further than this from theirs.
+    doubt = np.linalg.norm(corr - root @ root.T)
+    values, vectors = np.linalg.eigh(root.T @ root)
+    zero = RANK * values[-1]
+    if not doubt < min(zero, np.abs(values - zero).min()) / 2:
+        return None
+    kept = values > zero
+    return (root @ vectors[:, kept]) ** 2 @ (1 / values[kept])
 
 
 def orthonormalise(
@@ -80,6 +111,8 @@ def not_estimable(restrictions: Floats, mixing: Floats, lengths: Floats) -> Ints
 def sum_by(values: Floats, codes: Ints, size: int) -> Floats:
     """Sum the last axis within groups numbered 0 to `size - 1`."""
     flat = values.reshape(-1, values.shape[-1])
+    if len(codes) == size and len(flat) > 1 and (codes == np.arange(size)).all():
+        return values.astype(float)
     sums = np.empty((len(flat), size))
     for total, row in zip(sums, flat, strict=True):
         total[:] = np.bincount(codes, row, size)

@@ -6,11 +6,19 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from mintest._core.algebra import correlation, diagonal, divide, spectrum, transposed
+from mintest._core.algebra import (
+    correlation,
+    diagonal,
+    divide,
+    factored_rank_shares,
+    spectrum,
+    transposed,
+)
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.experiment import Experiment
 from mintest._core.facts import CovType, FitDesign, NoWald, Scale
@@ -92,6 +100,14 @@ class Family:
             overlap=None if self.overlap is None else self.overlap[both],
         )
 
+    def referred(self, **references: Any) -> Family:
+        """With new references, and what has been worked out from its correlations."""
+        assert references.keys() <= {"df", "joint_df", "wald"}
+        family, known = replace(self, **references), vars(self)
+        for name in known.keys() & {"corr", "spectrum", "_factored_shares", "rank"}:
+            vars(family)[name] = known[name]
+        return family
+
     def shown_on(
         self, scales: tuple[Scale, ...] | None, exact: Floats | None = None
     ) -> Family:
@@ -167,9 +183,22 @@ class Family:
             values = values * (spectrum(correlation(self.overlap[both]))[0] > 0)
         return values, vectors
 
+    @cached_property
+    def _factored_shares(self) -> Floats | None:
+        return factored_rank_shares(self.corr) if self.overlap is None else None
+
     @property
+    def rank_shares(self) -> Floats:
+        shares = self._factored_shares
+        return rank_shares(*self.spectrum) if shares is None else shares
+
+    @cached_property
     def rank(self) -> int:
-        return int(np.count_nonzero(self.spectrum[0]))
+        return round(self.rank_shares.sum())
+
+    @property
+    def surely_semidefinite(self) -> bool:
+        return self.rank == len(self) or self._factored_shares is not None
 
     @cached_property
     def wald_test(self) -> tuple[float, float]:

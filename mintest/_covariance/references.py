@@ -8,7 +8,7 @@ import numpy as np
 from mintest._core.algebra import correlation, diagonal, rank, spectrum
 from mintest._core.arrays import Bools, Floats
 from mintest._core.facts import NoWald
-from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference, rank_shares
+from mintest._core.family import MOST_TO_CLOSE, Family, WaldReference
 from mintest._core.labels import Label, describe
 from mintest._core.messages import Unsuited
 from mintest._core.sample import LinearBlock, Sample
@@ -124,12 +124,12 @@ def with_common_cov(family: Family, common: Floats) -> Family:
 
 
 def without_wald(family: Family, reason: NoWald) -> Family:
-    return replace(family, wald=replace(family.wald, missing=reason))
+    return family.referred(wald=replace(family.wald, missing=reason))
 
 
 def with_pooled_hotelling(family: Family) -> Family:
     """For classical errors on several outcomes: exact for two arms on the same rows."""
-    return replace(family, wald=_hotelling(family, float(family.df.min()), False))
+    return family.referred(wald=_hotelling(family, float(family.df.min()), False))
 
 
 def _hotelling(family: Family, eta: float, exact: bool) -> WaldReference:
@@ -160,7 +160,7 @@ def _check_not_rounding_error(family: Family, sample: Sample) -> None:
 
 def _repaired(family: Family) -> Family:
     """Keep the standard errors of an indefinite covariance, and mend the rest."""
-    if family.rank == len(family):
+    if family.surely_semidefinite:
         return family
     values, vectors = np.linalg.eigh(family.corr)
     if values[0] > -CANCELLED * values[-1]:
@@ -233,7 +233,7 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         )
         _check_in_view(family, block, means, sample.unit)
 
-    shares = rank_shares(*family.spectrum)
+    shares = family.rank_shares
     if moments is None and len(family) <= MOST_TO_CLOSE and df.min() < _AMPLE_DF:
         moments = hotelling.bounding_moments(sample)
     if len(family) == 1:
@@ -246,7 +246,7 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
     # For plain means Hotelling's law is exact, however few the degrees of freedom.
     wald = _hotelling(family, eta, sample.one_sample and len(sample.blocks) == 1)
     wald = replace(wald, by_subset=moments)
-    family = replace(family, df=df, joint_df=np.inf, wald=wald)
+    family = family.referred(df=df, joint_df=np.inf, wald=wald)
     return for_any_spreads(family, sample) if sample.any_spreads else family
 
 
@@ -260,4 +260,4 @@ def for_any_spreads(family: Family, sample: Sample) -> Family:
             df[block.positions] = np.minimum(df[block.positions], of_arm)
     eta = max(family.wald.df * float((df / family.df).min()), float(df.min()))
     wald = _hotelling(family, min(eta, family.wald.df), sample.one_sample)
-    return replace(family, df=df, wald=replace(wald, by_subset=None))
+    return family.referred(df=df, wald=replace(wald, by_subset=None))

@@ -7,7 +7,7 @@ from scipy import special
 
 from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Bools, Floats, Ints
-from mintest._core.family import Family, rank_shares
+from mintest._core.family import Family
 from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import TINY, VANISHED
 from mintest._covariance import hotelling
@@ -121,7 +121,7 @@ def _wald_size(
     else:
         eta = 1 / np.mean(1 / precision.df)
         if sample.is_one_way and len(sample.linear_blocks) == len(sample.blocks):
-            eta = max(eta, hotelling.lower_bound(sample, rank_shares(*family.spectrum)))
+            eta = max(eta, hotelling.lower_bound(sample, family.rank_shares))
         cut = special.fdtri(rank, assumed, 1 - level) * rank
     eta /= np.mean(1 / precision.share)
     left = max(eta - rank + 1, 1)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mintest._core.algebra import divide, sum_by
-from mintest._core.arrays import Bools, Floats
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
 from mintest._core.sample import LinearBlock, Sample
 from mintest._covariance.leverage import unwhitened
@@ -17,6 +17,7 @@ from mintest._pivots import hall
 
 # Normal outcomes pass for skewed in about this share of families.
 _SKEWNESS_LEVEL = 0.006
+_AT_ONCE = 2**16  # residuals, which fit the cache
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,13 @@ def spread_scores(sample: Sample, chosen: Bools) -> tuple[Floats, Floats]:
         weights = unwhitened(block.design, block.design.weights)
         arm_masks = arms_compared(weights)
         smaller_arm[block.positions] = np.sign((weights**3).sum(axis=1))
-        for row, contrast in np.argwhere(chosen[block.positions]):
-            score = _spread_score(block, row, arm_masks[:, contrast])
-            scores[block.positions[row, contrast]] = score
+        step = max(_AT_ONCE // len(block.rows), 1)
+        for contrast, positions in enumerate(block.positions.T):
+            wanted = np.flatnonzero(chosen[positions])
+            for start in range(0, len(wanted), step):
+                rows = wanted[start : start + step]
+                found = _spread_score(block, rows, arm_masks[:, contrast])
+                scores[positions[rows]] = found
     return scores, smaller_arm
 
 
@@ -82,15 +87,15 @@ def _unweighted(block: LinearBlock, residuals: Floats) -> Floats:
     return residuals if root is None else residuals * divide(1.0, root)
 
 
-def _spread_score(block: LinearBlock, row: int, arm_masks: Bools) -> float:
-    def score(residuals: Floats) -> float:
+def _spread_score(block: LinearBlock, rows: Ints, arm_masks: Bools) -> Floats:
+    def score(residuals: Floats) -> Floats:
         return spread_score(_unweighted(block, residuals), arm_masks, block.clusters)
 
-    residuals = block.residuals[row]
+    residuals = block.residuals[rows]
     if block.by_arm is None:
         return score(residuals)
     # A small arm's noisy slopes widen its residuals, so common slopes must agree.
-    return agreed(score(residuals), score(residuals + block.by_arm.variation[row]))
+    return agreed(score(residuals), score(residuals + block.by_arm.variation[rows]))
 
 
 def _views(block: LinearBlock) -> list[tuple[Floats, Floats]]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from mintest._core.algebra import divide
+from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Bools, Floats, Ints
 
 # Of the typical weight. Through the controls, rows of other arms have a little too.
@@ -18,42 +18,54 @@ def arms_compared(weights: Floats) -> Bools:
     return positive > _LEAST_WEIGHT * typical[..., None]
 
 
-def spread_score(residuals: Floats, arm_masks: Bools, clusters: Ints | None) -> float:
-    """A z score that is positive if the first arm varies more.
+def spread_score(residuals: Floats, arm_masks: Bools, clusters: Ints | None) -> Floats:
+    """For each outcome's residuals, a z score that is positive if the first arm varies
+    more.
 
     It is Brown and Forsythe's (1974), unless Wilcoxon's test of the same distances is
     clearer, as it is for fewer but larger payments. A median that jumps between tied
     values misleads the ranks, so distances from a low quantile must agree.
     """
-    scale = np.copysign(np.abs(residuals).max(), residuals**2 @ residuals)
-    arms = [residuals[mask] / scale for mask in arm_masks]
-    if all(len(np.unique(arm.round(9))) <= 2 for arm in arms) or not all(
-        map(len, arms)
-    ):
-        return 0.0  # an outcome with two values has one spread for each mean
+    if not arm_masks.any(axis=1).all():
+        return np.zeros(len(residuals))
+    lean = np.einsum("on,on->o", residuals**2, residuals)
+    scale = np.copysign(np.abs(residuals).max(axis=1), lean)[:, None]
+    arms = [residuals.compress(mask, axis=1) / scale for mask in arm_masks]
     units = None if clusters is None else clusters[np.nonzero(arm_masks)[1]]
     distances = [
-        np.concatenate([np.abs(arm - np.quantile(arm, q)) for arm in arms]).round(9)
+        np.hstack(
+            [np.abs(arm - np.quantile(arm, q, axis=1)[:, None]) for arm in arms]
+        ).round(9)
         for q in (0.5, _SHORT_SIDE)
     ]
     plain, *ranked = (
-        _z_score(scores, len(arms[0]), units)
-        for scores in (distances[0], *map(stats.rankdata, distances))
+        _z_scores(scores, arms[0].shape[1], units)
+        for scores in (distances[0], *(stats.rankdata(d, axis=1) for d in distances))
     )
-    return max(plain, agreed(*ranked), key=abs)
+    by_ranks = agreed(*ranked)
+    clearer = np.where(np.abs(by_ranks) > np.abs(plain), by_ranks, plain)
+    # An outcome with two values has one spread for each mean.
+    return np.where(_has_third_value(arms[0]) | _has_third_value(arms[1]), clearer, 0)
 
 
-def agreed(first: float, second: float) -> float:
+def agreed(first: Floats, second: Floats) -> Floats:
     """The one nearer zero, or zero if their signs differ."""
-    return min(first, second, key=abs) if first * second > 0 else 0.0
+    nearer = np.where(np.abs(second) < np.abs(first), second, first)
+    return np.where(first * second > 0, nearer, 0)
 
 
-def _z_score(scores: Floats, n_first: int, units: Ints | None) -> float:
+def _has_third_value(series: Floats) -> Bools:
+    series = series.round(9)
+    low, high = series.min(axis=1)[:, None], series.max(axis=1)[:, None]
+    return ((series > low) & (series < high)).any(axis=1)
+
+
+def _z_scores(scores: Floats, n_first: int, units: Ints | None) -> Floats:
     """Of the first arm's sum of scores, were the rows dealt at random."""
-    scores = scores - scores.mean()
-    share, variance = n_first / len(scores), float(scores @ scores)
+    scores = scores - scores.mean(axis=1, keepdims=True)
+    share, variances = n_first / scores.shape[1], (scores**2).sum(axis=1)
     if units is not None:
-        totals = np.bincount(units, scores)
-        variance = max(variance, float(totals @ totals))
-    variance *= share * (1 - share)
-    return float(divide(scores[:n_first].sum(), np.sqrt(variance)))
+        totals = sum_by(scores, units, units.max() + 1)
+        variances = np.maximum(variances, (totals**2).sum(axis=1))
+    variances *= share * (1 - share)
+    return divide(scores[:, :n_first].sum(axis=1), np.sqrt(variances))

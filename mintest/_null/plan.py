@@ -214,8 +214,11 @@ def _check_sum(family: Family, plan: Plan) -> None:
 
 def _check_null_is_possible(family: Family) -> None:
     """In a singular family, the null values must obey what the estimates obey."""
-    (values, vectors), variances = family.spectrum, family.wald_variances
-    if family.common_cov is not None:
+    if family.common_cov is None:
+        if family.rank == len(family):
+            return
+        (values, vectors), variances = family.spectrum, family.wald_variances
+    else:
         values, vectors = spectrum(correlation(family.common_cov))
         variances = np.diag(family.common_cov)
     statistics = family.effects / np.sqrt(variances)

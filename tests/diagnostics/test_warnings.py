@@ -127,7 +127,7 @@ def test_values_in_heaps_are_not_taken_for_unequal_spreads():
     heaps, shares = [0, 5, 10, 15, 20, 50], [0.1, 0.3, 0.25, 0.15, 0.15, 0.05]
     scores = np.array(
         [
-            spread_score(y - y.mean(), np.array([arm, ~arm]), None)
+            spread_score(y[None] - y.mean(), np.array([arm, ~arm]), None)[0]
             for y in rng.choice(heaps, (400, 300), p=shares)
         ]
     )
