@@ -21,6 +21,7 @@ from mintest._null.statistics import global_statistics, quadratic_forms, subset_
 # Ties in rank are broken among this many top ranks, and at the observed ranks: in
 # the others they change no p-value.
 _TOP_RANKS = 64
+_RANKED_AT_ONCE = 2**15  # values, which fit the cache
 _NEAR_ZERO = 1e-3  # a smaller statistic carries the rounding error of one this large
 
 
@@ -59,37 +60,53 @@ class SimulatedLaw:
     @cached_property
     def _ranks(self) -> Ints:
         """k by (1 + draws): how many counted values are at least as large."""
-        return np.array([self._rank(column) for column in self.statistics.T])
+        series = self.statistics.T
+        step = max(_RANKED_AT_ONCE // series.shape[1], 1)
+        starts = range(0, len(series), step)
+        return np.vstack([self._rank(series[start : start + step]) for start in starts])
 
     @cached_property
     def _global_ranks(self) -> Ints | None:
         values = self.global_statistics
-        return None if values is None else self._rank(values)
+        return None if values is None else self._rank(values[None])[0]
 
     @cached_property
-    def _weighted_p(self) -> tuple[Floats, Floats | None]:
-        """Every value's level, for the hypotheses and for the global test."""
-        ranks, overall = self._ranks, self._global_ranks
-        weights = self.plan.weights[:, None]
-        if not self.break_ties:
-            n = self.n_counted
-            return ranks / n / weights, None if overall is None else overall / n
+    def _decisive(self) -> Bools:
+        """The ranks at which ties are broken."""
         decisive = (np.arange(self.n_counted + 1) <= _TOP_RANKS) | self.plan.weighted
-        decisive[ranks[:, 0]] = True
-        if overall is not None:
-            decisive[overall[0]] = True
-        pvalues = np.zeros(ranks.shape)
-        row, draw = np.nonzero(decisive[ranks])
-        pvalues[row, draw] = margins.pvalues_of(
-            self.statistics[draw, row], self.plan.two_sided[row], self.df[row]
+        decisive[self._ranks[:, 0]] = True
+        if self._global_ranks is not None:
+            decisive[self._global_ranks[0]] = True
+        return decisive
+
+    def _weighted_p_at(self, hypotheses: Ints, draws: Ints) -> Floats:
+        """Of some values only, since breaking a tie takes the tail of a t law."""
+        ranks, weights = self._ranks[hypotheses, draws], self.plan.weights[hypotheses]
+        if not self.break_ties:
+            return ranks / self.n_counted / weights
+        pvalues, decisive = np.zeros(len(ranks)), self._decisive[ranks]
+        rows = hypotheses[decisive]
+        pvalues[decisive] = margins.pvalues_of(
+            self.statistics[draws[decisive], rows],
+            self.plan.two_sided[rows],
+            self.df[rows],
         )
-        weighted_p = self._level_of(ranks, pvalues)
-        weighted_p /= weights
-        if overall is None:
-            return weighted_p, None
-        overall_pvalues = np.zeros(len(overall))
-        overall_pvalues[decisive[overall]] = self._global_tail(decisive[overall])
-        return weighted_p, self._level_of(overall, overall_pvalues)
+        return self._level_of(ranks, pvalues) / weights
+
+    @cached_property
+    def _every_weighted_p(self) -> Floats:
+        """k by (1 + draws)."""
+        shape = self._ranks.shape
+        return self._weighted_p_at(*np.indices(shape).reshape(2, -1)).reshape(shape)
+
+    @cached_property
+    def _global_weighted_p(self) -> Floats | None:
+        ranks = self._global_ranks
+        if ranks is None or not self.break_ties:
+            return None if ranks is None else ranks / self.n_counted
+        pvalues, decisive = np.zeros(len(ranks)), self._decisive[ranks]
+        pvalues[decisive] = self._global_tail(decisive)
+        return self._level_of(ranks, pvalues)
 
     @property
     def pvalues(self) -> Floats:
@@ -100,9 +117,10 @@ class SimulatedLaw:
         """The least that any hypothesis's p-value could have been."""
         return float(self._ranks[:, self._counted].min() / self.n_counted)
 
-    @property
+    @cached_property
     def weighted_p(self) -> Floats:
-        return self._weighted_p[0][:, 0]
+        hypotheses = np.arange(len(self._ranks))
+        return self._weighted_p_at(hypotheses, 0 * hypotheses)
 
     @cached_property
     def order(self) -> Ints:
@@ -120,12 +138,13 @@ class SimulatedLaw:
 
     @property
     def global_level(self) -> float | None:
-        return None if self._weighted_p[1] is None else float(self._weighted_p[1][0])
+        overall = self._global_weighted_p
+        return None if overall is None else float(overall[0])
 
     def rejection(
         self, weighted_p: Floats, starts: Ints, global_weighted_p: Floats
     ) -> Floats:
-        overall = self._weighted_p[1]
+        overall = self._global_weighted_p
         counts = np.empty(len(weighted_p))
         for i, (level, start) in enumerate(zip(weighted_p, starts, strict=True)):
             rejected = self._smallest[start] <= level * (1 + RANK)
@@ -136,7 +155,7 @@ class SimulatedLaw:
 
     def largest_level(self, adjusted: Callable[[float], float], target: float) -> float:
         # The function jumps only at the draws' own levels: find the first jump too far.
-        jumps, overall = self._smallest[0], self._weighted_p[1]
+        jumps, overall = self._smallest[0], self._global_weighted_p
         if overall is not None:
             jumps = np.append(jumps, overall[self._counted])
         jumps = np.unique(jumps)
@@ -152,9 +171,8 @@ class SimulatedLaw:
         return float(jumps[low] * (1 - EXACT))
 
     def events(self, level: float, start: int) -> Events:
-        hits = self._weighted_p[0][self.order[start:], self._counted] <= level * (
-            1 + RANK
-        )
+        weighted_p = self._every_weighted_p[self.order[start:], self._counted]
+        hits = weighted_p <= level * (1 + RANK)
         return Events(hits, np.full(self.n_counted, 1 / self.n_counted))
 
     def critical_values(self, pvalues: Floats) -> Floats:
@@ -260,20 +278,30 @@ class SimulatedLaw:
     @cached_property
     def _smallest(self) -> Floats:
         """Row i: each counted draw's smallest level among `order[i:]`."""
-        smallest = self._weighted_p[0][self.order, self._counted]
-        for row in range(len(smallest) - 2, -1, -1):
-            np.minimum(smallest[row], smallest[row + 1], out=smallest[row])
-        return smallest
+        weights = self.plan.weights[self.order, None]
+        bounds = self._ranks[self.order, self._counted] / weights
+        # Breaking a tie lowers a rank by less than its reach, so few can be the least.
+        row, draw = np.nonzero(bounds - self._reach / weights < _least_below(bounds))
+        weighted_p = np.full(bounds.shape, np.inf)
+        weighted_p[row, draw] = self._weighted_p_at(
+            self.order[row], draw + self._counted.start
+        )
+        return _least_below(weighted_p)
 
     def _rank(self, values: Floats) -> Ints:
-        """The one place that says what a tie is, and whether the sample counts."""
-        order = np.argsort(values)
-        ascending = np.clip(values[order], -1e300, 1e300)
-        apart = np.diff(ascending) > TIED * (np.abs(ascending[1:]) + _NEAR_ZERO)
-        new = np.append(True, apart)
-        ranks = np.empty(len(values), dtype=np.intp)
-        ranks[order] = len(values) - np.flatnonzero(new)[np.cumsum(new) - 1]
-        return ranks if self.pooled else ranks - (ranks >= ranks[0])
+        """The one place that says what a tie is, and whether the sample counts.
+
+        Each row of `values` is ranked apart.
+        """
+        values, size = np.ascontiguousarray(values), values.shape[1]
+        order = np.argsort(values) + size * np.arange(len(values))[:, None]
+        ascending = np.clip(values.take(order), -1e300, 1e300)
+        apart = np.diff(ascending) > TIED * (np.abs(ascending[:, 1:]) + _NEAR_ZERO)
+        below = np.zeros(values.shape, dtype=np.intp)
+        np.maximum.accumulate(apart * np.arange(1, size), axis=1, out=below[:, 1:])
+        ranks = np.empty_like(below)
+        ranks.ravel()[order] = size - below
+        return ranks if self.pooled else ranks - (ranks >= ranks[:, :1])
 
     def _level_of(self, ranks: Ints, pvalues: Floats) -> Floats:
         """Between a rank and the one before, ordered by the asymptotic p-values.
@@ -315,3 +343,11 @@ class SimulatedLaw:
     def _cov_by_entry(self) -> Floats:
         assert self.joint is not None
         return np.ascontiguousarray(np.moveaxis(self.joint.cov, 0, -1))
+
+
+def _least_below(values: Floats) -> Floats:
+    """In each column, the least of a row and those after it."""
+    least = values.copy()
+    for row in range(len(least) - 2, -1, -1):  # `accumulate` is slow across rows
+        np.minimum(least[row], least[row + 1], out=least[row])
+    return least

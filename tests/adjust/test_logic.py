@@ -112,7 +112,7 @@ def test_shaffer_with_any_sides_and_weights(seed, sides, weights):
 def test_westfall_among_draws(seed, side, monkeypatch):
     options = {"method": "wild", "n_resamples": 299, "rng": 0, "alternative": side}
     result = pairs(study(seed, 4), **options)
-    levels, frame = result._record.law._weighted_p[0], result.summary_frame(False)
+    levels, frame = result._record.law._every_weighted_p, result.summary_frame(False)
     expected = by_listing(
         levels[:, 0],
         both_outcomes(4, [side] * 6),
