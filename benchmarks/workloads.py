@@ -37,7 +37,7 @@ class Workload:
 
     def limit(self):
         """What no permutation test can do without, with one set of draws."""
-        from mintest._resampling.schemes.draws import shuffled
+        from mintest._resampling.schemes.draws import shuffler
 
         arms = pd.factorize(self.data[self.treatment], sort=True)[0]
         strata = self.data.get(self.options.get("strata"), 0 * arms)
@@ -45,8 +45,9 @@ class Workload:
         arms, strata = arms[order], np.asarray(strata)[order]
         rng, step = np.random.default_rng(1), max(2**21 // len(arms), 16)
         outcomes = rng.normal(size=(len(arms), self.n_outcomes))
+        draw = shuffler(arms, strata)
         for start in range(0, self.n_draws, step):
-            drawn = shuffled(arms, strata, rng, min(step, self.n_draws - start))
+            drawn = draw(rng, min(step, self.n_draws - start))
             for batch in np.array_split(drawn, 16):
                 for arm in range(1, arms.max() + 1):
                     (batch == arm).astype(float) @ outcomes

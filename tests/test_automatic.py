@@ -192,10 +192,12 @@ def hall_statistics(y, arm, x):
 def test_the_corrected_statistic_is_computed_again_in_every_draw(controls, monkeypatch):
     from mintest._resampling.schemes import draws
 
-    drawn, shuffled = [], draws.shuffled
-    monkeypatch.setattr(
-        draws, "shuffled", lambda *a: drawn.append(shuffled(*a)) or drawn[-1]
-    )
+    drawn, shuffler = [], draws.shuffler
+
+    def watched(*design):
+        return lambda *a: drawn.append(shuffler(*design)(*a)) or drawn[-1]
+
+    monkeypatch.setattr(draws, "shuffler", watched)
     formula = FORMULA + "".join(f" + {name}" for name in controls)
     law = treatment_effects(formula, UNEQUAL, "arm", n_resamples=30)._record.law
     y, x = UNEQUAL.filter(like="y").to_numpy(), UNEQUAL[controls].to_numpy().T

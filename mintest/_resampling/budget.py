@@ -28,7 +28,10 @@ def within_budget(
     """
     sample, method, k = usual.sample, options.method, len(usual.family)
     assert sample is not None
-    work: float = sum(len(np.unique(b.units)) * b.positions.size for b in sample.blocks)
+    work: float = sum(
+        int(np.count_nonzero(np.bincount(b.units))) * b.positions.size
+        for b in sample.blocks
+    )
     n_refits = len(sample.blocks) - len(sample.linear_blocks)
     work += _REFIT_WORK * n_refits * method.refits
     with_wald = work * (1 + k / _COVARIANCE_DOUBLES) + k**3 * _SOLVE_WORK

@@ -218,7 +218,7 @@ def test_whole_clusters_move():
 def test_every_arrangement_is_equally_likely(large, monkeypatch):
     monkeypatch.setattr(draws, "_LARGE_GROUP", large)
     labels, groups = np.array([0, 0, 1, 2, 0, 1, 1]), np.array([0, 0, 0, 0, 1, 1, 1])
-    drawn = draws.shuffled(labels, groups, np.random.default_rng(0), 36_000)
+    drawn = draws.shuffler(labels, groups)(np.random.default_rng(0), 36_000)
     counts = Counter(map(tuple, drawn))
     assert set(counts) == set(map(tuple, draws.all_assignments(labels, groups)))
     assert len(counts) == 12 * 3 == draws.count_assignments(labels, groups)
@@ -232,7 +232,7 @@ def test_equal_keys_do_not_change_the_counts(monkeypatch):
 
     monkeypatch.setattr(np.random, "SFC64", Coarse)
     labels = np.arange(600) % 3
-    drawn = draws.shuffled(labels, 0 * labels, np.random.default_rng(0), 50)
+    drawn = draws.shuffler(labels, 0 * labels)(np.random.default_rng(0), 50)
     assert (np.sort(drawn, axis=1) == np.sort(labels)).all()
 
 

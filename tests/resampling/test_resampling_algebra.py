@@ -337,7 +337,7 @@ def test_variances_alone_are_the_diagonal(method, controls, monkeypatch):
     ],
 )
 def test_each_pair_of_arms_is_a_refit_of_its_own_draws(case, monkeypatch):
-    calls = recorded(monkeypatch, "shuffled")
+    calls = recorded(monkeypatch, "_small_groups_shuffled")
     if case.fits:  # which number their arms as they appear
         case.data.loc[:2, "arm"] = [0, 1, 2]
     law = case.run(method="permutation", n_resamples=N_DRAWS, rng=0)._record.law

@@ -36,6 +36,8 @@ _MOST_CELLS, _MOST_COUNTED_CELLS = 256, 48
 _FEWEST_ROWS_A_CELL = 12  # on average; the handful of cells of plain means always pay
 _HANDFUL = 8
 _MOST_POWERS = 2e7  # of the outcomes, over all the rows
+# With so few powers, a product is quickest on draws of this many numbers.
+_FEW_POWERS, _THIN_DRAWS = 16, 2**16
 _LONGEST_RUN = 2048  # of units in one product, so that its draws stay in the cache
 
 
@@ -135,15 +137,15 @@ class Cells:
         return self._by_class(powers.values, draws, self._n_cells)
 
     def _by_class(self, powers: Floats, draws: Any, n_classes: int) -> Floats:
-        sums, filled = np.empty((n_classes, len(powers), len(draws))), set()
+        sums = np.zeros((n_classes, len(powers), len(draws)))
         for number, run in self._runs:
-            part = draws[:, run].astype(float, copy=False).T
-            if number in filled:
-                sums[number] += powers[:, run] @ part
-            else:
-                np.matmul(powers[:, run], part, out=sums[number])
-            filled.add(number)
-        sums[[number for number in range(n_classes) if number not in filled]] = 0
+            if not (draws[0, run].any() or draws[:, run].any()):
+                continue  # as when other arms are being permuted
+            thin = len(powers) <= _FEW_POWERS
+            step = _THIN_DRAWS // (run.stop - run.start) if thin else len(draws)
+            for start in range(0, len(draws), step):
+                part = draws[start : start + step, run].astype(float, copy=False)
+                sums[number, :, start : start + step] += powers[:, run] @ part.T
         return sums
 
     def _solved(self, sizes: Floats) -> _Maps:
@@ -161,6 +163,12 @@ class Cells:
             loadings, weights, None if saturated else misfits, solution.df_resid
         )
 
+    def _solved_once(self, sizes: Floats) -> _Maps:
+        last = vars(self).get("_last")
+        if last is None or not np.array_equal(last[0], sizes):
+            last = vars(self)["_last"] = sizes.copy(), self._solved(sizes)
+        return last[1]
+
     def _from_sums(self, sums: Floats, request: KernelRequest) -> DrawBatch | None:
         (k, m), solver = self.positions.shape, self.regression.solver
         totals, thirds, products = np.split(sums[:, 1:], [k, k + k * request.cubes], 1)
@@ -169,7 +177,8 @@ class Cells:
             sizes = sizes[:, :1]
         elif len(sizes) > _MOST_COUNTED_CELLS:  # as the user's own draws can make them
             return None
-        maps, means = self._solved(sizes), totals * divide(1.0, sizes)[:, None]
+        maps = self._solved(sizes) if sizes.shape[1] > 1 else self._solved_once(sizes)
+        means = totals * divide(1.0, sizes)[:, None]
         effects = over_groups(maps.loadings, means).T.reshape(-1, k * m)
         weights, fitted = maps.weights, maps.fitted(means)
 
@@ -276,7 +285,9 @@ class PermutedCells(Cells):
         sums = np.empty((n_classes, self.n_arms, len(powers.values), len(draws)))
         sums[:, 0] = powers.totals[:n_classes]
         for arm in range(1, self.n_arms):
-            sums[:, arm] = self._by_class(powers.values, draws == arm, n_classes)
+            # Bytes convert faster than bools, and two arms' labels are such already.
+            members = draws if self.n_arms == 2 else (draws == arm).view(np.uint8)
+            sums[:, arm] = self._by_class(powers.values, members, n_classes)
             sums[:, 0] -= sums[:, arm]
         return sums.reshape(-1, *sums.shape[2:])
 
@@ -300,10 +311,9 @@ def _classes(
         return None
     examples, rows = np.empty(kinds.max() + 1, np.intp), np.empty(len(index), np.intp)
     examples[kinds] = rows[index.entries] = np.arange(len(kinds))
-    # Strata go as the units do, which spares sorting each batch of draws.
-    order = np.argsort(
-        pd.factorize(codes[rows])[0][index.entries[examples]], kind="stable"
-    )
+    # Strata and classes go as the units do, which spares sorting each batch of draws.
+    firsts = np.unique(kinds[rows], return_index=True)[1]
+    order = np.lexsort((firsts, pd.factorize(codes[rows])[0][firsts]))
     return np.argsort(order)[kinds[rows]], rows, examples[order]
 
 

@@ -1,6 +1,7 @@
 """Random draws of units. Each function fills one row for each draw."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import combinations, pairwise, product
 from math import exp, lgamma
 from typing import Any
@@ -51,7 +52,7 @@ def subsample_counts(
         counts = [rng.multivariate_hypergeometric(c, n, n_draws) for n, c in groups]
         return np.hstack(counts)
     chosen = np.arange(len(units)) - starts[units.strata] < taken[units.strata]
-    return shuffled(chosen * 1, units.strata, rng, n_draws)
+    return shuffler(chosen * 1, units.strata)(rng, n_draws)
 
 
 def wild_weights(
@@ -68,25 +69,49 @@ def all_wild_weights(points: Any, n_units: int) -> Any:
     return points[digits % len(points)]
 
 
-def shuffled(
-    labels: Ints, groups: Ints, rng: np.random.Generator, n_draws: int
-) -> Ints:
-    """Permute labels within groups; a group of -1 stays as it is."""
+def shuffler(labels: Ints, groups: Ints) -> Callable[[np.random.Generator, int], Ints]:
+    """What permutes labels within groups; a group of -1 stays as it is."""
+    labels = labels.astype(np.min_scalar_type(labels.max()))
     movable = np.flatnonzero(groups >= 0)
     order = movable[np.argsort(groups[movable], kind="stable")]
-    members = np.diff(groups[order], prepend=groups[order[0]]) > 0
-    codes, ordered = np.cumsum(members.astype(np.intp)), labels[order]
-    result = np.tile(labels.astype(np.min_scalar_type(labels.max())), (n_draws, 1))
-    few_labels = np.count_nonzero(np.bincount(ordered)) <= _FEW_LABELS
+    starts = np.diff(groups[order], prepend=groups[order[0]]) > 0
+    codes = np.cumsum(starts.astype(np.intp))
+    few_labels = np.count_nonzero(np.bincount(labels[order])) <= _FEW_LABELS
     if not (few_labels and len(order) > _LARGE_GROUP * (codes[-1] + 1)):
-        for piece in _pieces(result):
-            piece[:, _as_run(order)] = _by_sorting(ordered, codes, rng, len(piece))
-        return result
-    for units in np.split(order, np.flatnonzero(members)):
-        run, drawn = _as_run(units), np.empty((n_draws, len(units)), result.dtype)
+        return partial(_small_groups_shuffled, labels, _as_run(order), codes)
+    members = np.split(order, np.flatnonzero(starts))
+    counted = [(_as_run(units), np.bincount(labels[units])) for units in members]
+    return partial(_large_groups_shuffled, labels, counted)
+
+
+def _small_groups_shuffled(
+    labels: Ints,
+    units: Ints | slice,
+    codes: Ints,
+    rng: np.random.Generator,
+    n_draws: int,
+) -> Ints:
+    result = np.tile(labels, (n_draws, 1))
+    for piece in _pieces(result):
+        piece[:, units] = _by_sorting(labels[units], codes, rng, len(piece))
+    return result
+
+
+def _large_groups_shuffled(
+    labels: Ints,
+    groups: Sequence[tuple[Ints | slice, Ints]],
+    rng: np.random.Generator,
+    n_draws: int,
+) -> Ints:
+    """`groups` has each one's units, and its count of each label."""
+    result = np.tile(labels, (n_draws, 1))
+    for units, counts in groups:
+        own = labels[units]
+        drawn = result[:, units]  # a view, if they are consecutive
         for piece in _pieces(drawn):
-            _by_thresholds(labels[run], rng, piece)
-        result[:, run] = drawn
+            _by_thresholds(own, counts, rng, piece)
+        if not isinstance(units, slice):
+            result[:, units] = drawn
     return result
 
 
@@ -113,32 +138,33 @@ def _by_sorting(
     return keys.astype(np.min_scalar_type(labels.max()))
 
 
-def _by_thresholds(labels: Ints, rng: np.random.Generator, result: Ints) -> None:
+def _by_thresholds(
+    labels: Ints, counts: Ints, rng: np.random.Generator, result: Ints
+) -> None:
     """Fill each row with one group's labels, handed out by the rank of random keys.
 
     Only the ranks at which the label changes are needed. With few labels and a large
     group, finding those is several times quicker than sorting.
     """
-    counts = np.bincount(labels)
-    present = np.flatnonzero(counts)
+    present = np.flatnonzero(counts).tolist()
     raw = np.random.SFC64(rng.integers(2**63)).random_raw(result.size // 2 + 1)
     keys = raw.view(np.uint32)[: result.size].reshape(result.shape)
     rest, tied = keys.copy(), np.zeros(len(keys), dtype=bool)
     result[:] = present[0]
-    for label, following in pairwise(present.tolist()):
+    for label, following in pairwise(present):
         rest.partition(counts[label], axis=1)
         below, rest = rest[:, : counts[label]], rest[:, counts[label] :]
         above = (keys >= rest[:, :1]).view(np.uint8)
-        result += above * result.dtype.type(following - label)
+        gap = following - label
+        result += above if gap == 1 else above * result.dtype.type(gap)
         tied |= below.max(axis=1) == rest[:, 0]
-    if (
-        tied.any()
-    ):  # equal keys at a threshold would miscount, so those draws are redone
+    # Equal keys at a threshold would miscount, so those draws are redone.
+    if tied.any():
         result[tied] = _by_sorting(labels, 0 * labels, rng, int(tied.sum()))
 
 
 def count_assignments(labels: Ints, groups: Ints) -> float:
-    """How many distinct results `shuffled` has; infinite if astronomically many."""
+    """How many distinct results a `shuffler` has; infinite if astronomically many."""
     labels, groups = labels[groups >= 0], groups[groups >= 0]
     cells = np.bincount(crossed(groups, labels))
     logarithm = sum(lgamma(n + 1) for n in np.bincount(groups).tolist())
@@ -147,7 +173,7 @@ def count_assignments(labels: Ints, groups: Ints) -> float:
 
 
 def all_assignments(labels: Ints, groups: Ints) -> Ints:
-    """Every distinct result of `shuffled`, the labels themselves first."""
+    """Every distinct result of a `shuffler`, the labels themselves first."""
     members = [np.flatnonzero(groups == g) for g in np.unique(groups[groups >= 0])]
     members = [units for units in members if np.ptp(labels[units])] or members[:1]
     options = [list(_arrangements(labels[units])) for units in members]

@@ -373,7 +373,7 @@ def _reassigned(arms: Ints, units: Units, positions: Ints) -> Ints:
 
 def _job(job: Job, arms: Ints, groups: Ints, enumerated: bool, n_resamples: int) -> Job:
     if not enumerated:
-        draw = partial(draws.shuffled, arms, groups)
+        draw = draws.shuffler(arms, groups)
         return replace(job, draw=draw, n_draws=n_resamples)
     others = draws.all_assignments(arms, groups)[1:]
     return replace(job, given=others, n_draws=len(others))
