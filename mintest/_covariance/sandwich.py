@@ -52,14 +52,19 @@ def sandwich(sample: Sample, clusters: Ints | None) -> Floats:
 
 
 def third_cumulants(sample: Sample) -> Floats:
-    """The sums of the cubes of the influences that `sandwich` squares."""
-    cubes = np.empty(sample.n_hypotheses)
+    return summed_powers(sample, 3)
+
+
+def summed_powers(sample: Sample, power: int) -> Floats:
+    """For each hypothesis, of the influences that `sandwich` squares."""
+    sums = np.empty(sample.n_hypotheses)
     for block in sample.blocks:
         places = np.arange(block.positions.size).reshape(block.positions.shape)
         scores = np.zeros((places.size, sample.n_units))
         _Scorer(replace(block, positions=places), sample.clusters).fill(scores, 0)
-        cubes[block.positions.ravel()] = np.einsum("ku,ku,ku->k", *[scores] * 3)
-    return cubes
+        terms = ",".join(["ku"] * power)
+        sums[block.positions.ravel()] = np.einsum(f"{terms}->k", *[scores] * power)
+    return sums
 
 
 class _Scorer:

@@ -6,12 +6,13 @@ from scipy import special
 from mintest._core.arrays import Floats
 from mintest._core.family import Family
 from mintest._core.labels import describe
+from mintest._core.sample import Sample
 from mintest._core.tolerances import ROUNDING
+from mintest._covariance.sandwich import summed_powers
 from mintest._null.plan import Plan
 
-# A correlation is clearly negative beyond chance, but within these two sizes. Chance is
-# given much room: at the 5% level no correlation takes Šidák's test past 5.13%.
-_FALSE_ALARMS, _CLEARLY_NEGATIVE = 1e-4, (0.1, 0.4)
+# A correlation is clearly negative beyond chance, but within these two sizes.
+_FALSE_ALARMS, _CLEARLY_NEGATIVE = 0.01, (0.1, 0.4)
 
 
 def terms(bound: str, chances: Floats) -> Floats:
@@ -27,18 +28,20 @@ def union(bound: str, chances: Floats) -> float:
     return float(-np.expm1(-total) if bound == "sidak" else total)
 
 
-def against_bound(bound: str | None, family: Family, plan: Plan) -> list[str]:
+def against_bound(
+    bound: str, family: Family, plan: Plan, sample: Sample | None
+) -> list[str]:
     """Šidák's and Simes' inequalities fail for one-sided tests that pull apart."""
     one_sided = np.flatnonzero(~plan.two_sided)
-    if bound not in ("sidak", "simes") or len(one_sided) < 2:
+    if len(one_sided) < 2:
         return []
     signed = family.corr * np.outer(plan.signs, plan.signs)
     corr = np.nan_to_num(signed[np.ix_(one_sided, one_sided)])
-    units = np.fmin(family.df, family.nobs)[one_sided].min()
-    chance = -special.ndtri(_FALSE_ALARMS / special.comb(len(one_sided), 2)) / np.sqrt(
-        units
-    )
-    if corr.min() > -np.clip(chance, *_CLEARLY_NEGATIVE):
+    units = np.fmin(family.df, family.nobs)
+    if sample is not None:  # a few large influences can decide a correlation
+        units = np.fmin(units, family.std_err**4 / summed_powers(sample, 4))
+    z = -special.ndtri(_FALSE_ALARMS / special.comb(len(one_sided), 2))
+    if corr.min() > -np.clip(z / np.sqrt(units[one_sided].min()), *_CLEARLY_NEGATIVE):
         return []
     first, second = (
         family.labels[one_sided[i]] for i in divmod(corr.argmin(), len(corr))

@@ -235,14 +235,16 @@ def asymptotic_law(problem: Problem, options: Options) -> Inference:
             pivot, skewness(third_cumulants(problem.sample), family.std_err**2)
         )
         pivot = unless_alone(pivot, problem.pivot, len(family))
-    laws = []
+    laws, doubts = [], []
     for members, tier, plan in problem.tiers:
         if not isinstance(pivot, Student):
             statistics = pivot.statistic(problem.null_values)[members]
             tier = replace(tier, estimates=tier.null_values + statistics * tier.std_err)
         law = AsymptoticLaw(tier, plan, members[members], options.method.bound)
         laws.append(law.with_global_test(options.global_function))
-    doubts = (bounds.against_bound(law.bound, law.family, law.plan) for law in laws)
+        if law.bound in ("sidak", "simes"):
+            sample = problem.sample and problem.sample.only(members)
+            doubts.append(bounds.against_bound(law.bound, tier, plan, sample))
     return Inference([*laws], pivot, None, next(filter(None, doubts), []))
 
 
