@@ -137,7 +137,6 @@ def _is_offered(f):
         f["corrections"] == "score" and f["by"] == "differences",
         f["draws"] == "prepivot" and f["strata"] == "pairs",
         f["draws"] in ("prepivot", "declared") and f["by"] == "both",
-        f["draws"] == "declared" and f["comparisons"] == "factorial",
         f["draws"] == "invert"
         and (not _is_plain(f) or f["takeup"] or compares_subgroups or f["moderators"]),
         f["draws"] == "invert" and f["interact"] and f["strata"],
@@ -366,7 +365,7 @@ def _has_slope(f):
     return f["moderators"] and _is_plain(f) and not f["takeup"]
 
 
-def _reassigning(data):
+def _reassigning(data, factorial):
     """The assignment as it was made: of whole units, within strata."""
     units = data.groupby("unit")[["stratum", "arm"]].first()
     arms, strata, rows = (
@@ -374,7 +373,12 @@ def _reassigning(data):
         units.stratum.to_numpy(),
         data.unit.to_numpy(),
     )
-    return lambda rng: arms[np.lexsort((rng.random(len(arms)), strata))][rows]
+
+    def assign(rng):
+        drawn = arms[np.lexsort((rng.random(len(arms)), strata))][rows]
+        return {"a": drawn % 2, "b": drawn // 2} if factorial else drawn
+
+    return assign
 
 
 def _options(f, rng, data, null_values):
@@ -407,7 +411,9 @@ def _options(f, rng, data, null_values):
         if f["plan"] == "graph"
         else None,
         "invert": f["draws"] == "invert" or None,
-        "resamples": _reassigning(data) if f["draws"] == "declared" else None,
+        "resamples": _reassigning(data, f["comparisons"] == "factorial")
+        if f["draws"] == "declared"
+        else None,
         "subgroups": f["by"],
         "control": f["arms"] - 1 if f["control"] == "last" else None,
         "cov_type": stata if f["cov_type"] == "stata" else f["cov_type"],

@@ -169,6 +169,7 @@ class Sample:
     treatment: str | None = None
     # For reading a fresh treatment column; no names if the rows' order is not known.
     arm_names: tuple[str, ...] = ()
+    factors: pd.DataFrame | None = None  # if several columns: each arm's levels
     index: pd.Index | None = None  # the data's, at least in the rows that are used
     portable: bool = True  # it can be pickled and sent to other processes
     one_sample: bool = False  # means, whose permutations are sign flips

@@ -129,6 +129,7 @@ class Hypotheses:
             arms=layout.arms,
             treatment=layout.treatment,
             arm_names=tuple(layout.arm_names),
+            factors=layout.factors.crossed,
             index=layout.index,
         )
 

@@ -1,6 +1,7 @@
 """Permutations by the user's own function, against plain refits of its draws."""
 
 import pickle
+from functools import partial
 
 import joblib
 import numpy as np
@@ -235,3 +236,25 @@ OWN_GENERATOR = np.random.default_rng(0)
 def test_bad_functions(assign, options, message):
     with pytest.raises(ValueError, match=message):
         run(trial(coins(size=3)), assign, n_resamples=99, **options)
+
+
+def test_a_factorial_is_declared_by_its_columns():
+    rng = np.random.default_rng(0)
+
+    def flip(rng):
+        return pd.DataFrame(rng.integers(2, size=(80, 2)), columns=["a", "b"])
+
+    def cells(rng):
+        return flip(rng) @ [1, 2]
+
+    data = flip(rng).assign(y=rng.normal(size=80), cell=lambda d: d.a + 2 * d.b)
+    call = partial(mintest.treatment_effects, "y ~ 1", data, n_resamples=99, rng=0)
+    weights = {"a": [-1, 1, -1, 1], "b": [-1, -1, 1, 1], "both": [1, -1, -1, 1]}
+    by_hand = {name: dict(enumerate(row)) for name, row in weights.items()}
+    factorial = partial(call, ["a", "b"], comparisons="factorial")
+    assert_allclose(
+        factorial(resamples=flip).summary_frame().step_down,
+        call("cell", comparisons=by_hand, resamples=cells).summary_frame().step_down,
+    )
+    with pytest.raises(ValueError, match="a dict with the columns 'a'"):
+        factorial(resamples=cells)

@@ -41,6 +41,12 @@ class Treatment:
     def names(self) -> list[str]:
         return [*map(self._name, self.values)]
 
+    @property
+    def crossed(self) -> pd.DataFrame | None:
+        """A row for each arm, if the arms combine several columns."""
+        several = len(self.columns) > 1
+        return pd.DataFrame(self.values, columns=self.columns) if several else None
+
     def number_of(self, arm: Any, option: str) -> int:
         known = [*self.values, *self.names]
         arm = (

@@ -1,6 +1,6 @@
 """Fresh assignments from the user's own function, as arms of the units."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,20 +54,15 @@ class _Reader:
         owners = self._rows if sample.clusters is None else sample.clusters[self._rows]
         self._entries = units.of_sample_unit[owners]
         self._examples = np.unique(self._entries, return_index=True)[1]
-        names = list(enumerate(sample.arm_names))
-        self._arms = {_as_number(name): arm for arm, name in names}
-        self._arms |= {name: arm for arm, name in names}
-        self._type = np.min_scalar_type(len(names))
+        self._type = np.min_scalar_type(len(sample.arm_names))
 
-    def __call__(self, column: Any) -> Ints:
-        codes, labels = pd.factorize(self._values(column)[self._rows])
-        if codes.min() < 0:
-            raise ValueError(
-                "resamples left some rows without an arm. Give one to every row that "
-                "the test uses."
-            )
-        by_row = np.array(list(map(self._arm, pd.Index(labels))), self._type)[codes]
-        arms = by_row[self._examples]
+    def __call__(self, drawn: Any) -> Ints:
+        sample = self._sample
+        if sample.factors is None:
+            by_row = self._coded(drawn, str(sample.treatment), sample.arm_names)
+        else:
+            by_row = self._combined(drawn, sample.factors)
+        arms = by_row[self._examples].astype(self._type)
         if self._sample.clusters is not None and (arms[self._entries] != by_row).any():
             raise ValueError(
                 "resamples splits a cluster between arms, as the real assignment does "
@@ -75,13 +70,39 @@ class _Reader:
             )
         return arms
 
-    def _values(self, column: Any) -> Any:
+    def _coded(self, column: Any, name: str, levels: Sequence[str]) -> Ints:
+        codes, labels = pd.factorize(self._values(column, name)[self._rows])
+        if codes.min() < 0:
+            raise ValueError(
+                "resamples left some rows without an arm. Give one to every row that "
+                "the test uses."
+            )
+        return np.array([_level(x, name, levels) for x in pd.Index(labels)])[codes]
+
+    def _combined(self, drawn: Any, factors: pd.DataFrame) -> Ints:
+        if not isinstance(drawn, pd.DataFrame | Mapping) or set(factors) - set(drawn):
+            raise ValueError(
+                "resamples must return a DataFrame or a dict with the columns "
+                f"{listing(factors)}, since treatment names them all."
+            )
+        matches = np.ones((len(self._rows), len(factors)), dtype=bool)
+        for name in factors:
+            of_arms, levels = pd.factorize(factors[name].astype(str))
+            matches &= self._coded(drawn[name], name, list(levels))[:, None] == of_arms
+        if not matches.any(axis=1).all():
+            raise ValueError(
+                f"resamples combines {listing(factors)} in a way that no row of the "
+                f"data does. The arms are {listing(self._sample.arm_names)}."
+            )
+        return matches.argmax(axis=1)
+
+    def _values(self, column: Any, name: str) -> Any:
         sample = self._sample
         # As an array of text, a list's NaN would become an arm called "nan".
         values = np.asarray(column, dtype=object if isinstance(column, list) else None)
         if values.shape != (sample.n_rows,):
             raise ValueError(
-                f"resamples must return the whole column {sample.treatment!r}: an arm "
+                f"resamples must return the whole column {name!r}: an arm "
                 f"for each of the {sample.n_rows:,} rows of the data, used or not. It "
                 f"returned a {type(column).__name__} of shape {values.shape}."
             )
@@ -104,16 +125,18 @@ class _Reader:
             index.equals(numbers) and not row_labels.to_flat_index().isin(numbers).all()
         )
 
-    def _arm(self, label: Any) -> int:
-        text = str(label).strip()
-        arm = self._arms.get(text, self._arms.get(_as_number(text)))
-        if arm is None:
-            raise ValueError(
-                f"resamples returned {listing([label])}, which is not an arm of "
-                f"{self._sample.treatment!r}. Return labels as they are in the data: "
-                f"{listing(self._sample.arm_names)}."
-            )
-        return arm
+
+def _level(label: Any, name: str, levels: Sequence[str]) -> int:
+    text = str(label).strip()
+    if text in levels:
+        return levels.index(text)
+    numbers = [*map(_as_number, levels)]
+    if _as_number(text) not in numbers:
+        raise ValueError(
+            f"resamples returned {listing([label])}, which is not an arm of {name!r}. "
+            f"Return labels as they are in the data: {listing(levels)}."
+        )
+    return numbers.index(_as_number(text))
 
 
 def _as_number(text: str) -> Hashable:
