@@ -11,12 +11,12 @@ import pandas as pd
 
 from mintest import _storage
 from mintest._adjust.closure import closed_combined, closed_wald
-from mintest._adjust.equivalence import equivalence_pvalues, holm
+from mintest._adjust.equivalence import equivalence_pvalues, holm, read_range
 from mintest._adjust.intervals import intervals
 from mintest._adjust.qvalues import qvalues
 from mintest._core.by_outcome import joint_pvalues
 from mintest._core.family import MOST_TO_CLOSE
-from mintest._core.keys import index_of, positive_numbers
+from mintest._core.keys import index_of
 from mintest._core.messages import check_alpha, check_choice
 from mintest._core.options import Numbers
 from mintest._docstrings import documented
@@ -303,7 +303,12 @@ class CombinedMinPTest:
         values[testable] = qvalues(values[testable], method)
         return pd.Series(values, self._index(), name="qvalue")
 
-    def equivalence(self, margin: float | Numbers) -> pd.DataFrame:
+    def equivalence(
+        self,
+        margin: float | Numbers | None = None,
+        *,
+        limits: tuple[float, float] | Mapping[Any, tuple[float, float]] | None = None,
+    ) -> pd.DataFrame:
         """Test that each effect lies within a margin of its null value.
 
         These are two one-sided tests, on the law behind the raw p-values. They make a
@@ -311,9 +316,12 @@ class CombinedMinPTest:
 
         Parameters
         ----------
-        margin : float, list or dict
+        margin : float, list or dict, optional
             The smallest effect that would matter, in each estimate's units: one for
             all, one for each row, or a dict by outcome or by hypothesis.
+        limits : (float, float) or dict, optional
+            In place of a margin, the two ends of the range, such as ``(0.8, 1.25)``
+            for a ratio: one pair for all, or a dict by outcome or by hypothesis.
 
         Returns
         -------
@@ -328,9 +336,9 @@ class CombinedMinPTest:
         >>> result.equivalence(0.5)["equivalent"].tolist()
         [True, False]
         """
-        record, null_values = self._record, self._record.family.null_values
-        margins = positive_numbers("margin", margin, record.family)
-        pvalues = equivalence_pvalues(record.pivot, record.tiers, null_values, margins)
+        record = self._record
+        ends = read_range(margin, limits, record.family)
+        pvalues = equivalence_pvalues(record.pivot, record.tiers, *ends)
         adjusted = holm(pvalues)
         columns = {"pvalue": pvalues, "adjusted": adjusted}
         return pd.DataFrame(

@@ -14,6 +14,7 @@ Place = Literal[
     "estimates",  # says more about that
     "strata",  # says how the strata are used, if not as fixed effects
     "design",  # joins the sentences on controls, strata and weights
+    "means",  # says what stands in the columns of the arms' means, if not a mean
     "remark",  # on what the estimates leave out, or why this estimator ran
     "advice",  # follows a remark in the summary, but not in a table
     "foot",  # the stub of a row of Yes and No under results side by side

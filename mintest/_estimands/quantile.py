@@ -10,9 +10,11 @@ import numpy as np
 
 from mintest._core.algebra import divide
 from mintest._core.arrays import Bools, Floats
+from mintest._core.experiment import Statement
 from mintest._core.tolerances import RECOMPUTED
 from mintest._estimands.adjustment import ArmEstimates
 from mintest._estimands.estimand import Measures
+from mintest._estimands.regression import Regression
 from mintest._estimands.standardised import ArmSample, Standardised
 from mintest._pivots.pivot import Pivot, Student
 from mintest._pivots.woodruff import CRITICAL, Woodruff, joined
@@ -29,6 +31,10 @@ class Quantile(Standardised):
     @property
     def score_is_enough(self) -> bool:
         return False  # where the arms' densities differ
+
+    def statements(self, regression: Regression) -> list[Statement]:
+        text = "For a quantile, an arm's own stands in place of its mean."
+        return [*super().statements(regression), Statement("means", text)]
 
     def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         adjustment, values, functions = (

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mintest._core.arrays import Floats
+from mintest._core.experiment import Statement
 from mintest._core.tolerances import CANCELLED
 from mintest._estimands.adjustment import ArmEstimates
 from mintest._estimands.estimand import Measures
+from mintest._estimands.regression import Regression
 from mintest._estimands.standardised import ArmSample, Standardised
 
 
@@ -19,6 +21,10 @@ class RatioOfMeans(Standardised):
     @property
     def names(self) -> tuple[str, str]:
         return "difference", "ratio"
+
+    def statements(self, regression: Regression) -> list[Statement]:
+        text = "For a ratio of means, an arm's own stands in place of its mean."
+        return [*super().statements(regression), Statement("means", text)]
 
     def linearise(self, arms: ArmSample) -> tuple[ArmEstimates, Measures]:
         ratios = _ratios(arms, positive=self.scale_name != "difference")

@@ -123,6 +123,8 @@ def _stub(row: Row) -> str:
 
 
 def _cell(cell: Cell, tail: tuple[int, str]) -> str:
+    if isinstance(cell, Number) and cell.whole.endswith("inf"):  # it has no point
+        return str(cell) + " " * len(tail[1])
     if isinstance(cell, Number):
         return cell.whole + (cell.fraction + cell.suffix).ljust(tail[0] + len(tail[1]))
     return plain(cell)

@@ -74,6 +74,8 @@ def _estimates(
         describe = specification.sentences if full else specification.briefly
         design = describe(result, namer, shown)
     remarks = specification.stated(result, "remark", namer) if full else []
+    if {"control_mean", "treated_mean"} & set(shown):
+        remarks += specification.stated(result, "means", namer)
     return [*_subject(panel, namer, options), *design, *remarks]
 
 

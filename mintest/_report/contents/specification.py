@@ -6,7 +6,7 @@ from string import Formatter
 from mintest._core.experiment import Place
 from mintest._core.labels import factors_in
 from mintest._report import rounding
-from mintest._report.contents.names import Namer
+from mintest._report.contents.names import Namer, Outline
 from mintest._report.contents.wording import listed, name_rows
 from mintest._report.phrases import Phrase, join, phrase, plain
 from mintest._report.view import ResultView
@@ -93,6 +93,15 @@ def facts(result: ResultView, namer: Namer) -> dict[str, str]:
     }
 
 
+def _concerned(outline: Outline, rows: Sequence[int]) -> Phrase:
+    """Whole groups go by their headings."""
+    groups = dict.fromkeys(outline.groups[i] for i in rows)
+    whole = sum(group in groups for group in outline.groups) == len(rows)
+    if whole and all(groups) and len(groups) <= _MOST_ROWS:
+        return join("; ", groups)
+    return name_rows(outline, rows, _MOST_ROWS)
+
+
 def stated(
     result: ResultView, place: Place, namer: Namer, assignment: Phrase = ()
 ) -> list[Phrase]:
@@ -109,7 +118,7 @@ def stated(
             elif blank:
                 parts.append(_range(result, blank, int(decimals or 0)))
         if statement.rows and place in ("remark", "strata", "design"):
-            rows = name_rows(namer.outline(result), statement.rows, _MOST_ROWS)
+            rows = _concerned(namer.outline(result), statement.rows)
             parts += [" That concerns ", rows, "."]
         sentences.append(phrase(*parts))
     return sentences

@@ -52,6 +52,7 @@ def summarise(result: ResultView) -> Summary:
         specification.estimand(result, namer, namer.variable(result.treatment)),
         join(" ", remarks),
         join(" ", structure.sentences(panel)),
+        _equal_effects(result),
         wording.alternatives(result, outline),
         wording.about_method(result),
         _monte_carlo_error(result),
@@ -163,6 +164,23 @@ def _resampling_facts(draws: Drawn) -> list[tuple[str, str]]:
         ("Seed", seed),
         ("Degenerate Draws", f"{draws.n_degenerate:,}"),
     ]
+
+
+def _equal_effects(result: ResultView) -> Phrase:
+    tests = []
+    for row, p in wording.moderator_tests(result, _P_DIGITS).items():
+        label = result.labels[row]
+        moderator, _, level = str(label.subgroup).partition(" = ")
+        if not level:  # a slope, whose own row has the test
+            continue
+        which = [
+            str(getattr(label, part))
+            for part in ("outcome", "name")
+            if len({getattr(other, part) for other in result.labels}) > 1
+        ]
+        tests.append(phrase(", ".join([*which, f"by {moderator}"]), ": ", p))
+    start = "Tests that the effects are equal, not adjusted: "
+    return phrase(start, join("; ", tests), ".") if tests else ()
 
 
 def _monte_carlo_error(result: ResultView) -> Phrase:

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mintest._report import rounding
 from mintest._report.contents.names import Outline, parts
@@ -32,6 +33,14 @@ def p_equals(p: float, digits: int, result: ResultView) -> Phrase:
     text = rounding.pvalue(p, digits, result.resampling)
     relation = "<" if text.startswith("<") else "="
     return prose(f"p {relation} {text.lstrip('<')}")
+
+
+def moderator_tests(result: ResultView, digits: int) -> dict[int, Phrase]:
+    """As in "p = 0.31", for the first row of each moderator's subgroups."""
+    tests = result.frame.reset_index().get("moderator_pvalue")
+    exact = replace(result, resampling=None)  # no draws limit their digits
+    first = () if tests is None else tests.dropna().drop_duplicates().items()
+    return {row: p_equals(p, digits, exact) for row, p in first}
 
 
 def name_rows(outline: Outline, rows: Sequence[int], most: int) -> Phrase:

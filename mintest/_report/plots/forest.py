@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -191,10 +190,8 @@ def _figures(panel: Panel, marks: Marks) -> list[str]:
     )
     texts = [rounding.with_symbols(cell_text(cell)) for cell in cells]
     # A moderator's own test stands beside its first subgroup.
-    tests = panel.result.frame.reset_index().get("moderator_pvalue")
-    for row, p in () if tests is None else tests.dropna().drop_duplicates().items():
-        equal = plain(wording.p_equals(p, 3, replace(panel.result, resampling=None)))
-        texts[row] += f"; equal effects, {equal}"
+    for row, p in wording.moderator_tests(panel.result, 3).items():
+        texts[row] += f"; equal effects, {plain(p)}"
     return texts
 
 

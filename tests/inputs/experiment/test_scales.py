@@ -1,6 +1,7 @@
 """Ratios, models, ratios of means, quantiles and bounds."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -380,3 +381,39 @@ def test_two_arms_without_events_have_no_ratio():
     result = heard("event ~ 1", data, "arm", scale="ratio", n_resamples=99)[0]
     assert_allclose(result.summary_frame().estimate, [np.nan, np.inf])
     assert "nan" not in str(result) + result.to_latex() and result.plot()
+
+
+def test_equivalence_within_limits_is_two_tests_against_them():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.gamma(4, size=200), "arm": np.arange(200) % 2})
+    call = partial(
+        mintest.treatment_effects,
+        "y ~ 1",
+        data,
+        "arm",
+        scale="ratio",
+        method="asymptotic",
+    )
+    sides = [(0.8, "greater"), (1.25, "less")]
+    each = [
+        call(value=v, alternative=a).summary_frame().pvalue.iloc[0] for v, a in sides
+    ]
+    result = call()
+    for limits in ((0.8, 1.25), {"y": [0.8, 1.25]}):
+        assert result.equivalence(limits=limits).pvalue.iloc[0] == pytest.approx(
+            max(each)
+        )
+    with pytest.warns(mintest.MintestWarning, match="pass limits="):
+        result.equivalence(1.25)
+    with pytest.raises(ValueError, match="the lower first"):
+        result.equivalence(limits=(1.25, 0.8))
+    with pytest.raises(TypeError, match="either a margin or limits"):
+        result.equivalence()
+
+
+def test_the_note_says_what_stands_for_a_quantiles_mean():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=200), "arm": np.arange(200) % 2})
+    result = mintest.treatment_effects("y + quantile(y, 0.5) ~ 1", data, "arm")
+    assert "in place of its mean" in result.to_markdown(columns=["control_mean"])
+    assert "in place of its mean" not in result.to_markdown(columns=["estimate"])
