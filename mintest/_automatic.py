@@ -106,6 +106,8 @@ def _reason(
         why = "because " + ", and ".join([rule.because, *passed_over])
     elif rule:
         why = f"although {rule.because}, since {passed_over[-1]}"
+    elif found and found.summed:
+        why = "because only sums of the rows came back from the lazy table"
     elif found:
         why = (
             "because the sample shows no skewness, imbalance or noise in its variances "

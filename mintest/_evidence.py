@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mintest._core.arrays import Bools
+from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
-from mintest._covariance.references import for_any_spreads
+from mintest._covariance.references import for_any_spreads, on_their_own
 from mintest._pivots.pivot import Pivot, Student, judged_alone, own_references
+
+
+@dataclass(frozen=True)
+class Summed:
+    """What sums show of rows that are not at hand, for each testable hypothesis."""
+
+    # For rows, and for whole clusters: the residuals' skewness as a z score, and the
+    # estimate's skewness.
+    skewness: Floats  # (2, 2, k)
+    df: Floats  # of its variance, were the errors independent and of equal spread
+    share: Floats  # how much of that is left if each cluster's rows err as one
+    n_units: int
+    unit: str  # "row" or "cluster"
+    family_of: Callable[[Bools], Family]  # some of them, with their own Wald test
 
 
 @dataclass(frozen=True)
@@ -22,6 +37,13 @@ class Evidence:
     pivot: Pivot  # of the table's rows
     score: Pivot | None = None  # the same under corrections=["score"], if that differs
     needs_score: Bools | bool = False  # the rows whose plain intervals would mislead
+    summed: Summed | None = None  # in place of the sample
+
+    def on_their_own(self, members: Bools) -> Family:
+        """Some of the family's hypotheses, with the Wald test that they would have."""
+        if self.summed and not members.all():
+            return self.summed.family_of(members)
+        return on_their_own(self.family, self.sample, members)
 
     def pivot_for(self, options: Options) -> Pivot:
         return (

@@ -129,10 +129,12 @@ def without_wald(family: Family, reason: NoWald) -> Family:
 
 def with_pooled_hotelling(family: Family) -> Family:
     """For classical errors on several outcomes: exact for two arms on the same rows."""
-    return family.referred(wald=_hotelling(family, float(family.df.min()), False))
+    return family.referred(
+        wald=hotelling_reference(family, float(family.df.min()), False)
+    )
 
 
-def _hotelling(family: Family, eta: float, exact: bool) -> WaldReference:
+def hotelling_reference(family: Family, eta: float, exact: bool) -> WaldReference:
     shortage = NoWald("few_df", (eta, family.rank))
     weak = eta < 2 * family.rank and family.rank > 1 and not exact
     return replace(family.wald, df=eta, hotelling=True, weak=shortage if weak else None)
@@ -244,7 +246,9 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         everything = np.ones((1, len(family)), dtype=bool)
         eta = float(moments.degrees_of_freedom(everything, shares[None])[0])
     # For plain means Hotelling's law is exact, however few the degrees of freedom.
-    wald = _hotelling(family, eta, sample.one_sample and len(sample.blocks) == 1)
+    wald = hotelling_reference(
+        family, eta, sample.one_sample and len(sample.blocks) == 1
+    )
     wald = replace(wald, by_subset=moments)
     family = family.referred(df=df, joint_df=np.inf, wald=wald)
     return for_any_spreads(family, sample) if sample.any_spreads else family
@@ -259,5 +263,5 @@ def for_any_spreads(family: Family, sample: Sample) -> Family:
             of_arm = np.where(of_arm > 0, np.maximum(of_arm, 1), np.inf)
             df[block.positions] = np.minimum(df[block.positions], of_arm)
     eta = max(family.wald.df * float((df / family.df).min()), float(df.min()))
-    wald = _hotelling(family, min(eta, family.wald.df), sample.one_sample)
+    wald = hotelling_reference(family, min(eta, family.wald.df), sample.one_sample)
     return family.referred(df=df, wald=replace(wald, by_subset=None))

@@ -139,6 +139,14 @@ def tiny(found: Findings, options: Options) -> str | None:
     )
 
 
+def without_rows(found: Findings) -> str:
+    """What follows any other advice."""
+    return (
+        " Resampling, which holds its level better, needs the rows: collect the table "
+        "and use method='auto'."
+    ) * bool(found.summed)
+
+
 def _remedy(options: Options, others: str) -> str:
     """Nothing where the method was chosen automatically, and the rest were tried."""
     return "" if options.method.automatic else f" Use {others}, or method='auto'."
@@ -151,6 +159,8 @@ def _gamma(found: Findings) -> str:
 
 def _few(found: Findings) -> str:
     units = f"{len(found.sample.used_units):,} {found.sample.unit}s"
+    if found.summed:
+        units = f"{found.summed.n_units:,} {found.summed.unit}s"
     return (
         f"The sample is small for this covariance: its {units} give a variance as few "
         f"as {found.fewest_df:.1f} degrees of freedom"

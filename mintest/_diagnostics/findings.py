@@ -23,11 +23,12 @@ from mintest._diagnostics.precision import (
 )
 from mintest._diagnostics.skewness import (
     beyond_chance,
+    judge_skewness,
     measure_skewness,
     size_under_skewness,
     spread_scores,
 )
-from mintest._evidence import Evidence
+from mintest._evidence import Evidence, Summed
 from mintest._null.plan import Plan
 from mintest._null.problem import Problem
 
@@ -47,11 +48,12 @@ _ROWS_PER_PARAMETER = 3  # fewer are too few for the wild bootstrap
 _MOST_CONTROL_KURTOSIS = 0.02  # in excess of the normal's, over n
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Findings:
     """Each label names the hypothesis in which a trouble is clearest, if any."""
 
     sample: Sample
+    summed: Summed | None = None  # if so, the sample is empty
     gamma: float  # the largest skewness of an estimate
     skewed: Label | None  # enough to mislead a t test
     skewed_and_unequal: Label | None  # and its spread differs between the arms
@@ -87,13 +89,20 @@ class Findings:
 def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings | None:
     """Of the estimates themselves, whatever a method would draw; None without rows."""
     table, family, sample = evidence.table, evidence.family, evidence.sample
-    if sample is None:
-        return None
     plan, binary = problem.plan, np.zeros(len(family), dtype=bool)
     if table.experiment and table.experiment.binary is not None:
         binary = table.experiment.binary[table.testable]
-    skewness = measure_skewness(family, sample)
-    precision = measure_precision(family, sample)
+    if summed := evidence.summed:
+        # Sums show nothing of the arms' spreads, and an empty sample finds nothing.
+        sample, unit, ones = Sample((), 0), summed.unit, np.ones(len(family))
+        measures = np.pad(summed.skewness, [(0, 0), (0, 1), (0, 0)])
+        skewness = judge_skewness(family, measures)
+        precision = Precision(summed.df, summed.share, ones, ones < 0)
+    elif sample is None:
+        return None
+    else:
+        unit, skewness = sample.unit, measure_skewness(family, sample)
+        precision = measure_precision(family, sample)
     gamma = np.abs(skewness.gamma)
     skewed, skewed_not_binary = (
         _is_skewed(skewness.gamma * counted, plan) for counted in (True, ~binary)
@@ -106,12 +115,13 @@ def examine(evidence: Evidence, problem: Problem, options: Options) -> Findings 
     pooling = (1 / precision.share - 1) / precision.df * precision.unequal
     wald = plan.global_test == "wald" and len(plan.by_tier) == 1
     size = predicted_size(family, sample, precision, wald)
-    most = _MOST_SIZE if sample.clusters is None else _MOST_CR2_SIZE
+    most = _MOST_SIZE if unit == "row" else _MOST_CR2_SIZE
     most = most if options.small_sample else _MOST_PLAIN_SIZE
     # Student's t for a mean is exact, however few its degrees of freedom.
     enough_df = sample.one_sample or precision.fewest_df >= _FEWEST_DF
     return Findings(
         sample=sample,
+        summed=summed,
         gamma=float(gamma.max()),
         skewed=family.labels[gamma.argmax()] if skewed else None,
         skewed_and_unequal=unequal,

@@ -120,7 +120,7 @@ def _wald_size(
         cut = special.fdtri(rank, left, 1 - level) * eta * rank / left
     else:
         eta = 1 / np.mean(1 / precision.df)
-        if sample.is_one_way and len(sample.linear_blocks) == len(sample.blocks):
+        if sample.is_one_way and 0 < len(sample.linear_blocks) == len(sample.blocks):
             eta = max(eta, hotelling.lower_bound(sample, family.rank_shares))
         cut = special.fdtri(rank, assumed, 1 - level) * rank
     eta /= np.mean(1 / precision.share)

@@ -202,5 +202,5 @@ def size_warning(found: Findings, options: Options) -> list[str]:
     for rule in RULES:
         at_risk = options.method.name in rule.misleads and rule.applies(found)
         if at_risk and (warning := rule.warning(found, options)):
-            return [warning]
+            return [warning + advice.without_rows(found)]
     return []

@@ -34,6 +34,11 @@ def measure_skewness(family: Family, sample: Sample) -> Skewness:
     for block in sample.linear_blocks:
         for found, view in zip(measures, _views(block), strict=False):
             found[:, block.positions] = _measure(*view)
+    return judge_skewness(family, measures)
+
+
+def judge_skewness(family: Family, measures: Floats) -> Skewness:
+    """`measures` is (2, 3, k): a z score and the two gammas, by row and by cluster."""
     rows, clusters = (
         found[1:] * beyond_chance(found[0], family, _SKEWNESS_LEVEL)
         for found in measures

@@ -101,6 +101,17 @@ class Adjustment:
         turned = (adjusted.theta * raw.theta <= 0) & self.members.any(axis=1)
         return raw if turned.any() else adjusted
 
+    def events(self, values: Floats) -> tuple[Floats, Floats]:
+        """Of a 0/1 column, in each arm: its 1s, and the rows that have weight."""
+        held = self.members & (self.weights > 0)
+        return held @ values, held.sum(axis=1)
+
+    def squared_weights(self) -> Floats:
+        return self.members @ self.weights**2
+
+    def mean_size(self, values: Floats) -> float:
+        return float(self.shares @ np.abs(values))
+
     def row_weights(self, arm: int) -> Floats:
         """(n,): what gives that arm's level in `linear`, for any values."""
         loadings, scores = self._slopes[arm % len(self._slopes)]

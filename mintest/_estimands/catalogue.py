@@ -12,13 +12,14 @@ from mintest._estimands.averaged import Averaged
 from mintest._estimands.bounds import LeeBounds
 from mintest._estimands.contrasts import Contrasts
 from mintest._estimands.difference import Difference
-from mintest._estimands.estimand import Estimand
+from mintest._estimands.estimand import Derived, Estimand
 from mintest._estimands.events import RiskDifference
 from mintest._estimands.lin import Lin
 from mintest._estimands.means import Means
 from mintest._estimands.quantile import Quantile
 from mintest._estimands.ratio import RatioOfMeans
 from mintest._estimands.slope import Slope
+from mintest._estimands.standardised import Standardised
 from mintest._estimands.subgroups import SubgroupDifferences
 from mintest._estimands.takeup import TakeUp
 from mintest._inputs.experiment.layout import Layout
@@ -92,6 +93,13 @@ def choose_estimands(
             estimand = SubgroupDifferences(estimand, layout.subgroup_tests == "both")
         estimands[kind] = estimand
     return [estimands[kind] for kind in kinds]
+
+
+def standardised_in(estimand: Estimand) -> Standardised | None:
+    """What gives each arm its own number, if the estimand compares such numbers."""
+    while isinstance(estimand, Derived) and not isinstance(estimand, Standardised):
+        estimand = estimand.inner
+    return estimand if isinstance(estimand, Standardised) else None
 
 
 def _plain(

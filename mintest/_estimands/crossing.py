@@ -21,6 +21,7 @@ from mintest._estimands.least_squares import (
     centred,
     in_groups,
     lengths_of,
+    refuse_collinear,
     regress,
 )
 from mintest._estimands.regression import Regression
@@ -168,11 +169,12 @@ def _refusal(rest: Partialled, groups: Ints, contrast: int) -> ValueError:
     for name, end in zip(controls.names, np.cumsum(controls.widths), strict=True):
         for arm in np.flatnonzero(regression.contrasts[number])[::-1]:
             if rank(end, rows[regression.arms[rows] == arm]) < rank(end, rows):
-                return rest.refuse_collinear(
+                return refuse_collinear(
+                    regression,
                     contrast,
                     "With interact=True each control must vary within each arm, and "
                     f"each category occur in each, which fails for {name!r} in arm "
                     f"{regression.layout.arm_names[arm]!r}. Merge rare categories, "
                     "pass them as strata=, or drop the control.",
                 )
-    return rest.refuse_collinear(contrast)
+    return refuse_collinear(regression, contrast)

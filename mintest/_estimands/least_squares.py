@@ -156,18 +156,18 @@ class Partialled:
     def restrictions(self, of_arms: Floats) -> Floats:
         return np.kron(np.eye(self.n_subgroups), of_arms[self.regression.comparisons])
 
-    def refuse_collinear(
-        self,
-        contrast: int,
-        remedy: str = "Drop the control or the strata that determine it.",
-    ) -> ValueError:
-        regression, layout = self.regression, self.regression.layout
-        subgroup, number = divmod(contrast, len(regression.comparisons))
-        name = regression.compared[number].name
-        return ValueError(
-            f"The treatment {layout.treatment!r} ({name}) is collinear with "
-            f"the controls or strata for {regression.where(subgroup)}. {remedy}"
-        )
+
+def refuse_collinear(
+    regression: Regression,
+    contrast: int,
+    remedy: str = "Drop the control or the strata that determine it.",
+) -> ValueError:
+    subgroup, number = divmod(contrast, len(regression.comparisons))
+    name = regression.compared[number].name
+    return ValueError(
+        f"The treatment {regression.layout.treatment!r} ({name}) is collinear with "
+        f"the controls or strata for {regression.where(subgroup)}. {remedy}"
+    )
 
 
 def regress(
@@ -205,7 +205,7 @@ def regress(
     )
     if len(mixing) < len(arms):
         for lost in not_estimable(restrictions, mixing, lengths):
-            raise (refusal or rest.refuse_collinear)(int(lost))
+            raise (refusal or partial(refuse_collinear, regression))(int(lost))
 
     constant = [] if strata else [root / np.linalg.norm(root)]
     basis = np.vstack([moving, fixed, *constant])

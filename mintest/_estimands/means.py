@@ -41,17 +41,13 @@ class Means(Standardised):
 
         # Controls cannot make events where there are none, nor a share that is none.
         adjustment, values = arms.adjustment, arms.values
-        raw, held = (
-            adjustment.unadjusted(values),
-            adjustment.members & (adjustment.weights > 0),
-        )
-        events, sizes = held @ values, held.sum(axis=1)
+        raw, (events, sizes) = adjustment.unadjusted(values), adjustment.events(values)
         fewest = np.minimum(events, sizes - events)
         inside = (fewest > 0) & (adjusted.theta > 0) & (adjusted.theta < 1)
         if not inside[sizes > 0].all():
             adjusted = replace(raw, theta=np.where(fewest > 0, raw.theta, events > 0))
         shares = adjusted.theta
-        squares = adjustment.members @ adjustment.weights**2
+        squares = adjustment.squared_weights()
         by_arm = np.array(
             [shares, squares, adjustment.variances(adjusted, False), fewest]
         )

@@ -55,9 +55,7 @@ def _ratios(
     adjustment, denominators = arms.adjustment, _denominators(arms)
     numerator = adjustment.of_same_sign if positive else adjustment.linear
     top, bottom = numerator(arms.values), adjustment.of_same_sign(denominators)
-    zero = np.abs(bottom.theta) <= CANCELLED * (
-        adjustment.shares @ np.abs(denominators)
-    )
+    zero = np.abs(bottom.theta) <= CANCELLED * adjustment.mean_size(denominators)
     if not pooled:
         arms.refuse(
             zero,

@@ -7,7 +7,12 @@ import numpy as np
 from mintest._core.arrays import Floats
 from mintest._core.experiment import Statement
 from mintest._estimands.estimand import Estimand
-from mintest._estimands.least_squares import Fitted, Partialled, regress
+from mintest._estimands.least_squares import (
+    Fitted,
+    Partialled,
+    refuse_collinear,
+    regress,
+)
 from mintest._estimands.regression import Regression
 
 
@@ -21,8 +26,8 @@ class Slope(Estimand):
 
         def refusal(contrast: int) -> ValueError:
             name = regression.layout.by
-            return rest.refuse_collinear(
-                contrast, f"The moderator {name!r} must vary in each arm."
+            return refuse_collinear(
+                regression, contrast, f"The moderator {name!r} must vary in each arm."
             )
 
         return regress(values, rest, (moderator * rest.root)[None], refusal, tested=1)

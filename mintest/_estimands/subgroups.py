@@ -6,7 +6,7 @@ import numpy as np
 
 from mintest._core.arrays import Floats
 from mintest._core.experiment import Statement
-from mintest._estimands.estimand import Derived, Piece
+from mintest._estimands.estimand import Derived, Estimand, Piece
 from mintest._estimands.least_squares import Fitted
 from mintest._estimands.regression import Regression
 
@@ -24,8 +24,8 @@ class SubgroupDifferences(Derived):
         each = self.inner.fit(regression, values)
         shape = len(values), len(regression.subgroups), len(regression.comparisons)
         measures = {
-            name: self._across(
-                regression, name, measure.reshape(shape + measure.shape[2:])
+            name: across_subgroups(
+                self, regression, name, measure.reshape(shape + measure.shape[2:])
             )
             for name, measure in each.measures.items()
         }
@@ -81,14 +81,18 @@ class SubgroupDifferences(Derived):
         ratio = self.scale.unit != "outcome"
         return [*super().statements(regression), _RATIO if ratio else DIFFERENCE]
 
-    def _across(self, regression: Regression, name: str, measure: Floats) -> Floats:
-        by_test = [
-            measure[:, row.argmax()]
-            if row.sum()
-            else self.inner.of_difference(name, measure[:, np.flatnonzero(row)])
-            for row in regression.subgroup_contrasts
-        ]
-        return np.concatenate(by_test, axis=1)
+
+def across_subgroups(
+    estimand: Estimand, regression: Regression, name: str, measure: Floats
+) -> Floats:
+    """From (outcomes, subgroups, comparisons) to (outcomes, tests * comparisons)."""
+    by_test = [
+        measure[:, row.argmax()]
+        if row.sum()
+        else estimand.of_difference(name, measure[:, np.flatnonzero(row)])
+        for row in regression.subgroup_contrasts
+    ]
+    return np.concatenate(by_test, axis=1)
 
 
 def _contrasted(each: Fitted, regression: Regression) -> Fitted:

@@ -12,10 +12,9 @@ from mintest._estimands.regression import Regression
 from mintest._experiment.profiles import count_clusters, quartiles
 
 
-class _Cells(NamedTuple):
+class ArmCells(NamedTuple):
     """Each is (subgroups, arms), after any outcomes."""
 
-    codes: Ints  # but this, which numbers each row's cell
     sizes: Floats
     weights: Floats
     squared_weights: Floats
@@ -41,21 +40,12 @@ class Arms:
         self._partial: dict[object, list[tuple[Regression, Ints]]] = {}
 
     def describe(self, regression: Regression, values: Floats, place: Ints) -> None:
-        tests, pairs = regression.subgroup_contrasts, regression.pairs
-        cells = _by_cell(values, regression)
-        means, sizes, varies = cells.means, cells.sizes, cells.varies
-        clusters = count_clusters(regression, cells.codes, sizes.size)
-        spread = quartiles(regression, values, cells.codes, sizes.size)
-        for own, by_cell in (
-            (self.means, means),
-            (self.sds, cells.sds),
-            (self._clusters, clusters.reshape(1, *sizes.shape)),
-            (self._quartiles, spread.reshape(*means.shape, 3)),
-        ):
-            own[place] = _by_test(by_cell, regression)[:, :, pairs]
+        codes, cells = _by_cell(values, regression)
+        clusters = count_clusters(regression, codes, cells.sizes.size)
+        spread = quartiles(regression, values, codes, cells.sizes.size)
+        self.record(regression, place, cells, clusters, spread)
         if len(regression.comparisons) == len(regression.layout.comparisons):
-            totals = _together(regression, values, cells)
-            self._totals[place] = _by_test(totals, regression)[:, :, None]
+            self.record_totals(regression, place, _together(regression, values, cells))
         else:
             key = (
                 *regression.outcomes,
@@ -64,11 +54,36 @@ class Arms:
                 *regression.subgroups,
             )
             self._partial.setdefault(key, []).append((regression, place))
+
+    def record(
+        self,
+        regression: Regression,
+        place: Ints,
+        cells: ArmCells,
+        clusters: Floats,
+        spread: Floats,
+    ) -> None:
+        """With the cells' counts of clusters, and their quartiles."""
+        tests, pairs = regression.subgroup_contrasts, regression.pairs
+        means, sizes, varies = cells.means, cells.sizes, cells.varies
+        for own, by_cell in (
+            (self.means, means),
+            (self.sds, cells.sds),
+            (self._clusters, clusters.reshape(1, *sizes.shape)),
+            (self._quartiles, spread.reshape(*means.shape, 3)),
+        ):
+            own[place] = _by_test(by_cell, regression)[:, :, pairs]
         self.sizes[place] = (np.abs(tests) @ sizes)[:, pairs]
         self.nobs[place] = (np.abs(tests) @ sizes).sum(axis=1, keepdims=True)
         self.vary[place] = ~((tests != 0) @ ~varies[..., pairs].any(axis=-1))
         gaps = np.ptp(means[..., pairs], axis=-1)
         self.differ[place] = (tests != 0) @ (gaps > SAME_INPUT * np.abs(means).max())
+
+    def record_totals(
+        self, regression: Regression, place: Ints, totals: Floats
+    ) -> None:
+        """(outcomes, subgroups, 7), over all the arms."""
+        self._totals[place] = _by_test(totals, regression)[:, :, None]
 
     def profiles(self) -> dict[str, Any]:
         """The fields of `Experiment` that only a baseline table reads."""
@@ -78,9 +93,9 @@ class Arms:
                 used[regression.rows] = True
             whole = replace(parts[0][0], rows=np.flatnonzero(used))
             values = whole.values()
-            totals = _together(whole, values, _by_cell(values, whole))
+            totals = _together(whole, values, _by_cell(values, whole)[1])
             for regression, place in parts:
-                self._totals[place] = _by_test(totals, regression)[:, :, None]
+                self.record_totals(regression, place, totals)
         return {
             "arm_clusters": self._clusters,
             "arm_quartiles": self._quartiles,
@@ -97,7 +112,7 @@ def _by_test(by_subgroup: Floats, regression: Regression) -> Floats:
     return found
 
 
-def _together(regression: Regression, values: Floats, cells: _Cells) -> Floats:
+def _together(regression: Regression, values: Floats, cells: ArmCells) -> Floats:
     """(outcomes, subgroups, 7), over all the arms."""
     weight, codes = cells.weights.sum(axis=1), regression.subgroup_codes
     means = divide((cells.means * cells.weights).sum(axis=2), weight)
@@ -112,7 +127,8 @@ def _together(regression: Regression, values: Floats, cells: _Cells) -> Floats:
     return np.dstack([*columns, quartiles(regression, values, codes, len(weight))])
 
 
-def _by_cell(values: Floats, regression: Regression) -> _Cells:
+def _by_cell(values: Floats, regression: Regression) -> tuple[Ints, ArmCells]:
+    """Also each row's cell."""
     layout = regression.layout
     shape = len(regression.subgroups), len(layout.arm_names)
     cells = regression.subgroup_codes * shape[1] + regression.arms
@@ -138,4 +154,4 @@ def _by_cell(values: Floats, regression: Regression) -> _Cells:
     shaped: list[Any] = [
         row_means.reshape(*row_means.shape[:-1], *shape) for row_means in found
     ]
-    return _Cells(cells, *shaped)
+    return cells, ArmCells(*shaped)

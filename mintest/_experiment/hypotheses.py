@@ -54,6 +54,11 @@ class Hypotheses:
         check_size(k := int(np.prod(shape)))
         self.positions = np.arange(k).reshape(shape)
         self.labels = labels_of(outcomes, layouts)
+        self.index_names = (
+            "outcome",
+            *["subgroup"] * bool(self.layout.by),
+            "comparison",
+        )
 
         self.estimands: dict[Estimand, Bools] = {}  # each with its rows
         scales = np.empty(k, dtype=object)
@@ -135,9 +140,8 @@ class Hypotheses:
 
     def family(self, sample: Sample) -> Family:
         """Of every row, on the working scale, and as yet without its references."""
-        index_names = ("outcome", *["subgroup"] * bool(self.layout.by), "comparison")
         return replace(
-            linear_family(sample, self.labels, index_names), overlap=self._overlap
+            linear_family(sample, self.labels, self.index_names), overlap=self._overlap
         )
 
     def tested(self, table: Family, sample: Sample, testable: Bools) -> Family:

@@ -55,7 +55,7 @@ def pieces_of(
             piece.regression.outcomes.update(each)
     _check_memory(list(pieces.values()), len(layout.arm_names))
     for piece in pieces.values():
-        _check_arms(piece.regression)
+        check_arms(piece.regression)
     return [part for estimand, each in pieces.values() for part in estimand.split(each)]
 
 
@@ -73,15 +73,23 @@ def count_dropped(
         for number in numbers:
             left_out[regressions[number].rows] = False
     by_some, by_all = int(unused.any(axis=0).sum()), int(unused.all(axis=0).sum())
+    return dropped(by_some, by_all, n_rows)
+
+
+def dropped(by_some: int, by_all: int, n_rows: int) -> int:
     return by_some if 2 * (by_some - by_all) < n_rows - by_all else by_all
+
+
+def no_rows(outcome: Outcome) -> ValueError:
+    return ValueError(
+        f"The outcome {outcome.name!r} is missing in every row that has its "
+        "controls and a treatment. Leave it out of the formula."
+    )
 
 
 def _check_rows(used: Bools, outcome: Outcome, layout: Layout) -> None:
     if not used.any():
-        raise ValueError(
-            f"The outcome {outcome.name!r} is missing in every row that has its "
-            "controls and a treatment. Leave it out of the formula."
-        )
+        raise no_rows(outcome)
     if layout.clusters is not None and (unknown := used & (layout.clusters < 0)).any():
         raise ValueError(
             f"The cluster column {layout.cluster!r} is missing in the rows at "
@@ -107,7 +115,7 @@ def _check_memory(pieces: Sequence[Piece], n_arms: int) -> None:
         )
 
 
-def _check_arms(regression: Regression) -> None:
+def check_arms(regression: Regression) -> None:
     layout = regression.layout
     counts = np.zeros((len(regression.subgroups), len(layout.arm_names)))
     present = count_units(layout, regression.rows, regression.subgroup_codes)

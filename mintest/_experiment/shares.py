@@ -10,7 +10,7 @@ Where the cells' own means would be biased, a cell's total is set against the we
 that its share of the units would give it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +25,7 @@ from mintest._core.sample import LinearBlock
 from mintest._estimands.assignment import HARMLESS_BIAS, Assignment, with_weight
 from mintest._estimands.least_squares import Fitted
 from mintest._estimands.regression import Regression
+from mintest._inputs.experiment.layout import Layout
 
 # In standard errors. A bias of the first makes a 5% test reject 8% of the time, and
 # one of the second 32%, which is worth a warning even if noise could explain it.
@@ -39,21 +40,23 @@ class _Finding:
     distance: float  # in standard errors; infinite if no stratum holds both arms
     position: int
     average: float
-    cells: "_StrataByArm"
+    cells: "StrataByArm"
 
 
 def unequal_shares(
     family: Family, fits: Sequence[tuple[Fitted, LinearBlock]]
 ) -> list[str]:
-    """A warning on the worst estimate."""
-    findings = [
-        finding
+    tables = (
+        _FromRows(name, codes, block, fitted.regression)
         for fitted, block in fits
         for name, codes in fitted.pooled.items()
-        for finding in _findings(
-            family, _StrataByArm(name, codes, block, fitted.regression)
-        )
-    ]
+    )
+    return worst_gap(family, tables)
+
+
+def worst_gap(family: Family, tables: Iterable["StrataByArm"]) -> list[str]:
+    """A warning on the worst estimate."""
+    findings = [finding for cells in tables for finding in _findings(family, cells)]
     if not findings:
         return []
     worst = max(findings, key=lambda finding: finding.distance)
@@ -76,7 +79,7 @@ def unequal_shares(
             else ", or divide each weight by its arm's share of the weight in its "
             "stratum"
         )
-    if cells.units.counts.min() > 1 and layout.by is None:
+    if cells.counts.min() > 1 and layout.by is None:
         remedy += "; for each stratum's own, pass the strata as by="
     return [
         f"{start}, so fixed effects do not count the strata by their size"
@@ -89,14 +92,14 @@ def unequal_shares(
     ]
 
 
-def _findings(family: Family, cells: "_StrataByArm") -> Iterator[_Finding]:
-    block, std_err = cells.block, family.std_err
+def _findings(family: Family, cells: "StrataByArm") -> Iterator[_Finding]:
+    std_err = family.std_err
     layout, regression = cells.layout, cells.regression
     contrasts = layout.subgroup_contrasts[regression.tests]
     tests = [(contrast, own) for own in contrasts for contrast in regression.contrasts]
     sizes = [cells.sizes(*test) for test in tests]
-    for residuals, positions in zip(block.residuals, block.positions, strict=True):
-        means = cells.means(residuals)
+    for outcome, positions in enumerate(cells.positions):
+        means = cells.means(outcome)
         for (contrast, _), size, at in zip(tests, sizes, positions, strict=True):
             differences = means @ contrast
             gap = size @ differences
@@ -109,20 +112,87 @@ def _findings(family: Family, cells: "_StrataByArm") -> Iterator[_Finding]:
             if (
                 np.isinf(distance)
                 or (cells.shares_differ and distance >= _LARGE_GAP)
-                or abs(gap) > bound * cells.gap_error(residuals, means, contrast, size)
+                or abs(gap) > bound * cells.gap_error(outcome, means, contrast, size)
             ):
                 yield _Finding(distance, at, family.estimates[at] + gap, cells)
 
 
-class _StrataByArm:
-    """One regression's rows, by stratum and arm."""
+class StrataByArm:
+    """One regression, by stratum and arm."""
+
+    name: str
+    regression: Regression
+    layout: Layout
+    positions: Ints  # as a block's
+    totals: Floats  # (strata, arms): the weight
+    are_biased = False  # the cells' own means
+    _subgroups: Ints  # of each stratum
+
+    @property
+    def counts(self) -> Floats:
+        """(strata, arms): the units."""
+        raise NotImplementedError
+
+    @property
+    def assigned_equally(self) -> bool:
+        """In units of assignment, and neither attrition nor the weights undid that."""
+        raise NotImplementedError
+
+    def means(self, outcome: int) -> Floats:
+        """(strata, arms): of its residuals."""
+        raise NotImplementedError
+
+    def gap_error(
+        self, outcome: int, means: Floats, contrast: Floats, sizes: Floats
+    ) -> float:
+        """The gap's standard error, from the noise in outcomes and in the shares."""
+        raise NotImplementedError
+
+    def _squares(self, arm: int, share: float) -> tuple[Floats, Floats]:
+        """Each stratum's sums over its units: of their squared excess of this arm, and
+        of their squared weights."""
+        raise NotImplementedError
+
+    def sizes(self, contrast: Floats, subgroups: Floats) -> Floats:
+        """Each stratum's part of its subgroup's weight, among those that hold both
+        arms, with the subgroup's sign in the hypothesis."""
+        sizes = self.totals.sum(axis=1) * self.totals[:, contrast != 0].all(axis=1)
+        totals = np.bincount(self._subgroups, sizes)[self._subgroups]
+        return divide(sizes, 1.0 * totals) * subgroups[self._subgroups]
+
+    @cached_property
+    def shares_differ(self) -> bool:
+        """Whether some arm's weighted shares differ by more than chance explains.
+
+        Each stratum's excess of an arm is a sum over independent units. Divided by the
+        root of their squares, it is no more spread out than a normal.
+        """
+        (n_strata, n_arms), largest = self.totals.shape, 0.0
+        for arm, share in enumerate(self.totals.sum(axis=0) / self.totals.sum()):
+            seen, squared_weights = self._squares(arm, share)
+            # Where a rare arm is absent, its few squares would understate the chance.
+            variance = np.maximum(seen, squared_weights * share * (1 - share))
+            excess = self.totals[:, arm] - share * self.totals.sum(axis=1)
+            largest = max(largest, divide(excess**2, variance).sum())
+        return special.chdtrc(max(n_strata - 1, 1), largest) * (n_arms - 1) < _CHANCE
+
+    def _spread(self, means: Floats, contrast: Floats, sizes: Floats) -> Floats:
+        """What each unit of a stratum's weight adds to the average effect."""
+        differences = means @ contrast
+        average = np.bincount(self._subgroups, np.abs(sizes) * differences)
+        per_weight = divide(sizes, self.totals.sum(axis=1))
+        return per_weight * (differences - average[self._subgroups])
+
+
+class _FromRows(StrataByArm):
+    """From the rows."""
 
     def __init__(
         self, name: str, codes: Ints, block: LinearBlock, regression: Regression
     ) -> None:
         self.name, self.block, self.regression = name, block, regression
         self.layout = layout = regression.layout
-        self._codes = codes
+        self._codes, self.positions = codes, block.positions
         rows, n_arms = block.rows, len(layout.arm_names)
         self._weights: Floats = np.ones(len(rows))
         if layout.weights is not None:
@@ -152,15 +222,9 @@ class _StrataByArm:
         size = self._shape[0] * self._shape[1]
         return np.bincount(self._cells, values, size).reshape(self._shape)
 
-    def means(self, whitened: Floats) -> Floats:
+    def means(self, outcome: int) -> Floats:
+        whitened = self.block.residuals[outcome]
         return divide(self._sum(whitened * self._root), self._divisors)
-
-    def sizes(self, contrast: Floats, subgroups: Floats) -> Floats:
-        """Each stratum's part of its subgroup's weight, among those that hold both
-        arms, with the subgroup's sign in the hypothesis."""
-        sizes = self.totals.sum(axis=1) * self.totals[:, contrast != 0].all(axis=1)
-        totals = np.bincount(self._subgroups, sizes)[self._subgroups]
-        return divide(sizes, 1.0 * totals) * subgroups[self._subgroups]
 
     @cached_property
     def units(self) -> Assignment:
@@ -168,9 +232,12 @@ class _StrataByArm:
             self.layout, with_weight(self.layout, self.block.rows), self._codes
         )
 
+    @property
+    def counts(self) -> Floats:
+        return self.units.counts
+
     @cached_property
     def assigned_equally(self) -> bool:
-        """In units of assignment, and neither attrition nor the weights undid that."""
         layout = self.layout
         in_use = np.isin(self._codes, self._codes[self.block.rows])
         assigned = Assignment(
@@ -179,47 +246,25 @@ class _StrataByArm:
         equal = assigned.has_equal_shares(np.unique(self._arms))
         return equal and not self.shares_differ
 
-    @cached_property
-    def shares_differ(self) -> bool:
-        """Whether some arm's weighted shares differ by more than chance explains.
-
-        Each stratum's excess of an arm is a sum over independent units. Divided by the
-        root of their squares, it is no more spread out than a normal.
-        """
-        n_strata, n_arms = self._shape
+    def _squares(self, arm: int, share: float) -> tuple[Floats, Floats]:
         units = crossed(self.block.units, self._strata)
         stratum_of = np.zeros(units.max() + 1, dtype=np.intp)
         stratum_of[units] = self._strata
-        largest = 0.0
-        for arm, share in enumerate(self.totals.sum(axis=0) / self.totals.sum()):
-            excess = sum_by(
-                self._weights * ((self._arms == arm) - share), units, len(stratum_of)
-            )
-            # Where a rare arm is absent, its few squares would understate the chance.
-            expected = np.bincount(units, self._weights) ** 2 * share * (1 - share)
-            variance = np.maximum(
-                np.bincount(stratum_of, excess**2), np.bincount(stratum_of, expected)
-            )
-            sums = sum_by(excess, stratum_of, n_strata)
-            largest = max(largest, divide(sums**2, variance).sum())
-        return special.chdtrc(max(n_strata - 1, 1), largest) * (n_arms - 1) < _CHANCE
+        by_row = np.array([(self._arms == arm) - share, np.ones(len(units))])
+        by_unit = sum_by(by_row * self._weights, units, len(stratum_of))
+        seen, squared_weights = sum_by(by_unit**2, stratum_of, self._shape[0])
+        return seen, squared_weights
 
     def gap_error(
-        self, residuals: Floats, means: Floats, contrast: Floats, sizes: Floats
+        self, outcome: int, means: Floats, contrast: Floats, sizes: Floats
     ) -> float:
-        """The gap's standard error, from the noise in outcomes and in the shares."""
         strata = self._strata
         signs = contrast[self._arms]
         per_weight = divide(sizes[:, None], self._divisors)[strata, self._arms]
         weights = signs * per_weight * self._root
-        differences = means @ contrast
-        average = np.bincount(self._subgroups, np.abs(sizes) * differences)
-        spread = divide(sizes, self.totals.sum(axis=1)) * (
-            differences - average[self._subgroups]
-        )
         influence = (
-            self.block.design.residualise(weights) * residuals
+            self.block.design.residualise(weights) * self.block.residuals[outcome]
             - weights * self._root * means[strata, self._arms]
-            + self._weights * spread[strata]
+            + self._weights * self._spread(means, contrast, sizes)[strata]
         )
         return float(np.linalg.norm(np.bincount(self.block.units, influence)))

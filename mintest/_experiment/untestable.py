@@ -21,23 +21,25 @@ from mintest._pivots.pivot import own_references
 _MOST_NAMED = 5
 
 
+def has_noise(
+    table: Family, sample: Sample, fits: Sequence[tuple[Fitted, LinearBlock]]
+) -> Bools:
+    """The rows whose residuals and variance are more than rounding error."""
+    noisy = ~vanished_variances(table.cov, sample)
+    for fitted, block in fits:
+        exact = ~(lengths_of(fitted.residuals) > EXACT * fitted.lengths)
+        noisy[block.positions[exact]] = False
+    return noisy
+
+
 def find_testable(
-    table: Family,
-    sample: Sample,
-    fits: Sequence[tuple[Fitted, LinearBlock]],
-    arms: Arms,
-    outcomes: Sequence[Outcome],
-    allowed: Bools,
+    noisy: Bools, arms: Arms, outcomes: Sequence[Outcome], allowed: Bools
 ) -> Bools:
     """It refuses an outcome that is constant, or that its regressors determine.
 
     `allowed` leaves out the rows that their estimands cannot test.
     """
-    testable = arms.vary & ~vanished_variances(table.cov, sample)
-    for fitted, block in fits:
-        exact = ~(lengths_of(fitted.residuals) > EXACT * fitted.lengths)
-        testable[block.positions[exact]] = False
-    testable &= allowed
+    testable = arms.vary & noisy & allowed
     by_outcome = testable.reshape(len(outcomes), -1).any(axis=1)
     level = ((~arms.vary & ~arms.differ) | ~allowed).reshape(len(outcomes), -1)
     for number in np.flatnonzero(~by_outcome).tolist():
@@ -103,7 +105,11 @@ def with_scored_rows(evidence: Evidence) -> Evidence:
         )
     family = padded(working, evidence.family.cov).only(testable)
     return replace(
-        evidence, table=padded(table, table.cov[before]), family=family, sample=None
+        evidence,
+        table=padded(table, table.cov[before]),
+        family=family,
+        sample=None,
+        summed=None,
     )
 
 

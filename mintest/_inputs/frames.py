@@ -1,7 +1,7 @@
 """Columns as people have them, read as numbers or labels, or refused by name."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mintest._core.arrays import Floats, Ints
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.keys import tidy_name
 from mintest._core.messages import listing, suggest
 from mintest._inputs.spelling import check_spelling, looks_missing
@@ -237,23 +237,29 @@ def as_outcome(column: pd.Series, role: str) -> tuple[str, Floats]:
     return str(column.name), as_numbers(column, role)
 
 
-def _refuse_stata_codes(values: Floats, largest: float, what: str) -> None:
+def _at_positions(rows: Bools) -> str:
+    return f"in the rows at positions {listing(np.flatnonzero(rows), 4)}"
+
+
+def _refuse_stata_codes(
+    values: Floats, largest: float, what: str, where: Callable[[Bools], str]
+) -> None:
     for low, high in _STATA_MISSING:
         if largest >= low and (coded := (values >= low) & (values <= high)).any():
             raise ValueError(
                 f"{what} holds {values[coded][0]:.10g}, Stata's code for a missing "
-                f"value, in the rows at positions {listing(np.flatnonzero(coded), 4)}. "
-                "Replace it with NaN."
+                f"value, {where(coded)}. Replace it with NaN."
             )
 
 
-def check_range(values: Floats, what: str) -> None:
+def check_range(
+    values: Floats, what: str, where: Callable[[Bools], str] = _at_positions
+) -> None:
     """Refuse infinities, missing codes, and scales on which no variance exists."""
     largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
     if np.isinf(largest):
         raise ValueError(
-            f"{what} is infinite in the rows at positions "
-            f"{listing(np.flatnonzero(np.isinf(values)), 4)}. Set those to NaN to drop "
+            f"{what} is infinite {where(np.isinf(values))}. Set those to NaN to drop "
             "them, or use a transformation that stays finite, such as np.log1p."
             + " For a ratio of two means, write ratio(a, b)."
             * ("/" in what)
@@ -263,7 +269,7 @@ def check_range(values: Floats, what: str) -> None:
             f"{what} has values of size {largest:.1e}, too extreme to compute with. "
             "Rescale it; if that is a code for a missing value, replace it with NaN."
         )
-    _refuse_stata_codes(values, largest, what)
+    _refuse_stata_codes(values, largest, what, where)
 
 
 def _texts(column: pd.Series) -> list[str]:

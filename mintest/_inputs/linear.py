@@ -39,7 +39,10 @@ def linear_family(
 
 
 def cov_type_of(sample: Sample) -> CovType:
-    kind = sample.blocks[0].cov_type
-    names = {"classical": "nonrobust", "CR0": "cluster", "CR1": "cluster"}
     n_clusters = None if sample.clusters is None else len(sample.used_units)
+    return named_cov_type(sample.blocks[0].cov_type, n_clusters)
+
+
+def named_cov_type(kind: str, n_clusters: int | None) -> CovType:
+    names = {"classical": "nonrobust", "CR0": "cluster", "CR1": "cluster"}
     return CovType(names.get(kind, kind), n_clusters)

@@ -10,7 +10,6 @@ from mintest._core.facts import NoWald
 from mintest._core.family import Family
 from mintest._core.options import Options
 from mintest._core.sample import Sample
-from mintest._covariance.references import on_their_own
 from mintest._evidence import Evidence
 from mintest._null.graph import MOST_IN_A_GRAPH
 from mintest._null.law import NullLaw
@@ -67,7 +66,7 @@ def pose(evidence: Evidence, options: Options) -> Problem:
             f"graph would test all 2^{k} subsets of {k} hypotheses; the limit is "
             f"{MOST_IN_A_GRAPH}. Use method='bonferroni', which takes any number."
         )
-    leading = on_their_own(family, sample, plan.by_tier[0])
+    leading = evidence.on_their_own(plan.by_tier[0])
     pivot = evidence.pivot_for(options)
     null_values = evidence.table.null_values[testable]
     return Problem(family, sample, pivot.only(testable), null_values, plan, leading)

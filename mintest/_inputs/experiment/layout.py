@@ -161,7 +161,7 @@ def read_layout(
         cluster=cluster_name,
         clusters=clusters,
         assigned_clusters=_if_assigned_whole(clusters, arms, strata_codes),
-        cov_type=_read_cov_type(cov_type, clusters is not None),
+        cov_type=read_cov_type(cov_type, clusters is not None),
         strata=strata_codes,
         # Their scale changes no result.
         weights=None if given is None else given / np.nanmax(given),
@@ -203,7 +203,7 @@ def _if_assigned_whole(
     return clusters if whole else None
 
 
-def _read_cov_type(cov_type: Any, clustered: bool) -> str:
+def read_cov_type(cov_type: Any, clustered: bool) -> str:
     if cov_type is None:
         return "CR2" if clustered else "HC2"
     kinds = _CLUSTERED if clustered else _UNCLUSTERED

@@ -14,10 +14,8 @@ from mintest._inputs.frames import as_outcome
 _USAGE = {"ratio": "ratio(revenue, orders)", "quantile": "quantile(wait, 0.9)"}
 
 
-def read_call(
-    code: str, variables: Variables
-) -> tuple[str, str, Floats | float] | None:
-    """The function, the code of its first argument and the value of its second.
+def parse_call(code: str, variables: Variables) -> tuple[str, str, str] | None:
+    """The function, and the code of its two arguments.
 
     None for any other term, and where the user has a function of that name.
     """
@@ -33,7 +31,16 @@ def read_call(
             f"{variables.spell(code)!r} in the formula needs two arguments, as in "
             f"{_USAGE[function]}."
         )
-    first, second = map(ast.unparse, arguments)
+    return function, ast.unparse(arguments[0]), ast.unparse(arguments[1])
+
+
+def read_call(
+    code: str, variables: Variables
+) -> tuple[str, str, Floats | float] | None:
+    """The same, with the value of the second argument."""
+    if (call := parse_call(code, variables)) is None:
+        return None
+    function, first, second = call
     if function == "ratio":
         return function, first, _numbers(second, variables)
     return function, first, _level(second, code, variables)
@@ -48,10 +55,16 @@ def as_control(code: str, variables: Variables) -> Floats | None:
         raise ValueError(f"{name!r} describes an arm, so it cannot be a control.")
     top, bottom = _numbers(call[1], variables), np.asarray(call[2])
     known = ~np.isnan(top + bottom)
-    if not abs(bottom[known].sum()) > CANCELLED * np.abs(bottom[known]).sum():
-        raise ValueError(f"The control {name!r} has a denominator whose mean is zero.")
+    check_denominator(name, bottom[known].sum(), np.abs(bottom[known]).sum())
     ratio = top[known].sum() / bottom[known].sum()
     return (top - ratio * bottom) / bottom[known].mean()
+
+
+def check_denominator(control: str, total: float, total_size: float) -> None:
+    if not abs(total) > CANCELLED * total_size:
+        raise ValueError(
+            f"The control {control!r} has a denominator whose mean is zero."
+        )
 
 
 def _numbers(code: str, variables: Variables) -> Floats:

@@ -1,7 +1,7 @@
 """Formulas with several outcomes on the left, evaluated on the user's frame."""
 
 import re
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Collection, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,10 +38,10 @@ class Outcome:
         )
 
 
-def read_formulas(
-    formulas: Any, frame: Frame, treatment: Collection[str], scope: Mapping[str, Any]
-) -> tuple[list[Outcome], list[str]]:
-    """Each outcome with its controls, which are evaluated once; and any warnings."""
+def parse_formulas(
+    formulas: Any, variables: Variables, treatment: Collection[str]
+) -> Iterator[tuple[list[str], list[Term]]]:
+    """For each formula, the code of its outcomes and the terms of its controls."""
     texts = [formulas] if isinstance(formulas, str) else formulas
     if not (isinstance(texts, list | tuple) and all(isinstance(t, str) for t in texts)):
         raise TypeError(
@@ -50,16 +50,24 @@ def read_formulas(
         )
     if not texts:
         raise ValueError("The list of formulas is empty: there is no outcome to test.")
-    variables = Variables(frame, scope)
-    seen: dict[frozenset[Term], Controls] = {}
-    outcomes = []
     for text in texts:
         left, right = _sides(text, variables)
         terms = [t for t in _terms(right, variables) if _keep(t, treatment, variables)]
+        yield _split_sum(left), terms
+
+
+def read_formulas(
+    formulas: Any, frame: Frame, treatment: Collection[str], scope: Mapping[str, Any]
+) -> tuple[list[Outcome], list[str]]:
+    """Each outcome with its controls, which are evaluated once; and any warnings."""
+    variables = Variables(frame, scope)
+    seen: dict[frozenset[Term], Controls] = {}
+    outcomes = []
+    for codes, terms in parse_formulas(formulas, variables, treatment):
         key = frozenset(terms)
         if key not in seen:
             seen[key] = read_controls(terms, variables)
-        for code in _split_sum(left):
+        for code in codes:
             if call := read_call(code, variables):
                 function, inner, argument = call
                 values = _one_outcome(inner, code, treatment, variables)
@@ -183,6 +191,13 @@ def _keep(term: Term, treatment: Collection[str], variables: Variables) -> bool:
     return not treated
 
 
+def check_not_treatment(name: str, treatment: Collection[str]) -> None:
+    if name in treatment:
+        raise ValueError(
+            f"The treatment {name!r} cannot also be an outcome. Leave it out."
+        )
+
+
 def _one_outcome(
     inner: str, code: str, treatment: Collection[str], variables: Variables
 ) -> Floats:
@@ -207,10 +222,7 @@ def _outcomes(
             "wrap arithmetic in I(), as in I(y1 - y2), and put a column name with "
             "signs in backticks."
         )
-    if (spelled := variables.spell(declared or code)) in treatment:
-        raise ValueError(
-            f"The treatment {spelled!r} cannot also be an outcome. Leave it out."
-        )
+    check_not_treatment(variables.spell(declared or code), treatment)
     column, *others = variables.evaluate(declared or code, must_vary=True)
     if others:
         raise ValueError(
