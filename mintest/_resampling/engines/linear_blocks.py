@@ -64,8 +64,9 @@ class PackedRegression:
                 averaged = self.averages(
                     weightings, outcomes, dummy_values, held, strata
                 )
-            lengths = np.sqrt(strata.totals(dummy_values[0] * dummy_values[-1] * held))
-            dummy_values = dummy_values * divide(1.0, lengths)
+            sizes = strata.sums(dummy_values[0] * dummy_values[-1] * held)
+            scales = strata.spread(divide(1.0, np.sqrt(sizes)), outcomes.shape[-1])
+            dummy_values = dummy_values * scales
             averaging = dummy_values[-1] * held
             weightings = weightings - strata.fitted(
                 weightings[0], dummy_values, averaging
@@ -74,7 +75,7 @@ class PackedRegression:
             other_hat = hat_blocks(
                 dummy_values[0], dummy_values[-1], self.solver.n_slots
             )
-            other_rank = np.rint((dummy_values[0] * averaging).sum(axis=(1, 2)))
+            other_rank = np.count_nonzero(sizes > 0, axis=(1, 2)) * 1.0
         columns = Columns(weightings[0], outcomes, counts, other_hat, other_rank)
         columns = replace(columns, averaged=averaged)
         if len(weightings) == 1:

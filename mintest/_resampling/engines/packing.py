@@ -67,15 +67,19 @@ class SortedStrata:
         first, last = np.searchsorted(self.starts, [start, stop])
         return SortedStrata(self.starts[first:last] - start, stop - start)
 
-    def totals(self, values: Floats) -> Floats:
-        """Sum over each stratum's slots and units, and hand that to each of them."""
-        n_slots = values.shape[-1] // self.n_units
-        if n_slots > 1:
-            by_slot = (*values.shape[:-1], n_slots, self.n_units)
-            values = values.reshape(by_slot).sum(axis=-2)
-        sums = np.add.reduceat(values, self.starts, axis=-1)
+    def sums(self, values: Floats) -> Floats:
+        """Over each stratum's slots and units."""
+        if values.shape[-1] > self.n_units:
+            values = values.reshape(*values.shape[:-1], -1, self.n_units).sum(axis=-2)
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, by_stratum: Floats, n_rows: int) -> Floats:
+        """Hand each stratum's value to each of its slots and units."""
         lengths = np.diff(self.starts, append=self.n_units)
-        return for_slots(np.repeat(sums, lengths, axis=-1), n_slots)
+        return for_slots(by_stratum.repeat(lengths, axis=-1), n_rows // self.n_units)
+
+    def totals(self, values: Floats) -> Floats:
+        return self.spread(self.sums(values), values.shape[-1])
 
     def fitted(self, values: Floats, dummy_values: Floats, averaging: Floats) -> Floats:
         """The part of some columns along each stratum's dummies, which share no row.
@@ -83,7 +87,8 @@ class SortedStrata:
         Columns and dummies are the last axis but one.
         """
         parts = (
-            dummy_values[..., [j], :] * self.totals(values * averaging[..., [j], :])
+            self.totals(values * averaging[..., j, None, :])
+            * dummy_values[..., j, None, :]
             for j in range(dummy_values.shape[-2])
         )
         return reduce(add, parts)
