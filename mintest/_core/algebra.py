@@ -112,7 +112,7 @@ def sum_by(values: Floats, codes: Ints, size: int) -> Floats:
     """Sum the last axis within groups numbered 0 to `size - 1`."""
     flat = values.reshape(-1, values.shape[-1])
     if len(codes) == size and len(flat) > 1 and (codes == np.arange(size)).all():
-        return values.astype(float)
+        return values.astype(float, order="C")
     sums = np.empty((len(flat), size))
     for total, row in zip(sums, flat, strict=True):
         total[:] = np.bincount(codes, row, size)

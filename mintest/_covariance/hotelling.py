@@ -13,7 +13,7 @@ unwhitened errors that have equal variances, and there are two such products.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -21,9 +21,11 @@ import numpy as np
 
 from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Floats, Ints
+from mintest._core.design import Design, Strata
 from mintest._core.inverse import Inverse
 from mintest._core.moments import Hotelling
 from mintest._core.sample import LinearBlock, Sample
+from mintest._core.tolerances import SUMMED
 from mintest._covariance.leverage import signed_designs, unbiased_weights, unwhitened
 from mintest._covariance.projections import (
     Deferred,
@@ -66,12 +68,16 @@ def satterthwaite(block: LinearBlock, sign: int = 0) -> tuple[Floats, Floats]:
 
     With a sign, only the arm whose weights have that sign counts.
     """
-    units = block.units
-    units = np.cumsum(np.bincount(units) > 0)[units] - 1
-    df, means = [], []
+    designs, df, means = signed_designs(block.design), [], []
     for weights in _weights(block):
         counted = weights * (sign * weights >= 0)
-        kernel = _kernel(block, counted[None], units, int(units.max()) + 1)
+        # A contrast of two subgroups among many has only rounding error in most rows.
+        nothing = np.abs(counted) < SUMMED * np.abs(counted).max()
+        rows = np.flatnonzero(~nothing) if nothing.mean() > 0.5 else slice(None)
+        units = block.units[rows]
+        units = np.cumsum(np.bincount(units) > 0)[units] - 1
+        on_rows = [(side, _on_rows(design, rows)) for side, design in designs]
+        kernel = _kernel(on_rows, counted[None, rows], units, int(units.max()) + 1)
         mean, moments = _moments([kernel])
         means.append(mean[0])
         df.append(divide(mean[0] ** 2, moments[0, 0]))
@@ -84,7 +90,10 @@ def match_moments(sample: Sample) -> Hotelling | None:
     if not _affordable(sample, [len(block.design.contrasts) for block in blocks]):
         return None
     kernels = [
-        _kernel(block, _weights(block), block.units, sample.n_units) for block in blocks
+        _kernel(
+            signed_designs(block.design), _weights(block), block.units, sample.n_units
+        )
+        for block in blocks
     ]
     means, moments = _moments(kernels)
     by_block = np.split(means, np.cumsum([kernel.size**2 for kernel in kernels]))
@@ -123,7 +132,9 @@ def degrees_of_freedom(sample: Sample, shares: Floats) -> float:
         m = len(root)
         weight = shares[block.positions].sum() / m
         whitened = np.sqrt(weight) * root @ _weights(block)
-        kernel = _kernel(block, whitened, block.units, sample.n_units)
+        kernel = _kernel(
+            signed_designs(block.design), whitened, block.units, sample.n_units
+        )
         total = 0.0  # of P_gh[s, t] P_gh[t, s]
         for units in chunks(sample.n_units, kernel.width):
             whole, low_rank = kernel.diagonal_blocks(units)
@@ -187,10 +198,20 @@ def lower_bound(sample: Sample, shares: Floats) -> float:
     return float(shares.sum() * (shares.sum() + 1) / (variance + traces @ traces))
 
 
-def _kernel(block: LinearBlock, weights: Floats, units: Ints, n_units: int) -> _Kernel:
+def _on_rows(design: Design, rows: Ints | slice) -> Design:
+    """Those rows of its columns, which are then no longer orthonormal."""
+    strata = design.strata
+    if strata:
+        strata = Strata(strata.codes[rows], strata.dummy_values[rows], strata.count)
+    return replace(design, basis=design.basis[:, rows], strata=strata, sampling=None)
+
+
+def _kernel(
+    designs: Sequence[tuple[int, Design]], weights: Floats, units: Ints, n_units: int
+) -> _Kernel:
     parts = [
         (sign, part)
-        for sign, design in signed_designs(block.design)
+        for sign, design in designs
         for part in projections(design, weights, units, n_units)
     ]
     return _Kernel(len(weights), _direct(weights, units, n_units), parts)

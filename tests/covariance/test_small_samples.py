@@ -221,6 +221,20 @@ def test_subgroup_differences_take_little_memory(n_rows, n_groups, strata):
     assert peak < 100 * 2**20
 
 
+@pytest.mark.parametrize(
+    "design",
+    [{}, {"strata": "few", "weights": "w"}, {"cluster": "village", "weights": "w"}],
+    ids=str,
+)
+def test_a_difference_among_many_subgroups_rests_on_its_own_rows(design):
+    data = experiment(420, 3, 2).fillna(0).assign(group=np.arange(420) % 8)
+    models = {f"y{j}": ["x"] for j in range(3)}
+    plain = Plain(data, {"y0": ["x"]}, by="group", **design)
+    plain.maps = [own - plain.maps[0] for own in plain.maps[1:]]
+    result = run(data, models, by="group", subgroups="differences", **design)
+    assert_allclose(result._record.family.df[:7], [plain.eta([i]) for i in range(7)])
+
+
 @pytest.mark.parametrize("n_clusters", [4, 6])
 def test_clusters_that_cross_hundreds_of_strata(n_clusters, monkeypatch):
     data = experiment(260 * n_clusters, n_arms=2 if n_clusters == 4 else 3)
