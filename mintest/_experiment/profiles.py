@@ -8,6 +8,7 @@ from mintest._core.tolerances import SUMMED
 from mintest._estimands.regression import Regression
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
+_AT_ONCE = 2**16  # values, which fit the cache
 
 
 def count_clusters(regression: Regression, groups: Ints, n_groups: int) -> Floats:
@@ -36,14 +37,25 @@ def quartiles(
     for group in range(n_groups):
         if not len(rows := np.flatnonzero(groups == group)):
             continue
-        used = values.take(rows, axis=1)
         if weights is None:
-            used.sort(axis=1)
-            reach = _QUARTILES * len(rows)
-            below, above = np.ceil(reach).astype(int) - 1, reach.astype(int)
-            found[:, group] = (used[:, below] + used[:, above]) / 2
+            step = max(_AT_ONCE // len(rows), 1)
+            for some in (slice(i, i + step) for i in range(0, len(values), step)):
+                found[some, group] = _plain_quartiles(values[some].take(rows, axis=1))
         elif (mass := weights[regression.rows[rows]]).any():
-            found[:, group] = [_weighted_quartiles(row, mass) for row in used]
+            found[:, group] = [_weighted_quartiles(row[rows], mass) for row in values]
+    return found
+
+
+def _plain_quartiles(values: Floats) -> Floats:
+    """It reorders the values, but only as far as it must."""
+    found, start = np.empty((len(values), 3)), 0
+    for quartile, reach in zip(found.T, _QUARTILES * values.shape[1], strict=True):
+        above = int(reach)
+        values[:, start:].partition(above - start, axis=1)
+        quartile[:] = values[:, above]
+        if above == reach:
+            quartile[:] = (quartile + values[:, start:above].max(axis=1)) / 2
+        start = above
     return found
 
 
