@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py
 
-Memory is the peak that the call allocates beyond the data, traced in a second run.
+Memory is the peak that the call allocates beyond the data, traced in a first run.
 """
 
 import time
@@ -10,12 +10,14 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import pandas as pd
 from harness import experiment, print_header, print_row, seconds
 
 import mintest
 
 CLUSTERED, STRATIFIED = {"cluster": "cluster"}, {"strata": "stratum"}
 USUAL = {"n_rows": 100_000, "n_outcomes": 10, "n_controls": 3}
+IN_GROUPS = USUAL | {"n_outcomes": 2, "n_strata": 10}
 
 
 def draws(method, n_resamples=29):
@@ -30,6 +32,17 @@ CASES = [
     ("n_rows", "wild, 29 draws", USUAL, draws("wild")),
     ("n_rows", "permutation, 29 draws", USUAL, draws("permutation")),
     ("n_rows", "subsample, 29 draws", USUAL, draws("subsample")),
+    *(
+        ("n_rows", name, USUAL | {"left": left}, options)
+        for name, left, options in (
+            ('`scale="ratio"`', "price + spend", {"scale": "ratio"}),
+            ('`model="logit"`', "cured + relapsed", {"model": "logit"}),
+            ("`ratio()`", "ratio(price, orders) + ratio(spend, orders)", {}),
+            ("`quantile()`", "quantile(y0, 0.5) + quantile(y1, 0.9)", {}),
+            ('`attrition="bounds"`', "pay + hours", {"attrition": "bounds"}),
+            ("3 moderators of 3 levels", "y0 + y1", {"moderators": ["m0", "m1", "m2"]}),
+        )
+    ),
     ("n_outcomes", "default", USUAL | {"n_outcomes": 20}, {}),
     ("n_clusters", "CR2", USUAL | {"n_clusters": 1000}, CLUSTERED),
     (
@@ -45,6 +58,13 @@ CASES = [
         USUAL | {"n_strata": 500},
         STRATIFIED | draws("permutation"),
     ),
+    ("n_strata", "as subgroups, 2 outcomes", IN_GROUPS, {"by": "stratum"}),
+    (
+        "n_strata",
+        "their differences",
+        IN_GROUPS,
+        {"by": "stratum", "subgroups": "differences"},
+    ),
     (
         "n_resamples",
         "permutation, 2,000 rows",
@@ -54,18 +74,37 @@ CASES = [
 ]
 
 
-def measure(design, options):
+def study(left=None, **design):
+    """With `left`, the outcomes are those, of the kinds that other estimands need."""
     data, formula, *_ = experiment(**design)
+    if left is None:
+        return data, formula
+    rng, n = np.random.default_rng(1), len(data)
+    lost = rng.random(n) < 0.1 + 0.05 * data.arm
+    data = data.assign(
+        price=data.y0 + 10,
+        spend=data.y1 + 10,
+        orders=rng.poisson(2, n),
+        cured=(data.y0 > 0) * 1,
+        relapsed=(data.y1 > 1) * 1,
+        pay=data.y0.mask(lost),
+        hours=data.y1.mask(lost),
+        **{f"m{i}": rng.integers(3, size=n) for i in range(3)},
+    )
+    return data, f"{left} ~{formula.split('~')[1]}"
+
+
+def measure(design, options):
+    data, formula = study(**design)
 
     def call():
         mintest.treatment_effects(formula, data, "arm", **options)
 
-    taken = seconds(call, 1)
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return taken, peak / 1e6
+    return seconds(call, 1), peak / 1e6
 
 
 def tenfold(settings, name):
@@ -74,19 +113,36 @@ def tenfold(settings, name):
     }
 
 
-def skewed_default(n_rows, n_outcomes, then=None):
-    """The default call on very skewed outcomes, with few rows treated."""
+def skewed(n_rows, n_outcomes):
+    """Very skewed outcomes, with few rows treated."""
     data, formula, outcomes, _ = experiment(n_rows, n_outcomes)
     data[outcomes] = np.exp(1.5 * data[outcomes])
     data["arm"] = np.arange(n_rows) < max(n_rows // 100, 30)
+    return f"{n_rows:,} rows, {n_outcomes:,} outcomes", data, formula
+
+
+def holdout(n_users=10**6):
+    rng = np.random.default_rng(0)
+    bought = rng.random(n_users) < 0.002
+    columns = {
+        "arm": rng.random(n_users) > 0.05,
+        "bought": bought,
+        "revenue": bought * rng.lognormal(3, 1.5, n_users),
+        "visits": rng.poisson(2, n_users),
+    }
+    work = f"{n_users:,} users, a 5% holdout, 3 outcomes with rare revenue"
+    return work, pd.DataFrame(columns), "bought + revenue + visits ~ 1"
+
+
+def by_default(work, data, formula, then=None):
     start = time.perf_counter()
     result = mintest.treatment_effects(formula, data, "arm")
     if then:
         getattr(result, then)()
     taken = time.perf_counter() - start
-    work = f"{n_rows:,} rows, {n_outcomes:,} outcomes"
     work += f", then `{then}()`" if then else ""
-    print_row(work, result.method, result.global_test, f"{taken:.1f}")
+    n_draws = f"{result.method_options.get('n_resamples', 0):,}"
+    print_row(work, result.method, n_draws, result.global_test, f"{taken:.1f}")
 
 
 if __name__ == "__main__":
@@ -106,7 +162,10 @@ if __name__ == "__main__":
         )
 
     print()
-    print_header("Skewed outcomes, by default", "Method", "Global test", "Seconds")
-    skewed_default(500, 15, "closed")
-    skewed_default(500, 5000)
-    skewed_default(10**6, 3)
+    print_header(
+        "Skewed outcomes, by default", "Method", "Draws", "Global test", "Seconds"
+    )
+    by_default(*skewed(500, 15), "closed")
+    by_default(*skewed(500, 2000))
+    by_default(*skewed(500, 5000))
+    by_default(*holdout())

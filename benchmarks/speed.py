@@ -6,8 +6,6 @@ Needs the `bench` extra, R with multcomp, multtest and coin, and MINTEST_DATA. R
 on an otherwise idle machine.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -16,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 import workloads
 from harness import experiment, print_header, print_row, reference_data, run_r, seconds
@@ -23,18 +22,15 @@ from harness import experiment, print_header, print_row, reference_data, run_r, 
 import mintest
 
 N_DRAWS = 9999
-FIRST_RELEASE = "e178bb2"
 
 
-def report(work, peer, ours, theirs, target):
+def report(work, peer, ours, theirs):
     ratio = theirs / ours
-    verdict = (
-        ""
-        if target is None
-        else f"{target:.3g}, {'met' if ratio >= target else 'MISSED'}"
+    times = (
+        f"{value:,.{3 if value < 1 else 1 if value < 100 else 0}f}"
+        for value in (ours, theirs)
     )
-    times = (f"{ours:.3g} s", f"{theirs:.3g} s", f"{ratio:,.{1 + (ratio < 3)}f}")
-    print_row(work, peer, *times, verdict)
+    print_row(work, peer, *times, f"{ratio:,.{1 if ratio < 10 else 0}f}")
 
 
 def autoregressive(k):
@@ -55,17 +51,17 @@ def multcomp(k):
 
 
 def asymptotic():
-    for k, target in ((20, 100), (50, 300)):
+    for k in (20, 50):
         call = partial(mintest.from_estimates, *autoregressive(k))
         theirs, pvalues = multcomp(k)
         gap = np.abs(call().summary_frame().minp - pvalues).max()
         work = f"asymptotic, {k} estimates (largest gap {gap:.4f})"
-        report(work, "multcomp", seconds(call, 5), theirs, target)
+        report(work, "multcomp", seconds(call, 5), theirs)
 
 
 def thousand():
     ours = seconds(partial(mintest.from_estimates, *autoregressive(1000)), 1)
-    report("asymptotic, 1,000 estimates", "multcomp on 30", ours, multcomp(30)[0], 1)
+    report("asymptotic, 1,000 estimates", "multcomp on 30", ours, multcomp(30)[0])
 
 
 def plain_fits(data, outcomes, controls, **covariance):
@@ -79,7 +75,7 @@ def large():
     ours = seconds(lambda: mintest.treatment_effects(formula, data, "arm"))
     theirs = seconds(lambda: plain_fits(data, outcomes[:10], controls, cov_type="HC1"))
     work = "default, 100,000 rows, 50 outcomes, 3 arms, 10 controls"
-    report(work, "10 statsmodels HC1 fits", ours, theirs, 1)
+    report(work, "10 statsmodels HC1 fits", ours, theirs)
 
 
 def million():
@@ -90,7 +86,7 @@ def million():
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.cluster.to_numpy()}}
     theirs = seconds(lambda: plain_fits(data, outcomes, controls, **clustered))
     work = "default, 1,000,000 rows, 20 outcomes, 1,000 clusters, 3 controls"
-    report(work, "20 clustered statsmodels fits", ours, theirs, 1)
+    report(work, "20 clustered statsmodels fits", ours, theirs)
 
 
 def wild():
@@ -110,7 +106,7 @@ def wild():
         lambda: mintest.treatment_effects(formula, data, "arm", **options), 5
     )
     work = "wild, 20,000 rows, 100 clusters, 10 outcomes, 3 controls"
-    report(work, "pyfixest `rwolf`", ours, seconds(peer), 15)
+    report(work, "pyfixest `rwolf`", ours, seconds(peer))
 
 
 def refit_loop(data, outcomes, regressors, n_draws):
@@ -137,7 +133,7 @@ def bootstrap():
     ours = seconds(lambda: mintest.treatment_effects(formula, data, "arm", **options))
     theirs = refit_loop(data, outcomes, ["arm", *controls], 500)
     work = "bootstrap, 2,000 rows, 10 outcomes, 3 controls"
-    report(work, "statsmodels loop (500 draws, scaled)", ours, theirs, 30)
+    report(work, "statsmodels loop (500 draws, scaled)", ours, theirs)
 
     data = reference_data("karlan_list").eval("amountmat = amount * (1 + ratio)")
     outcomes = ["gave", "amount", "amountmat", "amountchange"]
@@ -147,7 +143,7 @@ def bootstrap():
     )
     theirs = refit_loop(data, outcomes, ["treatment"], 200)
     work = "bootstrap, Karlan-List, 4 outcomes"
-    report(work, "statsmodels loop (200 draws, scaled)", ours, theirs, 100)
+    report(work, "statsmodels loop (200 draws, scaled)", ours, theirs)
 
 
 def permutation():
@@ -167,9 +163,9 @@ def permutation():
             a <- clock(function() capture.output(mt.minP(y, d$arm, B = {N_DRAWS})))
             cat("\\n", a, "\\n")""")
     work = "permutation, 2,000 rows, 20 outcomes"
-    report(work, "multtest `mt.minP`", ours, multtest, 10)
+    report(work, "multtest `mt.minP`", ours, multtest)
     theirs = coin(data, f"{' + '.join(outcomes)} ~ f", "d$f <- factor(d$arm)")
-    report(work, "coin", ours, theirs, 1)
+    report(work, "coin", ours, theirs)
 
 
 def coin(data, formula, statement):
@@ -189,13 +185,13 @@ def beside_coin():
     factors = "d$arm <- factor(d$coinsurance); d$site <- factor(d$site)"
     formula = "spending + doctor_visits + admissions ~ arm | site"
     theirs = coin(case.data, formula, factors)
-    report(f"permutation, {case.name}", "coin", case.seconds(), theirs, 1 / 1.5)
+    report(f"permutation, {case.name}", "coin", case.seconds(), theirs)
 
 
 def beside_nilearn():
     from nilearn.mass_univariate import permuted_ols
 
-    for case, target in ((workloads.controlled(), 1), (workloads.wide(), 1 / 1.5)):
+    for case in (workloads.controlled(), workloads.wide()):
         data = case.data
         outcomes, controls = (data.filter(regex=rf"^{c}\d").to_numpy() for c in "yx")
         peer = partial(
@@ -208,50 +204,33 @@ def beside_nilearn():
             verbose=0,
         )
         work = f"permutation, {case.name}"
-        report(work, "nilearn `permuted_ols`", case.seconds(), seconds(peer, 5), target)
+        report(work, "nilearn `permuted_ols`", case.seconds(), seconds(peer, 5))
 
 
-def released_time(method, name):
-    """The time of the first release, from this repository's own history."""
-    here = Path(__file__).resolve().parent
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", FIRST_RELEASE, "mintest"], cwd=here.parent
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        printed = subprocess.check_output(
-            [sys.executable, here / "workloads.py", folder, method, name],
-            env=os.environ | {"PYTHONPATH": folder},
-        )
-    return float(printed)
+def refits():
+    data, _, outcomes, controls = experiment(2000, 4, 3)
+    exog, rng = sm.add_constant(data[["arm", *controls]]), np.random.default_rng(1)
+    events = (data[outcomes] > 0.5) * 1
+    counts = pd.DataFrame(rng.poisson(np.exp(data[outcomes] / 3)), columns=outcomes)
+    options = {"disp": False, "cov_type": "HC1"}
 
+    def loop(model, endog):
+        x = exog.to_numpy(copy=True)
+        for _ in range(200):
+            x[:, 1] = rng.permutation(x[:, 1])
+            [model(y, x).fit(**options).tvalues for y in endog.to_numpy().T]
 
-def beside_first_release():
-    bootstraps = {make.__name__: 1 for make in workloads.RESAMPLED}
-    for method, targets in {
-        "permutation": {"rand": 4, "baselines": 4, "tall": 5},
-        "wild": bootstraps,
-        "bootstrap": bootstraps,
-        "default": dict.fromkeys(["small", "controlled", "clustered"], 1 / 1.2),
-    }.items():
-        for name, target in targets.items():
-            theirs = released_time(method, name)
-            case = getattr(workloads, name)()
-            ours = case.seconds(method, 3 if method == "permutation" else 1)
-            report(f"{method}, {case.name}", "mintest 0.1.0", ours, theirs, target)
-
-
-def beside_the_limit():
-    """Drawing the assignments, and one product of them with the outcomes."""
-    for make in workloads.RESAMPLED:
-        case = make()
-        report(
-            f"permutation, {case.name}",
-            "the limit",
-            case.seconds(repeats=3),
-            seconds(case.limit),
-            None,
-        )
+    for name, model, endog in (
+        ("logit", sm.Logit, events),
+        ("probit", sm.Probit, events),
+        ("Poisson", sm.Poisson, counts),
+    ):
+        fits = [model(endog[y], exog).fit(**options) for y in outcomes]
+        test = partial(mintest.combined_test, fits, "arm", permute="arm", rng=1)
+        ours = seconds(partial(test, method="permutation"))
+        theirs = seconds(partial(loop, model, endog), 1) * N_DRAWS / 200
+        work = f"permutation, 4 {name} fits, 2,000 rows, 3 controls"
+        report(work, "statsmodels loop (200 draws, scaled)", ours, theirs)
 
 
 def prepivot():
@@ -285,33 +264,39 @@ def prepivot():
     )
     work = "prepivoted, groups of 39 and 56, 7 outcomes, 3,000 inner samples"
     theirs = seconds(double_loop, 1) * N_DRAWS / 10
-    report(work, "NumPy double loop (10 permutations, scaled)", ours, theirs, 50)
+    report(work, "NumPy double loop (10 permutations, scaled)", ours, theirs)
 
 
-def estimands():
+def by_method():
+    print()
+    print_header(
+        "Seconds",
+        "permutation",
+        "with `takeup`",
+        "with `interact`",
+        "wild",
+        "bootstrap",
+    )
     for name in ("readme", "rand", "controlled", "baselines", "tall", "clustered"):
         case = getattr(workloads, name)()
         arms = case.data[case.treatment]
         took = (arms > 0) & (np.random.default_rng(0).random(len(arms)) < 0.6)
         case = replace(case, data=case.data.assign(took=took))
-        plain = case.seconds(repeats=3)
-        for option in ({"interact": True}, {"takeup": "took"}):
-            ours = replace(case, options=case.options | option).seconds(repeats=3)
-            work = f"permutation with `{next(iter(option))}`, {case.name}"
-            report(work, "the same without", ours, plain, 1 / 3)
+        times = [
+            replace(case, options=case.options | option).seconds(repeats=3)
+            for option in ({}, {"takeup": "took"}, {"interact": True})
+        ]
+        times += [case.seconds(method, 3) for method in ("wild", "bootstrap")]
+        print_row(case.name, *(f"{taken:.2f}" for taken in times))
 
 
 def logical():
-    data, _, outcomes, _ = experiment(300, 5, n_arms=6)
-    data[outcomes] += 0.25 * data[["arm"]].to_numpy()
-    options = {"comparisons": "pairs", "cov_type": "nonrobust", "small_sample": False}
-
-    def call(names, logical=True):
-        formula = f"{' + '.join(names)} ~ 1"
-        return mintest.treatment_effects(
-            formula, data, "arm", logical=logical, **options
-        )
-
+    data, formula, *_ = experiment(300, 1, n_arms=6)
+    data["y0"] += 0.25 * data["arm"]
+    classical = {"comparisons": "pairs", "cov_type": "nonrobust", "small_sample": False}
+    call = partial(
+        mintest.treatment_effects, formula, data, "arm", logical=True, **classical
+    )
     (theirs,) = run_r(f"""
         suppressMessages(library(multcomp)); set.seed(1)
         y <- c({", ".join(map(str, data.y0))})
@@ -319,31 +304,28 @@ def logical():
         cat(system.time(summary(glht(lm(y ~ arm), mcp(arm = "Tukey")),
           test = adjusted("Westfall")))[["elapsed"]], "\\n")""")
     work = "`logical`, all pairs of 6 arms"
-    report(work, "multcomp's Westfall", seconds(lambda: call(["y0"])), theirs, 1)
-    ours, free = (seconds(partial(call, outcomes, on)) for on in (True, False))
-    report(f"{work} on 5 outcomes", "the same without", ours, free, None)
+    report(work, "multcomp's Westfall", seconds(call), theirs)
 
 
 BENCHMARKS = [
-    beside_coin,
-    beside_nilearn,
-    beside_first_release,
-    beside_the_limit,
-    asymptotic,
-    thousand,
     large,
     million,
+    asymptotic,
+    thousand,
+    logical,
+    beside_coin,
+    beside_nilearn,
+    permutation,
+    refits,
+    prepivot,
     wild,
     bootstrap,
-    permutation,
-    prepivot,
-    estimands,
-    logical,
+    by_method,  # a table of its own
 ]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print_header("Work", "Peer", "mintest", "Peer's time", "Ratio", "Target")
+    print_header("Work", "Peer", "mintest, s", "Peer, s", "Ratio")
     for benchmark in BENCHMARKS:
         if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             benchmark()

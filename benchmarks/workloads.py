@@ -1,10 +1,5 @@
-"""Designs that people really resample. As a script, it times one under a release:
+"""Designs that people really resample."""
 
-PYTHONPATH=FOLDER python benchmarks/workloads.py FOLDER method name
-"""
-
-import sys
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,31 +21,12 @@ class Workload:
 
     def run(self, method):
         draws = {"method": method, "n_resamples": self.n_draws, "rng": 1}
-        options = self.options | ({} if method == "default" else draws)
         return mintest.treatment_effects(
-            self.formula, self.data, self.treatment, **options
+            self.formula, self.data, self.treatment, **self.options, **draws
         )
 
     def seconds(self, method="permutation", repeats=5):
-        """The default takes milliseconds, so it is always timed many times."""
-        return seconds(lambda: self.run(method), 25 if method == "default" else repeats)
-
-    def limit(self):
-        """What no permutation test can do without, with one set of draws."""
-        from mintest._resampling.schemes.draws import shuffler
-
-        arms = pd.factorize(self.data[self.treatment], sort=True)[0]
-        strata = self.data.get(self.options.get("strata"), 0 * arms)
-        order = np.argsort(strata, kind="stable")
-        arms, strata = arms[order], np.asarray(strata)[order]
-        rng, step = np.random.default_rng(1), max(2**21 // len(arms), 16)
-        outcomes = rng.normal(size=(len(arms), self.n_outcomes))
-        draw = shuffler(arms, strata)
-        for start in range(0, self.n_draws, step):
-            drawn = draw(rng, min(step, self.n_draws - start))
-            for batch in np.array_split(drawn, 16):
-                for arm in range(1, arms.max() + 1):
-                    (batch == arm).astype(float) @ outcomes
+        return seconds(lambda: self.run(method), repeats)
 
 
 def _rand(name, controls):
@@ -96,21 +72,7 @@ def tall():
     return Workload(name, data, formula, 10, 499)
 
 
-def small():
-    data, formula, *_ = experiment(200, 5)
-    return Workload("200 rows, 5 outcomes", data, formula, 5)
-
-
 def clustered():
     data, formula, *_ = experiment(5000, 10, 3, n_clusters=100)
     name = "5,000 rows, 100 clusters, 10 outcomes, 3 controls"
     return Workload(name, data, formula, 10, options={"cluster": "cluster"})
-
-
-RESAMPLED = [readme, controlled, wide, rand, baselines, tall]
-
-if __name__ == "__main__":
-    folder, method, name = sys.argv[1:]
-    assert mintest.__file__.startswith(folder), "another mintest was imported"
-    warnings.simplefilter("ignore")
-    print(globals()[name]().seconds(method, 1))
