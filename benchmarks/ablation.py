@@ -55,6 +55,7 @@ THRESHOLDS = [
     (precision, "CLEAR_Z", np.inf, "treated spread x4, 25 of 150, k=3"),
     (spreads, "_LEAST_WEIGHT", 0, "lognormal, 2 controls, arms of 90, 30 and 30, k=2"),
     (spreads, "_SHORT_SIDE", 0.5, "half zeros, 50 of 200, k=3"),
+    (spreads, "_RANKS_DISCOUNT", 1, "lognormal, one-sided, raised, 25 of 120, k=2"),
     (skewness, "_SKEWNESS_LEVEL", 1, "means: normal, 20 rows, k=3"),
     (instruments, "_LARGEST_NULL_Z", 0, "take-up 30% and 50%, 150 of 300, k=2"),
 ]

@@ -1,6 +1,6 @@
 """The error rates, coverage and power of the default and of fixed methods.
 
-    python benchmarks/error_rates.py [--replications 1000] [--fixed 150] [--only NAME]
+    python benchmarks/error_rates.py [--replications 1000] [--fixed 100] [--only NAME]
 
 Needs MINTEST_DATA. Half as many samples again have real effects. The fixed methods
 see the first of the default's samples. `--lists designs:TUNING other:DESIGNS` runs
@@ -170,7 +170,7 @@ def listed(name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--fixed", type=int, default=150)
+    parser.add_argument("--fixed", type=int, default=100)
     parser.add_argument("--lists", nargs="+", default=["designs:REPORTED"])
     parser.add_argument("--only", default="", help="a pattern for the designs' names")
     parser.add_argument("--jobs", type=int, default=2)

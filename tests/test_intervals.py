@@ -251,3 +251,23 @@ def test_the_population_adds_the_predicted_effects_to_the_influence(by_strata):
             result.summary_frame()[["estimate", "std_err"]],
             [[effects.mean(), np.linalg.norm(influence + term)]],
         )
+
+
+def test_a_wild_interval_from_six_clusters_holds_the_ts():
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(6), [3, 5, 8, 12, 19, 30])
+    for _ in range(10):
+        data = pd.DataFrame(
+            {"y": rng.normal(size=77), "g": cluster, "arm": cluster % 2}
+        )
+        t, wild = (
+            treatment_effects("y ~ 1", data, "arm", cluster="g", **options)
+            .conf_int()
+            .iloc[0]
+            for options in (
+                {"method": "asymptotic"},
+                {"method": "wild", "n_resamples": 99, "rng": 0},
+            )
+        )
+        assert wild.lower <= t.lower + 1e-6
+        assert wild.upper >= t.upper - 1e-6

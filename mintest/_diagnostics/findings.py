@@ -79,7 +79,9 @@ class Findings:
 
     @property
     def few_vary_more(self) -> bool:
-        return bool(self.small_arm_varies_more) and self.fewest_df < _FEWEST_WILD_DF
+        """A long tail makes the variances differ by chance."""
+        few = self.fewest_df < _FEWEST_WILD_DF
+        return bool(few and self.small_arm_varies_more and not self.skewed)
 
     @property
     def tiny(self) -> bool:

@@ -9,6 +9,8 @@ from mintest._core.arrays import Bools, Floats, Ints
 # Of the typical weight. Through the controls, rows of other arms have a little too.
 _LEAST_WEIGHT = 0.3
 _SHORT_SIDE = 0.1  # a quantile near the end of a skewed outcome's short side
+# An error in an arm's quantile moves all its ranks one way, which their z leaves out.
+_RANKS_DISCOUNT = 0.75
 
 
 def arms_compared(weights: Floats) -> Bools:
@@ -42,7 +44,7 @@ def spread_score(residuals: Floats, arm_masks: Bools, clusters: Ints | None) -> 
         _z_scores(scores, arms[0].shape[1], units)
         for scores in (distances[0], *(stats.rankdata(d, axis=1) for d in distances))
     )
-    by_ranks = agreed(*ranked)
+    by_ranks = _RANKS_DISCOUNT * agreed(*ranked)
     clearer = np.where(np.abs(by_ranks) > np.abs(plain), by_ranks, plain)
     # An outcome with two values has one spread for each mean.
     return np.where(_has_third_value(arms[0]) | _has_third_value(arms[1]), clearer, 0)

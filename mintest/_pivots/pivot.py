@@ -92,9 +92,8 @@ class Referred(Pivot):
     inner: Pivot
     df: Floats
     sharp: Floats  # the null value that a permutation tests alone; NaN if there is none
-    alone: bool = (
-        True  # if not, intervals and margins must also satisfy the method's law
-    )
+    # If not, intervals and margins must also satisfy the method's law.
+    alone: bool = True
 
     def statistic(self, values: Floats) -> Floats:
         return self.inner.statistic(values)

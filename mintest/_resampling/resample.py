@@ -16,7 +16,7 @@ from mintest._null.inversion import Inversion
 from mintest._null.problem import Inference, Problem
 from mintest._null.simulated import JointDraws, SimulatedLaw
 from mintest._pivots.hall import Hall, skewness
-from mintest._pivots.pivot import Pivot, Rescaled, unless_alone
+from mintest._pivots.pivot import Pivot, Referred, Rescaled, Student, unless_alone
 from mintest._resampling.floors import apply_floors
 from mintest._resampling.own_nulls import unnested
 from mintest._resampling.runner import run, stack
@@ -159,6 +159,8 @@ def _as_drawn(pivot: Pivot, family: Family, sample: Sample, scheme: Scheme) -> P
     drawn: Pivot = Rescaled(pivot, np.sqrt(observed_batch.variances[0] / variances))
     if observed_batch.cubes is not None:
         drawn = Hall(drawn, skewness(observed_batch.cubes, observed_batch.variances)[0])
+    if scheme.few_units and isinstance(pivot, Student):
+        return Referred(drawn, family.df, family.null_values, alone=False)
     return unless_alone(drawn, pivot, len(family))
 
 

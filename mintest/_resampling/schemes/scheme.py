@@ -24,6 +24,7 @@ class Scheme:
     observed: Arrays
     own: DrawBatch  # the estimates behind those statistics
     random: bool  # a seed matters
+    few_units: bool = False  # too few for its intervals to hold without the t's
     enumerated: bool = False  # the jobs hold every draw but the sample itself
     merge: Callable[[list[Arrays]], Arrays] = _first
 

@@ -88,6 +88,7 @@ def _multiplied(
         observed_batch,
         random=not enumerated,
         enumerated=enumerated,
+        few_units=webb,
     )
 
 
