@@ -8,7 +8,9 @@ ROOT = Path(__file__).resolve().parents[1]
 
 project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-declared = project["dependencies"] + extras["plot"] + extras["dask"] + extras["office"]
+declared = project["dependencies"]
+for extra in ("plot", "dask", "lazy", "office"):
+    declared += [requirement for requirement in extras[extra] if ">=" in requirement]
 bounds = {requirement.replace(">=", "==") for requirement in declared}
 
 lines = (ROOT / ".ci" / "oldest.txt").read_text().splitlines()

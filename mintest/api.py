@@ -39,6 +39,7 @@ from mintest._inputs.frames import Frame
 from mintest._inputs.indices import summarise_items
 from mintest._inputs.means import family_of_means
 from mintest._keywords import read_options, suggesting
+from mintest._lazy.detection import engine_of
 from mintest._tables import summary_table as summary_table
 from mintest.results import CombinedMinPTest
 
@@ -203,8 +204,10 @@ def treatment_effects(
         outcomes their own controls. Put unusual column names in backticks. On the left,
         ``ratio(a, b)`` is the ratio of two means and ``quantile(y, q)`` a quantile; on
         the right, ``ratio(a, b)`` is that ratio, linearised.
-    data : DataFrame or dict
-        A pandas or polars frame, or a dict of arrays.
+    data : DataFrame, dict or lazy table
+        A pandas or polars frame, or a dict of arrays. With the extra ``lazy``, also a
+        polars LazyFrame, a DuckDB relation, or a Dask or Spark frame. Past a million
+        rows only sums come back from those, so the test is asymptotic.
     treatment : str or list of str
         The column that holds two or more arms, or columns whose combinations do.
     control : scalar or tuple, optional
@@ -273,10 +276,13 @@ def treatment_effects(
     >>> result.summary_frame().loc["any_spending", "estimate"].round(2).to_dict()
     {'25 vs 0': -0.08, '50 vs 0': -0.1, '95 vs 0': -0.19}
     """
+    arguments = dict(locals())
     # Whoever sets the corrections is matching a plan, or another tool's numbers.
     matching = corrections or not (small_sample is None or small_sample)
     usual = "asymptotic" if matching else "auto"
-    options = read_options(locals() | {"strata": None}, small_sample=True, method=usual)
+    options = read_options(
+        arguments | {"strata": None}, small_sample=True, method=usual
+    )
     options = _without_permute(options, "treatment_effects")
     caller = sys._getframe(1).f_back  # beyond `suggesting`; none if R calls it
     request = Request(
@@ -287,7 +293,15 @@ def treatment_effects(
         model=model,
         attrition=attrition,
     )
-    frame = Frame(data)
+    scope = ChainMap(caller.f_locals, caller.f_globals) if caller else {}
+    if engine := engine_of(data):
+        from mintest._lazy.reader import read_lazily  # which needs an extra
+
+        frame = read_lazily(data, engine, arguments, scope, request, options)
+        if isinstance(frame, Inputs):
+            return _run(frame, options)
+    else:
+        frame = Frame(data)
     layout = read_layout(
         frame,
         treatment,
@@ -298,7 +312,6 @@ def treatment_effects(
         weights=weights,
         cov_type=cov_type,
     )
-    scope = ChainMap(caller.f_locals, caller.f_globals) if caller else {}
     outcomes, warnings = read_formulas(formula, frame, layout.factors.columns, scope)
     layout = replace(layout, warnings=(*warnings, *layout.warnings))
     if attrition:

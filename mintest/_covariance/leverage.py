@@ -21,7 +21,11 @@ WITH_LEVERAGE = ("HC2", "HC3", "CR2")
 
 
 def scale_factor(
-    cov_type: str, n_rows: Floats, n_units: Floats, rank: Floats, n_columns: int
+    cov_type: str,
+    n_rows: Floats,
+    n_units: Floats,
+    rank: Floats,
+    n_columns: Floats | int,
 ) -> Floats:
     """The constant by which statsmodels and Stata multiply a sandwich."""
     if cov_type == "HC1":

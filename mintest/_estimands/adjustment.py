@@ -24,7 +24,8 @@ _FAMILIES = {"logit": families.Binomial, "poisson": families.Poisson}
 _ROWS_A_STRATUM, _MOST_STRATA = 20, 100
 # A standardised coefficient with so large an error is on its way to infinity.
 _SEPARATED = 50
-_ORDINARY = 3  # times its arm's mean: a value up to this gets no leverage of its own
+ORDINARY = 3  # times its arm's mean: a value up to this gets no leverage of its own
+MOST_EXCESS = 0.9  # of that leverage
 
 
 @dataclass(frozen=True)
@@ -161,11 +162,11 @@ class Adjustment:
         """
         sizes = np.abs(values)
         relative = divide(sizes, (self.members @ (self.weights * sizes))[self.arms])
-        excess = self.weights * (relative - _ORDINARY)
+        excess = self.weights * (relative - ORDINARY)
         if self.units is not None:
             cells = crossed(self.units, self.arms)
             excess = np.bincount(cells, excess)[cells].astype(float)
-        left = 1 - np.clip(excess, 0, 0.9)
+        left = 1 - np.clip(excess, 0, MOST_EXCESS)
         return replace(adjusted, residuals=adjusted.residuals / left)
 
     def variances(self, adjusted: ArmEstimates, population: bool = True) -> Floats:

@@ -1,0 +1,1 @@
+"""Experiments whose rows stay in their engine, from which only sums come back."""

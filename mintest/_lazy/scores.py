@@ -1,0 +1,184 @@
+"""A fit's influences as expressions of the rows, totalled for each unit."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations_with_replacement
+from operator import add
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from mintest._core.arrays import Floats
+from mintest._core.tolerances import CANCELLED
+from mintest._estimands.adjustment import MOST_EXCESS, ORDINARY
+from mintest._lazy.fits import Fit, Series
+from mintest._lazy.query import indicator
+from mintest._lazy.units import OF_TOTALS, Units
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One outcome's, as functions of the totals. Lists go by contrast."""
+
+    own: list[Any]  # under the covariance type's correction for leverage
+    terms: list[Any]  # the population's, if it has any
+    # For the score of a 0/1 outcome: `own` under HC2 or CR2; or, for standardised
+    # means, the residual's part in its arm's mean.
+    unbiased: list[Any]
+
+
+class Rows:
+    """One fit's columns. They are zero in the rows that it does not use."""
+
+    def __init__(self, units: Units, fit: Fit) -> None:
+        self.units, self.fit = units, fit
+        variables, let = fit.moments.variables, units.let
+        self.values = [
+            let(0, variables.filled(value - float(base)))
+            for value, base in zip(variables.expressions, fit.moments.base, strict=True)
+        ]
+        held, present = variables.held(), variables.present()
+        self.held = None if held is None else let(0, indicator(held))
+        self.weight = self.held
+        if variables.weights is not None:
+            self.weight = let(0, variables.filled(variables.weights))
+        # The 1 is a column, since an engine may not sum a constant.
+        active = nw.col(units.key(fit.active))
+        self.size = self.total(self.times(self.held, active))
+        self.present = self.total(
+            active if present is None else active * indicator(present)
+        )
+        self.weights = [let(1, self.weighted(self.form(form))) for form in fit.weights]
+        self.residuals = {
+            number: let(1, self.times(self.held, self.form(series.residuals)))
+            for number, series in fit.series.items()
+        }
+        basis = [let(1, self.form(form)) for form in fit.basis]
+        self.of_basis = let(
+            2, self.weighted(sum_of((q * q for q in basis), 0 * active))
+        )
+
+    @staticmethod
+    def times(factor: Any, expression: Any) -> Any:
+        return expression if factor is None else factor * expression
+
+    def weighted(self, expression: Any) -> Any:
+        return self.times(self.weight, expression)
+
+    def total(self, expression: Any) -> Any:
+        return nw.col(self.units.total(expression))
+
+    def form(self, form: Floats) -> Any:
+        by_cell, slopes = self.units.by_cell, form[:, 1:]
+        constant = form[:, 0] - (slopes * self.fit.moments.means).sum(axis=1)
+        used = np.flatnonzero(slopes.any(axis=0))
+        if not len(used):
+            return nw.col(self.units.key(constant))
+        return sum_of(
+            (by_cell(slopes[:, v]) * self.values[v] for v in used), by_cell(constant)
+        )
+
+    def per_weight(self, by_cell: Floats) -> Any:
+        return self.weighted(nw.col(self.units.key(by_cell)))
+
+    def terms(self, series: Series) -> list[Any]:
+        if not series.terms.any():
+            return []
+        return [self.total(self.weighted(self.form(form))) for form in series.terms]
+
+    def excesses(self, series: Series) -> list[str]:
+        """As in `Adjustment.as_divisor`; none for a variable without large values."""
+        moments, found = self.fit.moments, []
+        for variable, inverse in series.divisors.items():
+            largest = np.fmax(moments.high, -moments.low)[:, variable]
+            if (largest * inverse > ORDINARY).any():
+                size = (self.values[variable] + float(moments.base[variable])).abs()
+                relative = size * self.units.by_cell(inverse) - ORDINARY
+                found.append(
+                    self.units.total(self.per_weight(self.fit.within) * relative)
+                )
+        return found
+
+
+class InEngine:
+    """Rows get their own leverage. For clusters, `leverage` is what is left out."""
+
+    def __init__(self, rows: Rows) -> None:
+        units, fit = rows.units, rows.fit
+        cov_type, self._rows = fit.cells.layout.cov_type, rows
+        hat = rows.per_weight(fit.inverse_totals(fit.effects))
+        hat = hat if fit.standardised else hat + rows.of_basis
+        self.leverage = self._root = self._correction = self._inflation = None
+        if units.cluster is None:
+            self._root = units.let(3, 1 / (1 - hat).clip(CANCELLED).sqrt())
+            self._correction = {"HC2": self._root, "HC3": self._root * self._root}.get(
+                cov_type
+            )
+            if fit.standardised and len(fit.basis):
+                left = 1 - rows.per_weight(fit.inverse_totals(fit.cells.strata))
+                stratified = fit.cells.layout.strata is not None
+                share = (
+                    rows.of_basis / left.clip(CANCELLED)
+                    if stratified
+                    else rows.of_basis
+                )
+                self._inflation = units.let(3, 1 / (1 - share).clip(CANCELLED) - 1)
+        else:
+            ignored = hat * float(cov_type == "CR2") + rows.of_basis * (
+                2.0 * fit.standardised
+            )
+            self.leverage = rows.total(ignored)
+        pairs = combinations_with_replacement(range(len(rows.weights)), 2)
+        # The leading terms of the moments in `_covariance.hotelling`.
+        self.direct = {
+            (s, t): rows.total(
+                rows.times(self._root, rows.weights[s] * rows.weights[t])
+            )
+            for s, t in pairs
+        }
+
+    def scores(self, number: int, binary: bool) -> Scores:
+        rows = self._rows
+        units, fit, series = rows.units, rows.fit, rows.fit.series[number]
+        residual = rows.residuals[number]
+        if self._inflation is not None:
+            residual = units.let(
+                4, residual * (1 + self._inflation * units.by_cell(series.inflated))
+            )
+        weights = [rows.times(self._correction, a) for a in rows.weights]
+        own, offset = (
+            [rows.total(a * residual) for a in weights],
+            units.by_cell(series.offsets),
+        )
+        if excesses := rows.excesses(series):
+            left: Any = 1.0
+            for name in excesses:
+                left = left * (1 - nw.col(name).clip(0.0, MOST_EXCESS))
+            left, shifts = (
+                units.let(OF_TOTALS, left),
+                [rows.total(a * offset) for a in weights],
+            )
+            own = [
+                (s + shift) / left - shift for s, shift in zip(own, shifts, strict=True)
+            ]
+        unbiased = []
+        if binary and fit.standardised:
+            unbiased = [rows.total(rows.per_weight(fit.within) * (residual + offset))]
+        elif binary:
+            unbiased = [
+                rows.total(rows.times(self._root, a * residual)) for a in rows.weights
+            ]
+        return Scores(own, rows.terms(series), unbiased)
+
+
+def sum_of(expressions: Iterable[Any], start: Any = None) -> Any:
+    return (
+        reduce(add, expressions) if start is None else reduce(add, expressions, start)
+    )
+
+
+def combined(multiples: Floats, expressions: Iterable[Any]) -> Any:
+    pairs = zip(multiples.tolist(), expressions, strict=True)
+    return sum_of(e if times == 1 else e * times for times, e in pairs if times)
