@@ -107,9 +107,7 @@ def take_census(table: Table, needs: Needs) -> Census | None:
         *(getattr(nw.col(name), function)() for name, (function, _) in named.items()),
         nw.len().alias("n"),
     )
-    cells = table.collect(
-        query.head(MOST_CELLS + 1), "the first pass (counts and means)"
-    )
+    cells = table.collect(query.head(MOST_CELLS + 1))
     if len(cells) > MOST_CELLS:
         return None
     found = dict(

@@ -21,7 +21,6 @@ from mintest._lazy.census import Census
 from mintest._lazy.query import Query, Source, indicator
 from mintest._lazy.request import Needs, Term
 
-_PASS = "the second pass (centred products)"
 # If centring leaves less than this share of a sum of squares, too few digits are left.
 _LEAST_LEFT = 1e-7
 
@@ -156,8 +155,8 @@ def sum_moments(
     unknown = cluster is not None and census.has_gaps(cluster)
     if cluster and unknown:
         usage[2] = query.aggregate(indicator(some & nw.col(cluster).is_null()))
-    answers = query.answers(query.layered(query.rows(), range(2)), cell, n_cells, _PASS)
-    source.check_unchanged(answers[counted].sum(), _PASS)
+    answers = query.answers(query.layered(query.rows(), range(2)), cell, n_cells)
+    source.check_unchanged(answers[counted].sum())
     moments = [
         _read({name: answers[n] for name, n in asked.items()}, variables, census)
         for asked, variables in zip(tickets, shared, strict=True)

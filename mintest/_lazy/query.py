@@ -22,12 +22,13 @@ class Source:
     keys: Any  # the same in memory, with each cell's labels
     sizes: Floats  # each cell's rows
 
-    def check_unchanged(self, n_rows: float, name: str) -> None:
+    def check_unchanged(self, n_rows: float) -> None:
         if n_rows != self.sizes.sum():
             raise ValueError(
                 f"The table's cells had {self.sizes.sum():,.0f} rows in the first "
-                f"pass, and {n_rows:,.0f} in {name}. If it is sampled at random or is "
-                "still being written, save it to Parquet and read that."
+                f"pass, and {n_rows:,.0f} in {self.table.step}. If it is sampled at "
+                "random or is still being written, save it to Parquet and read "
+                "that."
             )
 
 
@@ -83,7 +84,7 @@ class Query:
             frame = frame.with_columns(**self._layers[layer])
         return frame
 
-    def answers(self, frame: Any, key: str | None, size: int, name: str) -> Floats:
+    def answers(self, frame: Any, key: str | None, size: int) -> Floats:
         """(tickets, size), by the values of the key; zero where it has no rows."""
         columns = {f"a{n}": pair for n, pair in enumerate(self._aggregates)}
         frame = frame.select(
@@ -91,7 +92,7 @@ class Query:
         )
         sums = [getattr(nw.col(n), function)() for n, (function, _) in columns.items()]
         frame = frame.group_by(key).agg(sums) if key else frame.select(sums)
-        found = self.source.table.collect(frame, name)
+        found = self.source.table.collect(frame)
         places: Ints | int = numbers(found, [key])[0].astype(int) if key else 0
         answers = np.zeros((len(columns), size))
         answers[:, places] = numbers(found, list(columns))[:, slice(None) if key else 0]

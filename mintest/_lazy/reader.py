@@ -66,13 +66,16 @@ def read_lazily(
     table = Table(data, engine)
     needs = read_needs(table, arguments["formula"], scope, arguments, request, options)
     read_cov_type(arguments["cov_type"], needs.cluster is not None)
-    census = None if needs.obstacles else take_census(table, needs)
+    with table.running("the first pass (counts and means)"):
+        census = None if needs.obstacles else take_census(table, needs)
     if census and census.sizes.sum() > MOST_TO_COLLECT:
         check_values(census, table, needs)
         return SummedStudy(_summed(table, needs, census, arguments, request, options))
-    if not census and table.has_more_rows(MOST_TO_COLLECT, needs.keys[0]):
-        raise _refusal(table, needs)
-    collected = table.collect(table.select(needs.columns), "collecting the rows")
+    with table.running("the count of rows"):
+        if not census and table.has_more_rows(MOST_TO_COLLECT, needs.keys[0]):
+            raise _refusal(table, needs)
+    with table.running("collecting the rows"):
+        collected = table.collect(table.select(needs.columns))
     if not len(collected):
         raise ValueError("data has no rows. Check any filter on the rows.")
     return Collected(table.in_memory(collected, needs.columns), table)
@@ -118,11 +121,13 @@ def _summed(
     source = Source(
         table, census.rows, census.keys[np.flatnonzero(placed)], census.sizes[placed]
     )
-    shared, usage = sum_moments(source, census, share_variables(needs, census), cluster)
+    variables = share_variables(needs, census)
+    with table.running("the second pass (centred products)"):
+        shared, usage = sum_moments(source, census, variables, cluster)
     if usage[2].any():
         raise ValueError(
             f"The cluster column {layout.cluster!r} is missing in "
-            f"{usage[2].sum():,.0f} of the rows. Fill in the labels, or drop those rows."
+            f"{usage[2].sum():,.0f} of the rows. Fill in the labels, or drop them."
         )
     _check_units(cells, shared, outcomes, source.sizes)
     fits = [
@@ -133,7 +138,8 @@ def _summed(
     unclustered = (
         (source.sizes - census.found["count", cluster][placed]).sum() if cluster else 0
     )
-    influences = sum_influences(source, fits, cluster, unclustered)
+    with table.running("the third pass (products of the influences)"):
+        influences = sum_influences(source, fits, cluster, unclustered)
     estimation = SummedEstimation(
         hypotheses, estimands, fits, influences, options.small_sample
     )

@@ -1,6 +1,7 @@
 """A lazy table, and the few things that narwhals cannot do alike on every engine."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import narwhals as nw
@@ -10,12 +11,14 @@ import pandas as pd
 from mintest._core.arrays import Floats
 from mintest._inputs.frames import Frame
 
+_LIBRARIES = ("polars", "duckdb", "dask", "distributed", "pyspark", "py4j")
+
 
 class Table:
     """Queries know the columns as c0, c1 and so on, so no name reaches the engine."""
 
     def __init__(self, data: Any, engine: str) -> None:
-        self._data, self.engine = data, engine
+        self._data, self.engine, self.step = data, engine, ""
         names = data.collect_schema().names() if engine == "polars" else data.columns
         self.names = list(names)
         # One row of positions, so that names are matched as they are in memory.
@@ -55,19 +58,32 @@ class Table:
             nw.col(code).cast(nw.Float64).fill_nan(None) for code in codes
         )
 
-    def collect(self, query: Any, name: str) -> Any:
-        """Run a query, whose name an error will give."""
+    @contextmanager
+    def running(self, name: str) -> Iterator[None]:
+        """An engine's failure then gives this name. Some fail as a query is built."""
+        self.step = name
+        try:
+            yield
+        except Exception as error:
+            if type(error).__module__.lstrip("_").startswith(_LIBRARIES):
+                raise self._failure(error) from error
+            raise
+
+    def collect(self, query: Any) -> Any:
         options = {"engine": "streaming"} if query.implementation.is_polars() else {}
         try:
             return query.collect(**options)
         except Exception as error:
-            raise RuntimeError(f"{self.engine} failed in {name}: {error}") from error
+            raise self._failure(error) from error
+
+    def _failure(self, error: Exception) -> RuntimeError:
+        return RuntimeError(f"{self.engine} failed in {self.step}: {error}")
 
     def has_more_rows(self, limit: int, code: str) -> bool:
         rows = self.select([code])
         # Dask would bring every partition's first rows to one worker.
         rows = rows if self.engine == "Dask" else rows.head(limit + 1)
-        return self.collect(rows.select(nw.len()), "the count of rows").item() > limit
+        return self.collect(rows.select(nw.len())).item() > limit
 
     def in_memory(self, collected: Any, codes: Iterable[str]) -> pd.DataFrame:
         """Columns that came back, under the user's names."""

@@ -15,7 +15,6 @@ from mintest._lazy.query import Query, Source, indicator, numbers
 # Layers below the first are for single rows. Then come the totals of a cluster's rows
 # in one arm and subgroup, functions of those, and their totals in the whole cluster.
 _TOTALS, OF_TOTALS, _WHOLE, _PARTS = 5, 6, 7, 8
-_PASS = "the third pass (products of the influences)"
 
 # A unit's total in each subgroup; or, for rows, in its only one.
 Part = list[Any]
@@ -89,7 +88,7 @@ class Units(Query):
         """
         cell = self.key(np.arange(self._cells.count))
         keys = [*dict.fromkeys([*self._keys, cell])]
-        found = self.source.table.collect(self._totals(keys), _PASS)
+        found = self.source.table.collect(self._totals(keys))
         found = found.filter(~nw.col(keys[0]).is_null())
         names = [*keys[1:], *self._layers[_TOTALS]]
         self._collected = dict(zip(names, numbers(found, names), strict=True))
@@ -113,14 +112,14 @@ class Units(Query):
             frame = nw.from_native(pd.DataFrame(self._collected)).lazy()
         frame = self.layered(frame, range(OF_TOTALS, _PARTS + 1))
         if self.cluster is None:
-            found = self.answers(frame, self._subgroup, self.n_subgroups, _PASS).ravel()
+            found = self.answers(frame, self._subgroup, self.n_subgroups).ravel()
         else:
             names = list(self._layers[_PARTS])
             if self._collected is None:
                 frame = frame.filter(~nw.col(self.cluster).is_null())
             frame = frame.group_by(self.cluster).agg(nw.col(*names).sum())
-            found = self.answers(frame, None, 1, _PASS).ravel()
-        self.source.check_unchanged(found[self._n_rows].sum() + unclustered, _PASS)
+            found = self.answers(frame, None, 1).ravel()
+        self.source.check_unchanged(found[self._n_rows].sum() + unclustered)
         return np.append(found, 0.0)
 
     def _totals(self, keys: list[str]) -> Any:

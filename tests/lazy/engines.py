@@ -9,7 +9,15 @@ import pandas as pd
 import pytest
 
 import mintest
-from tests.lazy.helpers import awkward, compare, effects, summed, users, with_gaps
+from tests.lazy.helpers import (
+    as_arrow,
+    awkward,
+    compare,
+    effects,
+    summed,
+    users,
+    with_gaps,
+)
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +32,6 @@ def on_dask():
 
 @pytest.fixture(scope="module")
 def on_spark(tmp_path_factory):
-    import pyarrow
     from pyspark.sql import SparkSession
 
     session = (
@@ -38,15 +45,7 @@ def on_spark(tmp_path_factory):
         .getOrCreate()
     )
 
-    def convert(data):
-        # NaN stays NaN among numbers, and text has nulls.
-        columns = {
-            name: pyarrow.array(column, from_pandas=column.dtype.kind != "f")
-            for name, column in data.items()
-        }
-        return session.createDataFrame(pyarrow.table(columns))
-
-    yield convert
+    yield lambda data: session.createDataFrame(as_arrow(data, nan_to_null=False))
     session.stop()
 
 

@@ -6,6 +6,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from numpy.testing import assert_allclose
 
 import mintest
@@ -55,17 +56,28 @@ def with_gaps(data, columns, seed=0):
     )
 
 
+def as_arrow(data, nan_to_null=True):
+    """Text always has nulls, and numbers may keep their NaN."""
+    return pyarrow.table(
+        {
+            name: pyarrow.array(
+                column, from_pandas=nan_to_null or column.dtype.kind != "f"
+            )
+            for name, column in data.items()
+        }
+    )
+
+
 def on_polars(data, nan_to_null=True):
     import polars
 
-    return polars.from_pandas(data, nan_to_null=nan_to_null).lazy()
+    return polars.from_arrow(as_arrow(data, nan_to_null)).lazy()
 
 
 def on_duckdb(data, nan_to_null=True):
     import duckdb
 
-    rows = on_polars(data, nan_to_null).collect().to_arrow()
-    return duckdb.connect(config={"threads": 1}).from_arrow(rows)
+    return duckdb.connect(config={"threads": 1}).from_arrow(as_arrow(data, nan_to_null))
 
 
 @contextmanager

@@ -22,10 +22,10 @@ def queries(monkeypatch):
     """Each that ran: its name, and the shape of what came back."""
     seen, collect = [], Table.collect
 
-    def watched(self, query, name):
-        found = collect(self, query, name)
+    def watched(self, query):
+        found = collect(self, query)
         if not query.implementation.is_pandas():
-            seen.append((name, found.shape))
+            seen.append((self.step, found.shape))
         return found
 
     monkeypatch.setattr(Table, "collect", watched)
@@ -206,8 +206,8 @@ def test_files_that_change_between_passes(
     path, collect = tmp_path / "users.parquet", Table.collect
     pl.from_pandas(DATA).write_parquet(path)
 
-    def then_spoil(self, query, name):
-        found = collect(self, query, name)
+    def then_spoil(self, query):
+        found = collect(self, query)
         path.unlink() if spoilt is None else pl.from_pandas(spoilt).write_parquet(path)
         return found
 
