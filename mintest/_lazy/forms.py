@@ -96,7 +96,9 @@ class SummedAdjustment(Adjustment):
         # The variables that as_divisor has met, with one over their arms' mean sizes.
         self.divisors: list[tuple[int, Floats]] = []
         self.turned = False  # whether of_same_sign has left out the controls
-        self.robust = np.zeros(len(self.members))  # until the third pass has found them
+        self.robust: Floats = np.zeros(
+            len(self.members)
+        )  # until the third pass has found them
 
     def linear(self, values: Floats) -> ArmEstimates:
         subgroup = self.subgroup
