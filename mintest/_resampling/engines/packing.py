@@ -69,8 +69,9 @@ class SortedStrata:
 
     def sums(self, values: Floats) -> Floats:
         """Over each stratum's slots and units."""
-        if values.shape[-1] > self.n_units:
-            values = values.reshape(*values.shape[:-1], -1, self.n_units).sum(axis=-2)
+        if (n_slots := values.shape[-1] // self.n_units) > 1:
+            by_slot = (*values.shape[:-1], n_slots, self.n_units)
+            values = values.reshape(by_slot).sum(axis=-2)
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def spread(self, by_stratum: Floats, n_rows: int) -> Floats:
