@@ -1,12 +1,13 @@
 """Time and memory of treatment_effects on Parquet files that stay in their engine.
 
-    python benchmarks/lazy.py [--rows 10 30 100] [--folder DIR]
+    python benchmarks/lazy.py [--rows 10 100] [--folder DIR]
 
 Rows are in millions; 100 million take about 3 GB in DIR, by default a temporary folder.
 Each run has a process of its own, and the best time of --repeat runs is shown with the
 largest peak of resident memory, imports included. The yardstick is one GROUP BY of the
-same columns' counts, means and products, written for the engine by hand. tea-tasting
-analyses the same metrics, each alone.
+same columns' counts, means and products, written for the engine by hand; with clusters,
+of which there is one for 20 rows, it groups by them too. tea-tasting analyses the same
+metrics, each alone.
 """
 
 import argparse
@@ -56,13 +57,14 @@ def write(folder, number):
 
 def group_by(engine, files, call):
     columns = METRICS + ["spend_before"] * ("spend_before" in CALLS[call][0])
+    keys = ["variant", *["household"] * ("cluster" in CALLS[call][1])]
     pairs = list(combinations_with_replacement(columns, 2))
     if engine == "polars":
         import polars as pl
 
         value = {name: pl.col(name).cast(pl.Float64) for name in columns}
         sums = [(value[a] * value[b]).sum().alias(a + b) for a, b in pairs]
-        query = pl.scan_parquet(files).group_by("variant")
+        query = pl.scan_parquet(files).group_by(keys)
         query = query.agg(pl.len(), *(v.mean() for v in value.values()), *sums)
         return lambda: query.collect(engine="streaming")
     import duckdb
@@ -70,7 +72,9 @@ def group_by(engine, files, call):
     sums = [f"avg({name}::DOUBLE)" for name in columns]
     sums += [f"sum({a}::DOUBLE * {b}::DOUBLE)" for a, b in pairs]
     rows = duckdb.read_parquet(files)
-    return rows.aggregate(", ".join(["count(*)", *sums]), "variant").fetchall
+    return rows.aggregate(
+        ", ".join(["count(*)", *sums]), ", ".join(keys)
+    ).to_arrow_table
 
 
 def by_mintest(engine, files, call):
@@ -92,9 +96,11 @@ def by_tea_tasting(engine, files, call):
 
         rows = pl.scan_parquet(files).cast({"converted": pl.Float64})
     else:
-        import ibis
+        import duckdb
 
-        rows = ibis.duckdb.connect().read_parquet(files).cast({"converted": "float64"})
+        rows = duckdb.read_parquet(files).project(
+            "* REPLACE (converted::DOUBLE AS converted)"
+        )
     control = "spend_before" if "spend_before" in CALLS[call][0] else None
     metrics = {name: tt.Mean(name, control) for name in METRICS}
     if control:
@@ -161,7 +167,7 @@ def report(folder, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, nargs="+", default=[10, 100])
-    parser.add_argument("--tea-tasting-rows", type=int, default=100, help="at most")
+    parser.add_argument("--tea-tasting-rows", type=int, default=10, help="at most")
     parser.add_argument(
         "--calls", type=int, default=len(CALLS), help="the first so many"
     )

@@ -202,8 +202,8 @@ def _rank_is_short_of_units(family: Family, sample: Sample) -> bool:
     return bool(clearly_positive > family.rank)
 
 
-def _check_in_view(
-    family: Family, block: LinearBlock, means: Floats, unit: str
+def check_in_view(
+    block: LinearBlock, means: Floats, labels: Sequence[Label], unit: str
 ) -> None:
     """Refuse a contrast that rests on a unit whose residual is always zero."""
     plain = diagonal(hotelling.true_covariance(block))
@@ -215,9 +215,9 @@ def _check_in_view(
     if hidden.any() and block.design.sampling is not None:
         # Sampling weights also lose a part along a control that is one unit's alone.
         block = replace(block, design=replace(block.design, sampling=None))
-        _check_in_view(family, block, hotelling.satterthwaite(block)[1], unit)
+        check_in_view(block, hotelling.satterthwaite(block)[1], labels, unit)
     elif hidden.any():
-        label = family.labels[block.positions[0, hidden.argmax()]]
+        label = labels[hidden.argmax()]
         raise Unsuited(
             f"{describe(label)} rests on a single {unit} that the model fits exactly, "
             "so its variance cannot be estimated. Merge the sparse arm or category "
@@ -233,7 +233,8 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         df[block.positions], means = (
             moments.satterthwaite(number) if moments else hotelling.satterthwaite(block)
         )
-        _check_in_view(family, block, means, sample.unit)
+        labels = [family.labels[row] for row in block.positions[0]]
+        check_in_view(block, means, labels, sample.unit)
 
     shares = family.rank_shares
     if moments is None and len(family) <= MOST_TO_CLOSE and df.min() < _AMPLE_DF:

@@ -81,7 +81,11 @@ def take_census(table: Table, needs: Needs) -> Census | None:
     for code in labels:
         if schema[code].is_float():
             copies[f"label_{code}"] = nw.col(code).fill_nan(None)
-    rows = table.as_numbers(rows.with_columns(**copies), needs.numbers)
+    given, floats = (
+        rows.with_columns(**copies),
+        {c for c in schema if schema[c].is_float()},
+    )
+    rows = table.as_numbers(given, needs.numbers, floats)
     keys = [f"label_{code}" for code in needs.keys]
 
     wanted: dict[tuple[str, Any], tuple[str, Any]] = {}
@@ -116,7 +120,12 @@ def take_census(table: Table, needs: Needs) -> Census | None:
     cells = cells.select(keys)
     plain = cells.rename(dict(zip(keys, needs.keys, strict=True)))
     labelled = table.in_memory(plain, needs.keys) if len(cells) else pd.DataFrame()
-    return Census(rows, cells, labelled, found)
+    gaps = {
+        c
+        for c in floats & {*needs.numbers}
+        if (found["count", c] < found["len", None]).any()
+    }
+    return Census(table.as_numbers(given, needs.numbers, gaps), cells, labelled, found)
 
 
 def check_values(census: Census, table: Table, needs: Needs) -> None:

@@ -11,8 +11,13 @@ from mintest._core.arrays import Bools, Floats
 from mintest._core.family import Family, WaldReference
 from mintest._core.labels import describe
 from mintest._core.tolerances import CANCELLED, CONVERGED
+from mintest._covariance.hotelling import satterthwaite
 from mintest._covariance.leverage import scale_factor
-from mintest._covariance.references import attach_references, with_common_cov
+from mintest._covariance.references import (
+    attach_references,
+    check_in_view,
+    with_common_cov,
+)
 from mintest._estimands.estimand import Estimand, Piece
 from mintest._estimands.events import as_independent_rows
 from mintest._estimands.subgroups import across_subgroups
@@ -30,8 +35,8 @@ from mintest._lazy.profiles import describe_groups
 from mintest._lazy.references import Loadings, References
 from mintest._lazy.strata import check_bias, strata_by_arm
 
-# The leverage that is left out of a variance, as a mean over its units' parts in it.
-# A standard error then errs by about half as much.
+# The share of a variance that the leverage which is left out could add to it. A
+# standard error then errs by half as much at most.
 _MOST_IGNORED = 0.002
 # With so many, the leading terms of the degrees of freedom give the same p-values.
 _FEWEST_DF = 100
@@ -120,6 +125,8 @@ class SummedEstimation(Tabulation):
         ).only(testable)
         df = references.satterthwaite(int(testable.sum()))
         self._check_accuracy(testable, df, unit)
+        if self._small_sample:
+            self._check_in_view()
 
         family = table.only(testable)
         if not self._small_sample:
@@ -373,6 +380,15 @@ class SummedEstimation(Tabulation):
             count = divide((involved @ squares) ** 2, involved @ fourths)
             self._effective[place] = np.where(whole, count, np.inf)
 
+    def _check_in_view(self) -> None:
+        """Elsewhere, such a unit leaves too few degrees of freedom."""
+        hypotheses = self._hypotheses
+        for fit, blocks in self._found.blocks.items():
+            place = hypotheses.place(fit.regression)[0][:, fit.chosen]
+            for block, involved in zip(blocks, self._tests.T != 0, strict=True):
+                labels = [hypotheses.labels[row] for row in place[involved.argmax()]]
+                check_in_view(block, satterthwaite(block)[1], labels, "cluster")
+
     def _check_accuracy(self, testable: Bools, df: Floats, unit: str) -> None:
         labels = [self._hypotheses.labels[row] for row in np.flatnonzero(testable)]
         ignored, standardised = (
@@ -384,13 +400,13 @@ class SummedEstimation(Tabulation):
         plain = ~standardised[testable]
         if ignored.max() > _MOST_IGNORED:
             row = ignored.argmax()
-            remedy = "Pass cov_type='cluster'" + " and leave out the controls" * (
-                not plain[row]
-            )
+            remedies = ["leave out the controls"] * (not plain[row])
+            if not self._found.blocks and self._layout.cov_type == "CR2":
+                remedies.append("pass cov_type='cluster'")
             raise ValueError(
                 f"Some clusters have too much leverage on {describe(labels[row])} for "
-                f"its error to be found from a lazy table's sums. {remedy}, merge any "
-                "small strata or subgroups, or collect the table."
+                "its error to be found from a lazy table's sums. Merge any small "
+                f"strata or subgroups, {' and '.join(remedies)}, or collect the table."
             )
         doubtful = (
             (df < _FEWEST_DF) & (self._small_sample | ~plain) & (not self._found.exact)

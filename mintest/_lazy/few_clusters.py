@@ -24,7 +24,7 @@ from mintest._lazy.forms import Subgroup
 from mintest._lazy.scores import Rows, Scores
 
 # Combinations of a cluster and a cell, times the stand-ins of each.
-MOST_STAND_INS = 400_000
+MOST_STAND_INS = 200_000
 
 
 class FewClusters:
@@ -55,7 +55,13 @@ class FewClusters:
         }
         self._excesses = {n: rows.excesses(series) for n, series in fit.series.items()}
         self._terms = {n: rows.terms(series) for n, series in fit.series.items()}
-        self._of_basis = total(rows.of_basis)
+        self.leverage, self._grown = None, {}
+        if (growth := rows.growth()) is not None:
+            self._growths = total(growth), total(growth * growth)
+            for number, residual in rows.residuals.items():
+                errors = residual + rows.units.by_cell(self._apart(fit.series[number]))
+                grown = rows.units.let(4, growth * errors)
+                self._grown[number] = [by_power(u * grown, 2) for u in plain]
 
     def read(self, clusters: Ints, cells: Ints, totals: dict[str, Floats]) -> None:
         """Each has an entry for each group: a cluster's rows in one cell."""
@@ -99,26 +105,22 @@ class FewClusters:
             for subgroup in fit.subgroups
         ]
         self.blocks = [self._block(members) for members in self._members]
-        # A single row's leverage is taken to be its group's mean.
-        self._row_leverage = divide(totals[self._of_basis], self._sizes)
-        self.leverage = self._rows.units.given(self._row_leverage * fit.standardised)
 
     def scores(self, number: int, binary: bool) -> Scores:
         fit, given = self._rows.fit, self._rows.units.given
         series, n_groups = fit.series[number], len(self._cells)
-        products = np.array(
-            [[self._totals[n] for n in u] for u in self._residuals[number]]
-        )
-        products = products.transpose(2, 1, 0).reshape(n_groups, -1)
-        residuals = (self._loadings * products[self._groups]).sum(axis=1)
-        own, unbiased, terms = np.zeros((3, len(fit.weights), n_groups))
+        own, unbiased, terms, doubts = np.zeros((4, len(fit.weights), n_groups))
         in_mean = np.zeros(n_groups)
         for subgroup, members, block in zip(
             fit.subgroups, self._members, self.blocks, strict=True
         ):
-            groups, values = self._groups[members], residuals[members]
+            groups, values = (
+                self._groups[members],
+                self._column(self._residuals[number], members),
+            )
             if fit.standardised:
-                values = self._linearised(number, subgroup, members, values)
+                values, doubt = self._linearised(number, subgroup, members, values)
+                doubts += sum_by(block.design.weights * doubt, groups, n_groups)
                 cells, ones = self._cells[groups], self._regressors[members, 0]
                 in_mean += sum_by(values * ones * fit.within[cells], groups, n_groups)
                 terms += self._moved_terms(series, subgroup, cells, values * ones)
@@ -131,7 +133,21 @@ class FewClusters:
             list(map(given, own)),
             [term + given(terms[j]) for j, term in enumerate(self._terms[number])],
             list(map(given, [in_mean] if fit.standardised else unbiased)),
+            list(map(given, doubts)) if self._grown else [],
         )
+
+    def _column(self, names: list[list[str]], members: Ints) -> Floats:
+        """Whitened, from the totals of its products with f."""
+        products = [self._totals[u[k]] for k in range(len(names[0])) for u in names]
+        return (
+            self._loadings[members].T * np.array(products)[:, self._groups[members]]
+        ).sum(0)
+
+    def _apart(self, series: Series) -> Floats:
+        """Each cell's mean residual, less its stratum's."""
+        fit, strata = self._rows.fit, self._rows.fit.cells.strata
+        totals = np.bincount(strata, series.offsets * fit.moments.weights)[strata]
+        return series.offsets - totals * fit.inverse_totals(strata)
 
     def _whitened(self, forms: Floats, members: Ints) -> Floats:
         regressors = self._regressors[members]
@@ -167,8 +183,14 @@ class FewClusters:
 
     def _linearised(
         self, number: int, subgroup: Subgroup, members: Ints, within_cells: Floats
-    ) -> Floats:
-        """The residuals of `Adjustment.given`, and then of `as_divisor`."""
+    ) -> tuple[Floats, Floats]:
+        """The residuals of `Adjustment.given` and `as_divisor`, and a part in doubt.
+
+        A residual grows by the larger of its row's leverage and its cluster's, which
+        the pass could not know. So a group's rows all get the larger of their mean and
+        the cluster's, and then their own departures from that mean. Those are in doubt
+        as far as the cluster's leverage reaches that of its outlying rows.
+        """
         fit, groups = self._rows.fit, self._groups[members]
         series, cells, clusters = (
             fit.series[number],
@@ -177,22 +199,25 @@ class FewClusters:
         )
         ones, size = self._regressors[members, 0], clusters.max() + 1
         residuals: Floats = within_cells + series.offsets[cells] * ones
-        of_stratum: Floats = np.zeros(fit.cells.count)
-        of_stratum[subgroup.cells] = subgroup.means(
-            series.offsets[subgroup.cells], subgroup.strata
-        )
-        if len(fit.basis):
+        doubt = 0 * residuals
+        if self._grown:
             totals = sum_by(self._whitened(fit.basis, members) * ones, clusters, size)
             whole = divide((totals**2).sum(axis=0), np.bincount(clusters, ones**2))
-            free = 1 - np.maximum(whole[clusters], self._row_leverage[groups])
-            growth = (divide(1.0, free * (free > EXACT)) - 1) * series.inflated[cells]
-            residuals = residuals + growth * (residuals - of_stratum[cells] * ones)
+            free = 1 - whole[clusters]
+            of_cluster = divide(1.0, free * (free > EXACT)) - 1
+            total, squares = (self._totals[name][groups] for name in self._growths)
+            mean = divide(total, self._sizes[groups])
+            errors = within_cells + self._apart(series)[cells] * ones
+            own = self._column(self._grown[number], members) - mean * errors
+            growth = np.where(free > EXACT, np.maximum(of_cluster, mean), -1) * errors
+            residuals = residuals + (growth + own) * series.inflated[cells]
+            doubt = own * np.minimum(divide(np.abs(of_cluster) * total, squares), 1)
         inside = np.isin(self._cells, subgroup.cells)
         units = self._clusters * fit.cells.shape[1] + fit.cells.arms[self._cells]
         for name in self._excesses[number]:
             excess = np.bincount(units, self._totals[name] * inside)[units[groups]]
             residuals = residuals / (1 - np.clip(excess, 0, MOST_EXCESS))
-        return residuals
+        return residuals, doubt
 
     def _moved_terms(
         self, series: Series, subgroup: Subgroup, cells: Ints, weighted: Floats

@@ -110,7 +110,8 @@ class Fit:
         )
         compared = regression.contrasts
         order = linalg.qr(compared.T, pivoting=True)[2]
-        self.contrasts = compared[np.sort(order[: np.linalg.matrix_rank(compared)])]
+        self.chosen = np.sort(order[: np.linalg.matrix_rank(compared)])
+        self.contrasts = compared[self.chosen]
         self.mixing = (compared @ np.linalg.pinv(self.contrasts)).round(14)
 
         shape, (n_subgroups, n_arms) = moments.forms.shape[1:], cells.shape
@@ -192,7 +193,8 @@ class Fit:
             series.linearised.append((estimand, arms))
             series.estimates[code] = self.regression.contrasts @ adjusted.theta
             residuals = adjusted.residuals.reshape(len(cells), -1).copy()
-            offsets = residuals[:, 0] * (subgroup.weights > 0)
+            stratified = self.cells.layout.strata is not None
+            offsets = residuals[:, 0] * (subgroup.weights > 0) * stratified
             residuals[:, 0] = 0
             series.residuals[cells], series.offsets[cells] = residuals, offsets
             series.inflated[cells] = adjusted.predictions.any()
@@ -203,7 +205,7 @@ class Fit:
             terms = (self.contrasts @ adjusted.predictions).reshape(
                 -1, *residuals.shape
             )
-            if self.cells.layout.strata is not None:
+            if stratified:
                 terms[..., 0] += self.stratum_effects(subgroup, offsets)
             series.terms[:, cells] = terms / total
             for variable, inverse in adjustment.divisors:

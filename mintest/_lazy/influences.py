@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mintest._core.arrays import Floats, Ints
-from mintest._core.sample import Sample
+from mintest._core.sample import LinearBlock, Sample
 from mintest._covariance import hotelling
 from mintest._inputs.experiment.doubts import restarting_clusters
 from mintest._inputs.frames import Frame, as_levels
@@ -33,6 +33,7 @@ class Influences:
     moments: Floats
     pairs: dict[Fit, Ints]
     exact: bool  # or they are only the leading terms
+    blocks: dict[Fit, list[LinearBlock]]  # for few clusters, each subgroup's design
     warnings: list[str]
 
 
@@ -97,7 +98,12 @@ def sum_influences(
         found = units.run(unclustered)
         moments = found[direct]
     sums = {key: found[ticket] for key, ticket in tickets.items()}
-    return Influences(found[gram], columns, sums, moments, pairs, exact, warnings)
+    blocks = {
+        fit: scorer.blocks for fit, scorer in zip(fits, scorers, strict=True) if few
+    }
+    return Influences(
+        found[gram], columns, sums, moments, pairs, exact, blocks, warnings
+    )
 
 
 class _Questions:
@@ -120,7 +126,8 @@ class _Questions:
         compared = [tuple(weights != 0) for weights in fit.regression.contrasts]
         masks = {arms: units.in_arms(arms) for arms in compared}
         for number, e in rows.residuals.items():
-            powers = total(e * e), total(e * e * e)
+            square = units.let(2, e * e)
+            powers = total(square), total(square * e)
             found = {
                 arms: [self._sum(p * mask) for p in powers]
                 for arms, mask in masks.items()
@@ -148,7 +155,7 @@ class _Questions:
     def of_scores(self, number: int, scores: Scores, leverage: Any) -> None:
         fit, units = self.fit, self._units
         binary = fit.regression.outcomes[number].is_binary
-        if leverage is not None or (binary and scores.terms):
+        if leverage is not None or scores.doubts or (binary and scores.terms):
             own = [
                 units.part(combined(multiples, scores.own)) for multiples in fit.mixing
             ]
@@ -157,6 +164,12 @@ class _Questions:
             part = units.part(leverage)
             self.tickets["ignored", number] = [
                 units.sum(v, part, of=lambda s, h: s * s * h) for v in own
+            ]
+        if scores.doubts:
+            doubts = [units.part(combined(m, scores.doubts)) for m in fit.mixing]
+            self.tickets["ignored", number] = [
+                units.sum(*both, of=lambda s, doubt: 2 * (s * doubt).abs())
+                for both in zip(own, doubts, strict=True)
             ]
         if binary and fit.standardised:
             self.tickets["robust", number] = [

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations_with_replacement
-from operator import add
+from operator import add, mul
 from typing import Any
 
 import narwhals as nw
@@ -27,6 +27,7 @@ class Scores:
     # For the score of a 0/1 outcome: `own` under HC2 or CR2; or, for standardised
     # means, the residual's part in its arm's mean.
     unbiased: list[Any]
+    doubts: list[Any]  # about how far `own` may be from its value in memory
 
 
 class Rows:
@@ -83,6 +84,16 @@ class Rows:
     def per_weight(self, by_cell: Floats) -> Any:
         return self.weighted(nw.col(self.units.key(by_cell)))
 
+    def growth(self) -> Any:
+        """What a row's own leverage adds to its residual, in `Adjustment.given`."""
+        fit, share = self.fit, self.of_basis
+        if not (fit.standardised and len(fit.basis)):
+            return None
+        if fit.cells.layout.strata is not None:
+            left = 1 - self.per_weight(fit.inverse_totals(fit.cells.strata))
+            share = share / left.clip(CANCELLED)
+        return self.units.let(3, 1 / (1 - share).clip(CANCELLED) - 1)
+
     def terms(self, series: Series) -> list[Any]:
         if not series.terms.any():
             return []
@@ -110,26 +121,19 @@ class InEngine:
         cov_type, self._rows = fit.cells.layout.cov_type, rows
         hat = rows.per_weight(fit.inverse_totals(fit.effects))
         hat = hat if fit.standardised else hat + rows.of_basis
-        self.leverage = self._root = self._correction = self._inflation = None
+        self.leverage = self._root = correction = self._growth = None
         if units.cluster is None:
             self._root = units.let(3, 1 / (1 - hat).clip(CANCELLED).sqrt())
-            self._correction = {"HC2": self._root, "HC3": self._root * self._root}.get(
+            correction = {"HC2": self._root, "HC3": self._root * self._root}.get(
                 cov_type
             )
-            if fit.standardised and len(fit.basis):
-                left = 1 - rows.per_weight(fit.inverse_totals(fit.cells.strata))
-                stratified = fit.cells.layout.strata is not None
-                share = (
-                    rows.of_basis / left.clip(CANCELLED)
-                    if stratified
-                    else rows.of_basis
-                )
-                self._inflation = units.let(3, 1 / (1 - share).clip(CANCELLED) - 1)
+            self._growth = rows.growth()
         else:
             ignored = hat * float(cov_type == "CR2") + rows.of_basis * (
                 2.0 * fit.standardised
             )
             self.leverage = rows.total(ignored)
+        self._weights = [units.let(4, rows.times(correction, a)) for a in rows.weights]
         pairs = combinations_with_replacement(range(len(rows.weights)), 2)
         # The leading terms of the moments in `_covariance.hotelling`.
         self.direct = {
@@ -143,26 +147,23 @@ class InEngine:
         rows = self._rows
         units, fit, series = rows.units, rows.fit, rows.fit.series[number]
         residual = rows.residuals[number]
-        if self._inflation is not None:
-            residual = units.let(
-                4, residual * (1 + self._inflation * units.by_cell(series.inflated))
-            )
-        weights = [rows.times(self._correction, a) for a in rows.weights]
+        if self._growth is not None:
+            growth = self._growth * units.by_cell(series.inflated)
+            residual = units.let(4, residual * (1 + growth))
+        weights = self._weights
         own, offset = (
             [rows.total(a * residual) for a in weights],
             units.by_cell(series.offsets),
         )
         if excesses := rows.excesses(series):
-            left: Any = 1.0
-            for name in excesses:
-                left = left * (1 - nw.col(name).clip(0.0, MOST_EXCESS))
-            left, shifts = (
-                units.let(OF_TOTALS, left),
-                [rows.total(a * offset) for a in weights],
-            )
-            own = [
-                (s + shift) / left - shift for s, shift in zip(own, shifts, strict=True)
-            ]
+            left = reduce(mul, (1 - nw.col(e).clip(0.0, MOST_EXCESS) for e in excesses))
+            left = units.let(OF_TOTALS, left)
+            own = [score / left for score in own]
+            if series.offsets.any():  # which are divided too, and then taken off again
+                own = [
+                    score + rows.total(a * offset) * (1 / left - 1)
+                    for score, a in zip(own, weights, strict=True)
+                ]
         unbiased = []
         if binary and fit.standardised:
             unbiased = [rows.total(rows.per_weight(fit.within) * (residual + offset))]
@@ -170,7 +171,7 @@ class InEngine:
             unbiased = [
                 rows.total(rows.times(self._root, a * residual)) for a in rows.weights
             ]
-        return Scores(own, rows.terms(series), unbiased)
+        return Scores(own, rows.terms(series), unbiased, [])
 
 
 def sum_of(expressions: Iterable[Any], start: Any = None) -> Any:

@@ -1,6 +1,6 @@
 """A lazy table, and the few things that narwhals cannot do alike on every engine."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,13 +49,15 @@ class Table:
             data = data.select(*positions)
         return nw.from_native(data)
 
-    def as_numbers(self, frame: Any, codes: Iterable[str]) -> Any:
-        """With these columns as doubles, which are null if they were NaN."""
+    def as_numbers(self, frame: Any, codes: Iterable[str], gaps: Container[str]) -> Any:
+        """With these columns as doubles. In those with gaps, NaN becomes null."""
         if self.engine == "Dask":  # NumPy's doubles, in which the two are one
             plain = frame.to_native().astype(dict.fromkeys(codes, "float64"))
             return nw.from_native(plain)
+        doubles = {code: nw.col(code).cast(nw.Float64) for code in codes}
         return frame.with_columns(
-            nw.col(code).cast(nw.Float64).fill_nan(None) for code in codes
+            value.fill_nan(None) if code in gaps else value
+            for code, value in doubles.items()
         )
 
     @contextmanager

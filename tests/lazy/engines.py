@@ -1,12 +1,13 @@
 """Dask on a local cluster, and Spark in local mode.
 
-They need Java and a minute or two, so pytest finds this file only if it is named, as in
+They need Java and a minute or two, so pytest runs this file only if it is named, as in
 ``.ci/run engines``.
 """
 
 import numpy as np
 import pandas as pd
 import pytest
+from dask.distributed import Client
 
 import mintest
 from tests.lazy.helpers import (
@@ -23,7 +24,6 @@ from tests.lazy.helpers import (
 @pytest.fixture(scope="module")
 def on_dask():
     import dask.dataframe
-    from dask.distributed import Client
 
     options = {"host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=2, threads_per_worker=1, **options):
@@ -32,12 +32,15 @@ def on_dask():
 
 @pytest.fixture(scope="module")
 def on_spark(tmp_path_factory):
+    # Not at the top, since the search for doctests imports this file anywhere.
     from pyspark.sql import SparkSession
 
     session = (
         SparkSession.builder.master("local[2]")
         .config("spark.driver.host", "127.0.0.1")
         .config("spark.driver.bindAddress", "127.0.0.1")
+        .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1")
+        .config("spark.python.sql.dataFrameDebugging.enabled", "false")
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.sql.shuffle.partitions", "2")
@@ -58,7 +61,7 @@ GAPS = ["y", "orders", "w", "site", "region", "arm"]
 
 
 def test_rows_with_every_option(lazy):
-    data = with_gaps(users(12_000, n_arms=3, whole=False), GAPS)
+    data = with_gaps(users(12_000, whole=False), GAPS)
     compare(
         "y + bought + ratio(revenue, orders) ~ ratio(revenue_before, orders_before)",
         data,
@@ -108,9 +111,25 @@ def test_refusals(lazy):
         mintest.treatment_effects("time ~ 1", table, "arm", method="wild")
 
 
-def test_more_than_a_million_rows(lazy):
+def test_parquet_files_of_more_than_a_million_rows(lazy, tmp_path):
     rng, n = np.random.default_rng(0), 1_000_001
     data = pd.DataFrame({"arm": rng.integers(2, size=n), "y": rng.normal(size=n)})
-    found, expected = (effects("y ~ 1", table)[0] for table in (lazy(data), data))
+    data.to_parquet(path := str(tmp_path / "users.parquet"))
+    if session := getattr(lazy(data[:1]), "sparkSession", None):
+        table = session.read.parquet(path)
+    else:
+        from dask.dataframe import read_parquet
+
+        table = read_parquet(path)
+    found, expected = (effects("y ~ 1", rows)[0] for rows in (table, data))
     assert "only sums" in found.reason
     assert found.pvalue == pytest.approx(expected.pvalue, rel=1e-6)
+
+
+def test_dask_columns_of_many_types(on_dask):
+    data = with_gaps(users(3000, whole=False), ["site", "orders", "arm"])
+    data["arm"] = pd.Categorical(data["arm"], ["unused", "b", "a"])
+    data = data.astype(
+        {"site": "Int64", "orders": "Int64", "bought": bool, "shop": "category"}
+    )
+    compare("bought + orders ~ 1", data, on_dask(data), strata="site", cluster="shop")

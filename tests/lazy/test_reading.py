@@ -128,6 +128,11 @@ def test_an_absent_column_is_named_before_any_query(formula, options, queries):
         ("y ~ 1", {"arm": DATA.arm.where(DATA.index > 9, "A ")}, {}),
         ("y ~ 1", {"region": DATA.region.where(DATA.index > 0, "x")}, {"by": "region"}),
         ("y ~ 1", {"shop": DATA.shop * (DATA.arm == "a")}, {"cluster": "shop"}),
+        (
+            "y ~ 1",
+            {"site": DATA.shop >= 30, "arm": DATA.shop.isin([0, *range(30, 60)])},
+            {"cluster": "shop", "strata": "site"},
+        ),
         ("y ~ 1", {"w": 0.0}, {"weights": "w"}),
         ("y ~ 1", {}, {"control": "z"}),
         ("y ~ 1", {}, {"cov_type": "CR2"}),

@@ -100,6 +100,12 @@ def test_a_unit_that_makes_up_much_of_a_mean_has_its_leverage(cluster):
     )
 
 
+def test_an_outlying_control_has_its_leverage_in_few_clusters():
+    data = users(8000, whole=False)
+    data.loc[0, ["z", "time"]] = 30, -20
+    compare("time ~ z", data, on_polars(data), cluster="shop", scale="ratio")
+
+
 def test_a_comparison_leaves_out_the_strata_that_lack_its_arms():
     data = users(6000, 3, whole=False)
     data = data[(data.site != 0) | (data.arm != "c")]
