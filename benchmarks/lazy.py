@@ -2,12 +2,12 @@
 
     python benchmarks/lazy.py [--rows 10 100] [--folder DIR]
 
-Rows are in millions; 100 million take about 3 GB in DIR, by default a temporary folder.
+Rows are in millions; 100 million take about 2 GB in DIR, by default a temporary folder.
 Each run has a process of its own, and the best time of --repeat runs is shown with the
 largest peak of resident memory, imports included. The yardstick is one GROUP BY of the
 same columns' counts, means and products, written for the engine by hand; with clusters,
-of which there is one for 20 rows, it groups by them too. tea-tasting analyses the same
-metrics, each alone.
+it groups by them too. tea-tasting analyses the same metrics, each alone. It and the call
+with most clusters need memory in step with the rows, so they run on the fewest only.
 """
 
 import argparse
@@ -23,13 +23,15 @@ from pathlib import Path
 ROWS_A_FILE = 2_000_000
 METRICS = ["converted", "revenue", "orders", "sessions", "minutes"]
 RATIO = "converted + ratio(revenue, orders) + sessions + minutes + revenue"
+CROWDED = "five means, a cluster for 20 rows"
 CALLS = {
     "five means": (" + ".join(METRICS) + " ~ 1", {}),
-    "with a ratio, a control and percents": (
+    "a ratio, a control, percents": (
         RATIO + " ~ spend_before",
         {"scale": "percent"},
     ),
-    "five means, clustered": (" + ".join(METRICS) + " ~ 1", {"cluster": "household"}),
+    "five means, 1,000 clusters": (" + ".join(METRICS) + " ~ 1", {"cluster": "store"}),
+    CROWDED: (" + ".join(METRICS) + " ~ 1", {"cluster": "household"}),
 }
 
 
@@ -45,6 +47,7 @@ def write(folder, number):
         {
             "variant": pl.Series(["control", "new"]).gather(treated),
             "household": household,
+            "store": household % 1000,
             "spend_before": before,
             "converted": orders > 0,
             "orders": orders,
@@ -57,7 +60,7 @@ def write(folder, number):
 
 def group_by(engine, files, call):
     columns = METRICS + ["spend_before"] * ("spend_before" in CALLS[call][0])
-    keys = ["variant", *["household"] * ("cluster" in CALLS[call][1])]
+    keys = ["variant", *filter(None, [CALLS[call][1].get("cluster")])]
     pairs = list(combinations_with_replacement(columns, 2))
     if engine == "polars":
         import polars as pl
@@ -137,14 +140,16 @@ def report(folder, options):
     print(f"{os.cpu_count()} cores\n")
     print("| Call | Engine | Rows | GROUP BY | mintest | Times | tea-tasting |")
     print("|---|---|--:|--:|--:|--:|--:|")
-    for call in list(CALLS)[: options.calls]:
+    for call in CALLS:
         for engine in ("polars", "DuckDB"):
             for millions in options.rows:
                 numbers = range(millions * 10**6 // ROWS_A_FILE)
                 files = [str(folder / f"{number}.parquet") for number in numbers]
                 # tea-tasting has no clustered errors.
                 tools = list(TOOLS)[: 2 if "cluster" in CALLS[call][1] else 3]
-                if millions > options.tea_tasting_rows:
+                if millions > min(options.rows):
+                    if call == CROWDED:
+                        continue
                     tools = tools[:2]
                 found = [
                     in_a_process(options.repeat, t, engine, files, call) for t in tools
@@ -167,10 +172,6 @@ def report(folder, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, nargs="+", default=[10, 100])
-    parser.add_argument("--tea-tasting-rows", type=int, default=10, help="at most")
-    parser.add_argument(
-        "--calls", type=int, default=len(CALLS), help="the first so many"
-    )
     parser.add_argument("--repeat", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="keeps the files for another run")
     parser.add_argument("--task", help=argparse.SUPPRESS)

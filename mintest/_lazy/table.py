@@ -115,12 +115,17 @@ class Table:
         # Lists of constants on one row need no view in the user's connection.
         types = dict(zip(native.columns, native.types, strict=True))
         lists = (
-            FunctionExpression("unnest", ConstantExpression(values))
+            FunctionExpression("unnest", ConstantExpression([*map(_exact, values)]))
             .cast(types.get(name, "DOUBLE"))
             .alias(name)
             for name, values in small.to_dict(as_series=False).items()
         )
         return nw.from_native(native.limit(0).aggregate("count(*)").select(*lists))
+
+
+def _exact(label: Any) -> Any:
+    """DuckDB would drop a timestamp's nanoseconds, but reads them from text."""
+    return label.isoformat() if isinstance(label, pd.Timestamp) else label
 
 
 class Collected(Frame):

@@ -213,11 +213,12 @@ def test_columns_of_many_types(engine):
         pl.col("orders").cast(pl.Int8),
         pl.col("shop") + 2**60,
         day=pl.date(2020, 1, 1 + pl.col("site")),
+        instant=pl.col("site").cast(pl.Datetime("ns")),
         north=pl.col("region") == "north",
         tenth=(pl.col("shop") % 2 * 0.1).cast(pl.Float32),
     )
     lazy = rows.lazy() if engine == "polars" else duckdb.from_arrow(rows.to_arrow())
-    options = {"strata": ["day", "tenth"], "by": "north", "cluster": "shop"}
+    options = {"strata": ["day", "instant", "tenth"], "by": "north", "cluster": "shop"}
     compare("bought + y + ratio(revenue, orders) ~ 1", rows, lazy, **options)
 
 
