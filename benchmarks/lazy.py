@@ -6,8 +6,8 @@ Rows are in millions; 100 million take about 2 GB in DIR, by default a temporary
 Each run has a process of its own, and the best time of --repeat runs is shown with the
 largest peak of resident memory, imports included. The yardstick is one GROUP BY of the
 same columns' counts, means and products, written for the engine by hand; with clusters,
-it groups by them too. tea-tasting analyses the same metrics, each alone. It and the call
-with most clusters need memory in step with the rows, so they run on the fewest only.
+it groups by them too. tea-tasting analyses the same metrics, each alone. It and the
+call with most clusters need memory in step with the rows, so they run on the fewest.
 """
 
 import argparse

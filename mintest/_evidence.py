@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mintest._core.arrays import Bools, Floats
+from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.family import Family
 from mintest._core.options import Obstacle, Options
 from mintest._core.sample import Sample
@@ -26,6 +26,8 @@ class Summed:
     share: Floats  # how much of that is left if each cluster's rows err as one
     n_units: int
     unit: str  # "row" or "cluster"
+    # Hypotheses that share a regression: their positions, and their contrasts as rows.
+    contrasts: list[tuple[Ints, Floats]]
     family_of: Callable[[Bools], Family]  # some of them, with their own Wald test
 
 

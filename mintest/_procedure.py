@@ -67,7 +67,9 @@ def run_test(
     constraints: list[Constraints] = [()] * len(plan.by_tier)
     warnings = [*table.warnings, *untestable.warning(table), *plan.warnings]
     if plan.logical:
-        constraints, notes = find_constraints(problem.family, problem.sample, plan)
+        constraints, notes = find_constraints(
+            problem.family, problem.sample, plan, evidence.summed
+        )
         plan, warnings = replace(plan, logical=any(constraints)), warnings + notes
     inference = options.method.law(replace(problem, plan=plan), options)
     if isinstance(inference, Obstacle):

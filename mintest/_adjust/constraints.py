@@ -1,6 +1,6 @@
 """The logical constraints of a family, found from its hypotheses."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from mintest._core.family import Family
 from mintest._core.messages import listing
 from mintest._core.sample import LinearBlock, Sample
 from mintest._core.tolerances import AS_PRINTED
+from mintest._evidence import Summed
 from mintest._null.plan import Plan
 
 _MOST_HYPOTHESES = 200
@@ -46,10 +47,11 @@ Constraints = Sequence[Group]
 
 
 def find_constraints(
-    family: Family, sample: Sample | None, plan: Plan
+    family: Family, sample: Sample | None, plan: Plan, summed: Summed | None = None
 ) -> tuple[list[Constraints], list[str]]:
     """Each tier's, and any warning."""
-    parts = list(_of_covariance(family) if sample is None else _of_rows(family, sample))
+    contrasts = _regressions(sample) if sample else summed and summed.contrasts
+    parts = list(_of_rows(family, contrasts) if contrasts else _of_covariance(family))
     tiers: list[Constraints] = []
     known: dict[bytes, Ints | None] = {}
     for members in plan.by_tier:
@@ -111,20 +113,26 @@ def _listed(
             yield from _listed(rows[places][part], unit_vectors, family, plan, known)
 
 
-def _of_rows(family: Family, sample: Sample) -> Iterator[tuple[Ints, Floats]]:
-    """Each regression's contrasts; a covariance may be singular for want of units."""
+def _regressions(sample: Sample) -> Iterator[tuple[Ints, Floats]]:
     for block in sample.blocks:
         rows = (
             block.design.contrasts
             if isinstance(block, LinearBlock)
             else block.influence
         )
+        yield from ((positions, rows) for positions in block.positions)
+
+
+def _of_rows(
+    family: Family, regressions: Iterable[tuple[Ints, Floats]]
+) -> Iterator[tuple[Ints, Floats]]:
+    """Each regression's contrasts; a covariance may be singular for want of units."""
+    for positions, rows in regressions:
         lengths = np.linalg.norm(rows, axis=1)
-        for positions in block.positions:
-            # A relation counts only if the null values obey it too.
-            effects = family.effects[positions] / lengths
-            effects /= np.max(np.abs(effects) + family.std_err[positions] / lengths)
-            yield positions, np.column_stack([rows / lengths[:, None], effects])
+        # A relation counts only if the null values obey it too.
+        effects = family.effects[positions] / lengths
+        effects /= np.max(np.abs(effects) + family.std_err[positions] / lengths)
+        yield positions, np.column_stack([rows / lengths[:, None], effects])
 
 
 def _of_covariance(family: Family) -> Iterator[tuple[Ints, Floats]]:

@@ -72,18 +72,14 @@ class Census:
 def take_census(table: Table, needs: Needs) -> Census | None:
     """None if there are too many cells."""
     rows = table.select(needs.columns)
-    schema, labels = (
-        rows.collect_schema(),
-        [*needs.keys, *filter(None, [needs.cluster])],
-    )
+    schema = rows.collect_schema()
+    floats = {code for code in schema if schema[code].is_float()}
     # A column may be a label as well as a number, so labels are copies.
-    copies = {f"label_{code}": nw.col(code) for code in labels}
-    for code in labels:
-        if schema[code].is_float():
-            copies[f"label_{code}"] = nw.col(code).fill_nan(None)
-    given, floats = (
-        rows.with_columns(**copies),
-        {c for c in schema if schema[c].is_float()},
+    given = rows.with_columns(
+        (nw.col(code).fill_nan(None) if code in floats else nw.col(code)).alias(
+            f"label_{code}"
+        )
+        for code in dict.fromkeys(filter(None, [*needs.keys, needs.cluster]))
     )
     rows = table.as_numbers(given, needs.numbers, floats)
     keys = [f"label_{code}" for code in needs.keys]
@@ -103,8 +99,8 @@ def take_census(table: Table, needs: Needs) -> Census | None:
             wanted["b", control] = "sum", bottom + 0 * top
             wanted["|b|", control] = "sum", bottom.abs() + 0 * top
     if needs.cluster:
-        known = nw.when(~nw.col(f"label_{needs.cluster}").is_null()).then(1.0)
-        wanted["count", f"label_{needs.cluster}"] = "count", known
+        label = f"label_{needs.cluster}"
+        wanted["count", label] = "count", nw.col(label)
     named = {f"a{n}": pair for n, pair in enumerate(wanted.values())}
     query = rows.select(*keys, **{name: column for name, (_, column) in named.items()})
     query = query.group_by(keys).agg(

@@ -20,15 +20,16 @@ from mintest._lazy.scores import InEngine, Rows, Scores, combined, sum_of
 from mintest._lazy.strata import bias_coefficients
 from mintest._lazy.units import Part, Units
 
+# By name, then by fit and outcome as far as they differ. Subgroups are the last axis.
+Sums = dict[tuple[Any, ...], Floats]
+
 
 @dataclass(frozen=True)
 class Influences:
-    """Sums have the subgroups on their last axis."""
-
     gram: Floats  # (subgroups, columns, subgroups, columns)
     # By fit and outcome: the columns of its contrasts' scores, and any apart of terms.
     columns: dict[tuple[Fit, int], tuple[list[int], list[int]]]
-    sums: dict[tuple[Any, ...], Floats]
+    sums: Sums
     # The moments of `_covariance.hotelling`, and each fit's (subgroups, m, m) in them.
     moments: Floats
     pairs: dict[Fit, Ints]

@@ -1,15 +1,66 @@
 """What each arm's rows look like, from the cells' moments."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mintest._core.algebra import divide, sum_by
 from mintest._core.arrays import Bools, Floats, Ints
 from mintest._core.tolerances import ROUNDING, SUMMED
-from mintest._experiment.arms import ArmCells
+from mintest._experiment.arms import ArmCells, Arms
+from mintest._inputs.experiment.comparisons import Comparison
 from mintest._lazy.fits import Fit
+from mintest._lazy.influences import Sums
 
 
-def describe_groups(fit: Fit, number: int, groups: Ints, active: Bools) -> ArmCells:
+def describe_arms(
+    arms: Arms, fit: Fit, number: int, used: Bools, place: Ints, sums: Sums
+) -> None:
+    """One outcome, which uses these cells in this fit or another."""
+    layout, (n_subgroups, n_arms) = fit.cells.layout, fit.cells.shape
+    # Each comparison is a pair of sides, as in `Regression.by_sides`.
+    sided = replace(layout, comparisons=[Comparison("", (-1, 1))])
+    pair = replace(fit.regression, layout=sided, comparisons=[0])
+    unknown = np.full((2 * len(fit.mixing), n_subgroups), np.nan)
+    quartiles = np.full((n_subgroups, 2, 3), np.nan)
+
+    def record_totals(place: Ints, arms_in: Ints, cells: Bools, counts: Floats) -> None:
+        whole, totals = (
+            _groups(fit, number, arms_in, cells),
+            np.full((1, n_subgroups, 7), np.nan),
+        )
+        totals[0, :, :4] = np.column_stack(
+            [whole.means[0], whole.sds[0], whole.sizes, counts]
+        )
+        arms.record_totals(pair, place, totals)
+
+    for n, weights in enumerate(fit.regression.contrasts):
+        counts = sums.get(("sides", fit), unknown)[[2 * n + 1, 2 * n]].T
+        for subgroup in np.flatnonzero(counts.min(axis=1) < 2).tolist():
+            # One cluster in several strata has passed for several until now.
+            raise ValueError(
+                f"An arm of {fit.regression.compared[n].name} has only one cluster "
+                f"for {fit.regression.where(subgroup)}, and needs at least two. Name "
+                "the units that were assigned, or drop that arm."
+            )
+        sides = _groups(fit, number, np.where(weights, weights > 0, -1), fit.active)
+        arms.record(pair, place[None, :, [n]], sides, counts, quartiles)
+        counts = sums.get(("compared", fit), unknown)[n]
+        record_totals(place[None, :, [n]], np.where(weights, 0, -1), fit.active, counts)
+    if fit.regression.are_pairs.all():  # then the other arms' rows count too
+        sizes = fit.cells.by_subgroup(fit.moments.sizes * fit.active)
+        arms.nobs[place] = np.abs(layout.subgroup_contrasts) @ sizes[:, None]
+        counts = sums.get(("of_outcome", fit), unknown[0])
+        record_totals(place[None], np.zeros(n_arms, dtype=np.intp), used, counts)
+
+
+def constant_arms(fit: Fit, number: int) -> int:
+    """The most in any subgroup."""
+    each = _groups(fit, number, np.arange(fit.cells.shape[1]), fit.active)
+    return int((~each.varies).sum(axis=-1).max())
+
+
+def _groups(fit: Fit, number: int, groups: Ints, active: Bools) -> ArmCells:
     """One outcome in groups of arms within each subgroup. `groups` numbers each arm's,
     and is -1 for one that is in none."""
     cells, moments = fit.cells, fit.moments

@@ -43,12 +43,6 @@ class SummedStudy(Inputs):
             return Obstacle("only sums of the rows came back from the lazy table")
         self.check(options)
         evidence = self.evidence
-        wald = evidence.family.wald
-        if options.logical and wald.missing:
-            raise ValueError(
-                f"logical=True needs a lazy table's rows if {wald.missing}. Leave it "
-                "out, or collect the table."
-            )
         if "score" in options.corrections:
             evidence = untestable.with_scored_rows(evidence)
         return evidence, options

@@ -17,6 +17,9 @@ from mintest._lazy.fits import Fit, Series
 from mintest._lazy.query import indicator
 from mintest._lazy.units import OF_TOTALS, Units
 
+# A row with no more leverage on a mean moves its standard error by less than this.
+_NEGLIGIBLE = 1e-4
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -104,7 +107,9 @@ class Rows:
         moments, found = self.fit.moments, []
         for variable, inverse in series.divisors.items():
             largest = np.fmax(moments.high, -moments.low)[:, variable]
-            if (largest * inverse > ORDINARY).any():
+            most = (largest * inverse - ORDINARY) * self.fit.within
+            # A cluster adds up its rows' excesses.
+            if (most > (0 if self.units.cluster else _NEGLIGIBLE)).any():
                 size = (self.values[variable] + float(moments.base[variable])).abs()
                 relative = size * self.units.by_cell(inverse) - ORDINARY
                 found.append(
@@ -148,7 +153,9 @@ class InEngine:
         units, fit, series = rows.units, rows.fit, rows.fit.series[number]
         residual = rows.residuals[number]
         if self._growth is not None:
-            growth = self._growth * units.by_cell(series.inflated)
+            growth = self._growth
+            if not series.inflated.all():
+                growth = growth * units.by_cell(series.inflated)
             residual = units.let(4, residual * (1 + growth))
         weights = self._weights
         own, offset = (

@@ -128,6 +128,31 @@ def test_outcomes_and_controls_that_repeat_each_other():
     compare(formula, data, on_polars(data), strata="site")
 
 
+def test_logical_constraints_are_those_of_the_comparisons():
+    data = users(1500, 4, whole=False, seed=3)
+    data["y"] += 0.15 * data.arm.isin(["c", "d"])
+    data["total"] = data.y + data.time
+    call = "y + time + total ~ x", data, on_polars(data)
+    compare(*call, comparisons="pairs", logical=True, method="bonferroni")
+    with summed():
+        plain, logical = (
+            effects(
+                *call[::2], comparisons="pairs", logical=asked, method="bonferroni"
+            )[0]
+            for asked in (False, True)
+        )
+    assert (
+        plain.summary_frame().step_down - logical.summary_frame().step_down
+    ).max() > 0.01
+
+
+def test_a_large_mean_in_ratios():
+    data = users(3000, whole=False)
+    data[["y", "revenue", "x"]] += 1e6
+    formula = "y + ratio(revenue, time) + ratio(z, y) ~ x"
+    compare(formula, data, on_duckdb(data), scale={"y": "percent"}, strata="site")
+
+
 def test_too_few_clusters_for_a_wald_test():
     data = users(1000, n_clusters=6)
     formula = "y + time + bought + revenue + z ~ 1"
