@@ -29,7 +29,7 @@ from mintest._lazy import measures
 from mintest._lazy.fits import Fit
 from mintest._lazy.influences import Influences
 from mintest._lazy.profiles import constant_arms, describe_arms
-from mintest._lazy.references import Loadings, References
+from mintest._lazy.references import Loadings, References, without_rounding
 from mintest._lazy.strata import check_bias, strata_by_arm
 
 # The share of a variance that the leverage which is left out could add to it. A
@@ -126,7 +126,7 @@ class SummedEstimation(Tabulation):
         if self._small_sample:
             self._check_in_view()
 
-        family = table.only(testable)
+        family = without_rounding(table.only(testable))
         if not self._small_sample:
             roots = np.sqrt(self._factors[testable])
             family = with_common_cov(family, family.cov / np.outer(roots, roots))
@@ -198,11 +198,15 @@ class SummedEstimation(Tabulation):
         self._noisy[place] = (
             involved @ noise > CANCELLED**2 * (involved @ spreads)[:, None]
         )
-        if ("ignored", fit, number) in sums:
-            ignored, whole = (
-                involved @ sums[n, fit, number].T for n in ("ignored", "own")
+        if ("own", fit, number) in sums:
+            whole, ignored, moved = (
+                involved @ sums.get((name, fit, number), 0 * noise.T).T
+                for name in ("own", "ignored", "moved")
             )
-            self._ignored[place] = divide(ignored, whole)
+            # A moved mean counts as far as residuals go with weights and effects.
+            self._ignored[place] = (
+                divide(ignored, whole) + divide(moved, whole) ** 0.5 / 2
+            )
 
     def _measure(self, fit: Fit, number: int, piece: Piece, place: Ints) -> None:
         found = {
@@ -235,13 +239,15 @@ class SummedEstimation(Tabulation):
         plain = ~self._by_row(lambda estimand, _: estimand.population)[testable]
         if ignored.max() > _MOST_IGNORED:
             row = ignored.argmax()
-            remedies = ["leave out the controls"] * (not plain[row])
+            remedies = ["cap any extreme values", "leave out the controls"] * (
+                not plain[row]
+            )
             if not self._found.blocks and self._layout.cov_type == "CR2":
                 remedies.append("pass cov_type='cluster'")
             raise ValueError(
-                f"Some clusters have too much leverage on {describe(labels[row])} for "
+                f"Some {unit}s have too much leverage on {describe(labels[row])} for "
                 "its error to be found from a lazy table's sums. Merge any small "
-                f"strata or subgroups, {' and '.join(remedies)}, or collect the table."
+                f"strata or subgroups, {', '.join(remedies)}, or collect the table."
             )
         doubtful = (
             (df < _FEWEST_DF) & (self._small_sample | ~plain) & (not self._found.exact)

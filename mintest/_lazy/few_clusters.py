@@ -134,6 +134,7 @@ class FewClusters:
             [term + given(terms[j]) for j, term in enumerate(self._terms[number])],
             list(map(given, [in_mean] if fit.standardised else unbiased)),
             list(map(given, doubts)) if self._grown else [],
+            [],
         )
 
     def _column(self, names: list[list[str]], members: Ints) -> Floats:

@@ -156,7 +156,8 @@ class _Questions:
     def of_scores(self, number: int, scores: Scores, leverage: Any) -> None:
         fit, units = self.fit, self._units
         binary = fit.regression.outcomes[number].is_binary
-        if leverage is not None or scores.doubts or (binary and scores.terms):
+        doubtful = leverage is not None or scores.doubts or scores.moved
+        if doubtful or (binary and scores.terms):
             own = [
                 units.part(combined(multiples, scores.own)) for multiples in fit.mixing
             ]
@@ -166,6 +167,9 @@ class _Questions:
             self.tickets["ignored", number] = [
                 units.sum(v, part, of=lambda s, h: s * s * h) for v in own
             ]
+        if scores.moved:
+            moved = (units.part(combined(m, scores.moved)) for m in fit.mixing)
+            self.tickets["moved", number] = [units.sum(v, of=_power(2)) for v in moved]
         if scores.doubts:
             doubts = [units.part(combined(m, scores.doubts)) for m in fit.mixing]
             self.tickets["ignored", number] = [

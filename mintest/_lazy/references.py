@@ -11,7 +11,19 @@ from mintest._core.facts import NoWald
 from mintest._core.family import MOST_TO_CLOSE, Family
 from mintest._core.inverse import Inverse
 from mintest._core.moments import Hotelling
+from mintest._core.tolerances import REDUNDANT
 from mintest._covariance.references import hotelling_reference, without_wald
+
+
+def without_rounding(family: Family) -> Family:
+    """Outcomes that add up leave an eigenvalue of zero, which the rounding in a hundred
+    million terms could lift enough to count in the Wald test's rank."""
+    values, vectors = family.spectrum
+    noise = values * (values < REDUNDANT * values[-1])
+    if not noise.any():
+        return family
+    loadings = vectors * family.std_err[:, None]
+    return replace(family, cov=family.cov - loadings * noise @ loadings.T)
 
 
 @dataclass(frozen=True)

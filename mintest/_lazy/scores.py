@@ -10,6 +10,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
+from mintest._core.algebra import divide
 from mintest._core.arrays import Floats
 from mintest._core.tolerances import CANCELLED
 from mintest._estimands.adjustment import MOST_EXCESS, ORDINARY
@@ -19,6 +20,7 @@ from mintest._lazy.units import OF_TOTALS, Units
 
 # A row with no more leverage on a mean moves its standard error by less than this.
 _NEGLIGIBLE = 1e-4
+_AMPLE_CELL = 100_000  # units: no correction to one of them can then move their mean
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Scores:
     # means, the residual's part in its arm's mean.
     unbiased: list[Any]
     doubts: list[Any]  # about how far `own` may be from its value in memory
+    # What the corrections for leverage added to `own`, times the root of the unit's
+    # share of its cell. In memory, the cell's mean of that is taken off again.
+    moved: list[Any]
 
 
 class Rows:
@@ -139,6 +144,12 @@ class InEngine:
             )
             self.leverage = rows.total(ignored)
         self._weights = [units.let(4, rows.times(correction, a)) for a in rows.weights]
+        moments, self._share = fit.moments, None
+        counts = np.minimum(
+            divide(moments.weights**2, moments.squared_weights), moments.units
+        )
+        if fit.standardised and counts[fit.active].min() < _AMPLE_CELL:
+            self._share = units.let(OF_TOTALS, rows.total(hat).sqrt())
         pairs = combinations_with_replacement(range(len(rows.weights)), 2)
         # The leading terms of the moments in `_covariance.hotelling`.
         self.direct = {
@@ -171,6 +182,10 @@ class InEngine:
                     score + rows.total(a * offset) * (1 / left - 1)
                     for score, a in zip(own, weights, strict=True)
                 ]
+        moved = []
+        if self._share is not None and (excesses or self._growth is not None):
+            before = (rows.total(a * rows.residuals[number]) for a in weights)
+            moved = [(s - b) * self._share for s, b in zip(own, before, strict=True)]
         unbiased = []
         if binary and fit.standardised:
             unbiased = [rows.total(rows.per_weight(fit.within) * (residual + offset))]
@@ -178,7 +193,7 @@ class InEngine:
             unbiased = [
                 rows.total(rows.times(self._root, a * residual)) for a in rows.weights
             ]
-        return Scores(own, rows.terms(series), unbiased, [])
+        return Scores(own, rows.terms(series), unbiased, [], moved)
 
 
 def sum_of(expressions: Iterable[Any], start: Any = None) -> Any:

@@ -171,6 +171,7 @@ FIRST = DATA.index == 0
             {"strata": "site", "scale": "ratio"},
             "single unit",
         ),
+        ({"y": DATA.y.mask(FIRST, 3000)}, {"scale": "ratio"}, "rows have too much lev"),
         ({}, {"cluster": "shop"}, "too much leverage.*cov_type='cluster'"),
     ],
 )

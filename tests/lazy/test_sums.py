@@ -11,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import mintest
 from mintest._lazy.few_clusters import FewClusters
+from mintest._lazy.references import without_rounding
 from tests.lazy.helpers import (
     assert_alike,
     awkward,
@@ -151,6 +153,12 @@ def test_a_large_mean_in_ratios():
     data[["y", "revenue", "x"]] += 1e6
     formula = "y + ratio(revenue, time) + ratio(z, y) ~ x"
     compare(formula, data, on_duckdb(data), scale={"y": "percent"}, strata="site")
+
+
+def test_rounding_in_long_sums_adds_no_rank():
+    cov = np.array([[1, 0, 1], [0, 1, 1], [1, 1, 2 + 1e-9]])
+    family = mintest.from_estimates([1, 1, 2], cov)._record.family
+    assert (family.rank, without_rounding(family).rank) == (3, 2)
 
 
 def test_too_few_clusters_for_a_wald_test():
