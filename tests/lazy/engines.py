@@ -7,7 +7,6 @@ They need Java and a minute or two, so pytest runs this file only if it is named
 import numpy as np
 import pandas as pd
 import pytest
-from dask.distributed import Client
 
 import mintest
 from tests.lazy.helpers import (
@@ -24,6 +23,7 @@ from tests.lazy.helpers import (
 @pytest.fixture(scope="module")
 def on_dask():
     import dask.dataframe
+    from dask.distributed import Client
 
     options = {"host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=2, threads_per_worker=1, **options):

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import mintest
-from mintest._lazy import detection
+from mintest._lazy import detection, reader
 from mintest._lazy.table import Table
 from tests.lazy.helpers import effects, on_duckdb, on_polars, summed, users
 
@@ -209,15 +209,14 @@ def test_an_empty_table(lazy):
 def test_files_that_change_between_passes(
     spoilt, error, message, tmp_path, monkeypatch
 ):
-    path, collect = tmp_path / "users.parquet", Table.collect
+    path, sum_moments = tmp_path / "users.parquet", reader.sum_moments
     pl.from_pandas(DATA).write_parquet(path)
 
-    def then_spoil(self, query):
-        found = collect(self, query)
+    def spoiling(*arguments):
         path.unlink() if spoilt is None else pl.from_pandas(spoilt).write_parquet(path)
-        return found
+        return sum_moments(*arguments)
 
-    monkeypatch.setattr(Table, "collect", then_spoil)
+    monkeypatch.setattr(reader, "sum_moments", spoiling)
     connection = duckdb.connect(config={"enable_external_file_cache": False})
     with summed(), pytest.raises(error, match=message):
         effects("y ~ 1", connection.read_parquet(str(path)))
