@@ -21,6 +21,7 @@ def engine_of(data: Any) -> str | None:
     if engine and not (find_spec("narwhals") and find_spec("pyarrow")):
         raise ImportError(
             f"data is a lazy {engine} table, which needs narwhals and pyarrow. Install "
-            "them with pip install 'mintest[lazy]', or collect the table first."
+            "them with `pip install narwhals pyarrow` or, in a clone, "
+            '`pip install ".[lazy]"`; or collect the table first.'
         )
     return engine

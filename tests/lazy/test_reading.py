@@ -224,5 +224,5 @@ def test_files_that_change_between_passes(
 
 def test_without_the_extra(monkeypatch):
     monkeypatch.setattr(detection, "find_spec", lambda name: None)
-    with pytest.raises(ImportError, match=re.escape("pip install 'mintest[lazy]'")):
+    with pytest.raises(ImportError, match=re.escape('pip install ".[lazy]"')):
         mintest.treatment_effects("y ~ 1", on_polars(DATA), "arm")
