@@ -51,12 +51,11 @@ def multcomp(k):
 
 
 def asymptotic():
-    for k in (20, 50):
-        call = partial(mintest.from_estimates, *autoregressive(k))
-        theirs, pvalues = multcomp(k)
-        gap = np.abs(call().summary_frame().minp - pvalues).max()
-        work = f"asymptotic, {k} estimates (largest gap {gap:.4f})"
-        report(work, "multcomp", seconds(call, 5), theirs)
+    call = partial(mintest.from_estimates, *autoregressive(20))
+    theirs, pvalues = multcomp(20)
+    gap = np.abs(call().summary_frame().minp - pvalues).max()
+    work = f"asymptotic, 20 estimates (largest gap {gap:.4f})"
+    report(work, "multcomp", seconds(call, 5), theirs)
 
 
 def thousand():
@@ -159,8 +158,7 @@ def permutation():
             suppressMessages(library(multtest))
             d <- read.csv("{path}")
             y <- t(d[grep("^y", names(d))])
-            clock <- function(f) median(replicate(3, system.time(f())[["elapsed"]]))
-            a <- clock(function() capture.output(mt.minP(y, d$arm, B = {N_DRAWS})))
+            a <- system.time(capture.output(mt.minP(y, d$arm, B = {N_DRAWS})))[[3]]
             cat("\\n", a, "\\n")""")
     work = "permutation, 2,000 rows, 20 outcomes"
     report(work, "multtest `mt.minP`", ours, multtest)
@@ -283,10 +281,10 @@ def by_method():
         took = (arms > 0) & (np.random.default_rng(0).random(len(arms)) < 0.6)
         case = replace(case, data=case.data.assign(took=took))
         times = [
-            replace(case, options=case.options | option).seconds(repeats=3)
+            replace(case, options=case.options | option).seconds(repeats=1)
             for option in ({}, {"takeup": "took"}, {"interact": True})
         ]
-        times += [case.seconds(method, 3) for method in ("wild", "bootstrap")]
+        times += [case.seconds(method, 1) for method in ("wild", "bootstrap")]
         print_row(case.name, *(f"{taken:.2f}" for taken in times))
 
 
