@@ -254,7 +254,7 @@ def test_ambiguous_containers_are_refused(data):
     with pytest.raises(ValueError, match="different indexes"):
         run({"y": data["y"][::-1], "arm": data["arm"]}, "y ~ 1")
     with pytest.raises(TypeError, match="got a LazyFrame"):
-        run(pl.LazyFrame({"y": [1]}))
+        mintest.summary_index(pl.LazyFrame({"y": [1]}))
 
 
 READERS = [
