@@ -99,7 +99,7 @@ def _reason(
     ran: Attempt, rule: Rule | None, passed_over: list[str], found: Findings | None
 ) -> str:
     name = "The asymptotic test"
-    if ran != _ASYMPTOTIC:
+    if ran.method != _ASYMPTOTIC.method:
         corrected = "skew-corrected " * ("skew" in ran.corrections)
         name = f"A {corrected}{METHODS[ran.method].title}"
     if rule and ran in rule.attempts:

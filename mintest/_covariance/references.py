@@ -235,6 +235,8 @@ def _with_matched_moments(family: Family, sample: Sample) -> Family:
         )
         labels = [family.labels[row] for row in block.positions[0]]
         check_in_view(block, means, labels, sample.unit)
+    # They are at least 1, but one row with nearly all the weight leaves them no digits.
+    df = np.fmax(df, 1)
 
     shares = family.rank_shares
     if moments is None and len(family) <= MOST_TO_CLOSE and df.min() < _AMPLE_DF:

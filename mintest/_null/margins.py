@@ -22,7 +22,7 @@ def upper_quantile(mass: Floats | float, df: Floats | float) -> Floats:
     # The beta's inverse holds its accuracy far further into the tail than stdtrit.
     nu, small = np.minimum(df, 1e8), np.minimum(mass, 1 - mass)
     inner = special.betaincinv(nu / 2, 0.5, 2 * small)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):
         size = np.sqrt(nu * (1 - inner) / inner)
     student = np.copysign(size, 0.5 - mass)
     return np.where(np.greater(df, 1e8), -special.ndtri(mass), student)

@@ -330,3 +330,16 @@ def test_memory_is_linear_in_rows(design):
         tracemalloc.stop()
     # 100 numbers a row. A matrix of the strata by themselves would take 200 MB.
     assert peak < 80e6
+
+
+@pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
+def test_a_row_with_nearly_all_the_weight_leaves_one_degree_of_freedom():
+    rng, rows = np.random.default_rng(4), np.arange(24)
+    data = {"y": rng.normal(size=24), "z": rng.normal(size=24), "arm": rows % 3}
+    data |= {"s": rows // 8, "w": rng.lognormal(0, 8, 24)}
+    options = {"strata": "s", "weights": "w", "cov_type": "HC3", "method": "asymptotic"}
+    frame = mintest.treatment_effects("y + z ~ 1", data, "arm", **options)
+    frame = frame.summary_frame()
+    cauchy = 1 - 2 / np.pi * np.arctan(frame.statistic.abs())
+    assert (frame.pvalue <= cauchy + 1e-12).all()
+    assert np.isclose(frame.pvalue, cauchy).any()

@@ -148,6 +148,7 @@ def test_the_spread_correction_takes_the_smaller_arms_degrees_of_freedom():
     welch = stats.ttest_ind(*(data.y0[data.arm == a] for a in (1, 0)), equal_var=False)
     hsu = 2 * stats.t.sf(abs(welch.statistic), 4)
     assert call().summary_frame().pvalue.iloc[0] == pytest.approx(hsu)
+    assert experiment(data)().reason.startswith("The asymptotic test was used because")
     # A first tier of one hypothesis has a Wald test of its own, on the same law.
     tiers = [["y0"], ["y1", "y2"]]
     assert call(tiers=tiers).pvalue == pytest.approx(hsu, rel=1e-3)

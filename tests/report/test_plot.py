@@ -146,11 +146,12 @@ def test_dollars_start_mathematics_only_in_latex():
 
 
 def test_bad_input_leaves_no_figure_open():
+    before = plt.get_fignums()
     with pytest.raises(ValueError, match="labels has the key 'c'"):
         forest_plot(view(["a"]), labels={"c": "C"})
     with pytest.raises(TypeError, match="one matplotlib Axes, not str"):
         forest_plot(view(["a"]), "left")
-    assert not plt.get_fignums()
+    assert plt.get_fignums() == before
 
 
 def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):

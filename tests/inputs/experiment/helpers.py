@@ -12,6 +12,8 @@ def heard(*arguments, **options):
     """The result of `treatment_effects`, and its warnings as one text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        # Older pandas calls what NumPy has since deprecated.
+        warnings.filterwarnings("ignore", "", DeprecationWarning, "pandas")
         result = mintest.treatment_effects(*arguments, **options)
     assert all(warning.category is mintest.MintestWarning for warning in caught)
     return result, " ".join(str(warning.message) for warning in caught)

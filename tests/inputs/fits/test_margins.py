@@ -146,8 +146,15 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("dummy", [True, False])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "dummy"),
+    [
+        *((model, False) for model in MODELS),
+        *((model, True) for model in MODELS if model != "gee"),
+        # statsmodels 0.14.0 cannot take the dummies of a GEE.
+        pytest.param("gee", True, marks=pytest.mark.recent),
+    ],
+)
 def test_every_model(model, dummy):
     fit, x = MODELS[model](" ~ C(t) * x"), DATA["x"]
     # statsmodels cannot take the dummies of every multinomial model.

@@ -93,9 +93,9 @@ def calls(draw):
 
 def check(function, **arguments):
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("error", RuntimeWarning)
-            warnings.simplefilter("ignore", mintest.MintestWarning)
+            warnings.simplefilter("always", mintest.MintestWarning)
             result = function(**arguments)
     except (ValueError, TypeError) as error:
         last = traceback.extract_tb(error.__traceback__)[-1]
@@ -106,6 +106,11 @@ def check(function, **arguments):
         event(f"refused in {last.name}")
         return
     frame = result.summary_frame()
+    assert np.isfinite(frame["estimate"]).all()
+    untested = frame["pvalue"].isna()
+    assert untested.any() == any("cannot be tested" in str(w.message) for w in said)
+    assert not frame["reject"][untested].any()
+    frame = frame[~untested]
     assert np.isfinite(frame.to_numpy(float)).all()
     assert (frame["std_err"] > 0).all()
     assert 0 <= result.pvalue <= frame["first_step"].min()
