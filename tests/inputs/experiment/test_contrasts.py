@@ -101,9 +101,8 @@ def test_moderators_are_taken_one_at_a_time():
         for _, rows in data.groupby(by)
     ]
     expected = [by_statsmodels(fit.fit(cov_type="HC2"), "arm")[0] for fit in fits]
-    expected += [
-        *by_statsmodels(smf.ols("y ~ arm * w + x", data).fit(cov_type="HC2"), "arm:w")
-    ]
+    slope = smf.ols("y ~ arm * w + x", data).fit(cov_type="HC2")
+    expected.append([slope.params["arm:w"], slope.bse["arm:w"]])
     assert_allclose(found[NUMBERS], expected)
     names = found.index.get_level_values("subgroup")
     assert names[[0, 2, 5]].tolist() == ["sex = Boy", "region = 0", "w, for one unit"]

@@ -217,6 +217,15 @@ def test_an_effect_that_cannot_be_mended_draws_a_warning(right, label, options, 
     assert "marginal" not in said(margins, "g")[1]
 
 
+@pytest.mark.parametrize("other", ["C(kids)", "t"])
+def test_a_level_that_never_meets_another_variables_is_not_tied_to_it(other):
+    absent = {"C(kids)": DATA["kids"] == 2, "t": DATA["t"] == 1}[other]
+    data = DATA[~(absent & (DATA["arm"] == "c"))]
+    fit = logit(f"C(arm) + {other} + x", data)
+    expected = [written_out(fit, "arm", "a", arm, data=data) for arm in "bc"]
+    assert_effect(fit.get_margeff(dummy=True), "arm", np.transpose(expected))
+
+
 def test_without_a_formula_or_its_data():
     columns = ["one", "t", "age", "t_age", "x"]
     margins = sm.Logit(DATA["y"], DATA[columns]).fit(disp=0).get_margeff(dummy=True)

@@ -79,6 +79,8 @@ class Counterfactuals:
         """Columns that were computed outside a formula show only in their values."""
         relatives = self._relatives(column)
         tied = {c for trio in self._products if column in trio for c in trio}
+        # A formula's factor is whole, even if a level never meets some other dummy.
+        dummies = [c for c in dummies if not self._is_one_of_several_levels(c)]
         if column in dummies:
             shares = self._exog[:, dummies].mean(axis=0)
             apart = self._exog[:, column] @ self._exog[:, dummies] == 0
@@ -111,6 +113,13 @@ class Counterfactuals:
         return self._names[column] != term and (
             self._names[column].startswith((f"{term}[T.", "C("))
             or bool(np.isin(self._exog[:, self._terms[term]], (0, 1)).all())
+        )
+
+    def _is_one_of_several_levels(self, column: int) -> bool:
+        return (
+            column in self._term_of
+            and len(self._terms[self._term_of[column]]) > 1
+            and self._names[column].startswith(f"{self._term_of[column]}[T.")
         )
 
     def _of_level(self, column: int) -> Pair:
