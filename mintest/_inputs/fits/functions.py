@@ -51,6 +51,9 @@ def linearise(
         moves = (changes(probe, params, alone) != 0) | (
             changes(probe, params, -alone) != 0
         )
+        if not params.all():  # a numerator of exactly zero would hide its denominator
+            nudged = np.where(params == 0, np.diag(alone), params)
+            moves |= np.abs(changes(probe, nudged, alone)) > 0
     tangents = []
     for row, (key, value) in enumerate(zip(keys, values, strict=True)):
         subject = title if key is None else f"The entry {key!r} of t{title[1:]}"

@@ -201,6 +201,12 @@ def test_the_warning_follows_fiellers_test(top, bottom):
     assert CURVED not in words or size > 0.07
 
 
+def test_a_numerator_of_exactly_zero_does_not_hide_a_weak_denominator():
+    fit = smf.ols("a ~ x + z", FRAME).fit()
+    fit._results.params = np.array([0.0, 0.0, 1.9 * fit.bse["z"]])
+    assert CURVED in said(fit, lambda b: b["x"] / b["z"])[1]
+
+
 def test_one_hypothesis_in_two_forms():
     assert "in different forms" in said(FIT, [ratio, "x = z"])[1]
     assert not said(FIT, [ratio, "x = 2.3"])[1]
