@@ -20,6 +20,7 @@ from mintest._null.law import NullLaw
 from mintest._null.plan import Plan, read_plan
 from mintest._null.problem import Problem
 from mintest._pivots.pivot import Pivot, spliced
+from mintest._resampling.large_effects import with_draws_at_estimates
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,12 @@ def run_test(
             problem.family, problem.sample, plan, evidence.summed
         )
         plan, warnings = replace(plan, logical=any(constraints)), warnings + notes
-    inference = options.method.law(replace(problem, plan=plan), options)
+    problem = replace(problem, plan=plan)
+    inference = options.method.law(problem, options)
     if isinstance(inference, Obstacle):
         return inference
+    if found and found.skewed:
+        inference = with_draws_at_estimates(inference, problem, options)
     warnings += [*inference.warnings, *(size_warning(found, options) if found else [])]
 
     whole, tiers, blocked = read_plan(table, options), [], False

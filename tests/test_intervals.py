@@ -1,5 +1,6 @@
 """Intervals and margins: the score pivot, inverted permutations and populations."""
 
+import pickle
 from itertools import product
 
 import numpy as np
@@ -271,3 +272,30 @@ def test_a_wild_interval_from_six_clusters_holds_the_ts():
         )
         assert wild.lower <= t.lower + 1e-6
         assert wild.upper >= t.upper - 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::mintest.MintestWarning")
+def test_a_large_effect_does_not_hide_the_errors_skewness_from_its_interval():
+    rng, arm = np.random.default_rng(1), 1 * (np.arange(100) < 20)
+    # Five copies of the same skewed errors, one of which is the treated arm's.
+    errors = np.tile(np.exp(1.5 * stats.norm.ppf((np.arange(20) + 0.5) / 20)), 5)
+    data = pd.DataFrame({"y": errors + 50 * arm, "z": rng.normal(size=100), "arm": arm})
+    orders = [rng.permutation(100) for _ in range(399)]
+    result = treatment_effects(
+        "y + z ~ 1", data, "arm", method="permutation", resamples=orders, add_one=False
+    )
+    frame, ends = result.summary_frame(), result.conf_int(adjust=None)
+
+    def critical(y):
+        drawn = [
+            stats.ttest_ind(y[arm[o] == 1], y[arm[o] == 0], equal_var=False).statistic
+            for o in orders
+        ]
+        return np.sort(np.abs(drawn))[-20]
+
+    y, z = data[["y", "z"]].to_numpy().T
+    without_effect = critical(y - frame.estimate.iloc[0] * arm)
+    assert without_effect > critical(y)
+    half_widths = (ends.upper - frame.estimate) / frame.std_err
+    assert half_widths.tolist() == pytest.approx([without_effect, critical(z)])
+    assert pickle.loads(pickle.dumps(result)).conf_int().equals(result.conf_int())

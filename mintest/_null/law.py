@@ -62,7 +62,7 @@ class NullLaw(Protocol):
         """The same draws at every other null value, if they were kept."""
 
     def decorrelated(self, corr: Floats) -> NullLaw:
-        """Itself, unless real effects have made its draws more correlated than this."""
+        """Itself, unless real effects have shaped its draws, as by correlating them."""
 
     def rejection(
         self, weighted_p: Floats, starts: Ints, global_weighted_p: Floats

@@ -48,6 +48,8 @@ class SimulatedLaw:
     joint: JointDraws | None
     negative: Bools | None = None  # the signs that two-sided statistics have lost
     inversion: Inversion | None = None
+    # The same draws with large effects taken out, which intervals must pass as well.
+    at_estimates: SimulatedLaw | None = None
 
     @property
     def bound(self) -> None:
@@ -192,14 +194,21 @@ class SimulatedLaw:
                 critical, np.maximum(bounds[place + 1, columns], by_tie)
             )
             critical = np.where(room > 0, by_tie, critical)
+        if self.at_estimates:
+            critical = np.maximum(critical, self.at_estimates.critical_values(pvalues))
         return np.where(self.plan.two_sided, np.maximum(critical, 0), critical)
 
     def tails(self, statistics: Floats, sign: int) -> Floats:
         cuts = sign * statistics - TIED * (1 + np.abs(statistics))
         beyond = [(sign * draws >= cuts) | np.isinf(draws) for draws in self._signed]
-        return (np.mean(beyond, axis=0).sum(axis=0) + self.pooled) / self.n_counted
+        tails = (np.mean(beyond, axis=0).sum(axis=0) + self.pooled) / self.n_counted
+        if self.at_estimates:
+            tails = np.maximum(tails, self.at_estimates.tails(statistics, sign))
+        return tails
 
     def decorrelated(self, corr: Floats) -> SimulatedLaw:
+        if self.at_estimates:
+            return self.at_estimates.decorrelated(corr)
         if self.negative is None:
             return self
         draws = self.statistics[1:]
@@ -247,6 +256,7 @@ class SimulatedLaw:
             df=self.df[members],
             joint=None,
             inversion=self.inversion and self.inversion.only(members),
+            at_estimates=None,  # a subset is only tested
             negative=None if self.negative is None else self.negative[:, members],
         )
         local.__dict__["_ranks"] = self._ranks[members]  # ranking is the main cost
