@@ -52,7 +52,7 @@ THRESHOLDS = [
         np.inf,
         "interact, errors grow with a lognormal control, 40 of 150, k=2",
     ),
-    (precision, "CLEAR_Z", np.inf, "treated spread x4, 25 of 150, k=3"),
+    (precision, "CLEAR_Z", np.inf, "treated spread x3, 12 of 48 clusters, k=3"),
     (spreads, "_LEAST_WEIGHT", 0, "lognormal, 2 controls, arms of 90, 30 and 30, k=2"),
     (spreads, "_SHORT_SIDE", 0.5, "half zeros, 50 of 200, k=3"),
     (spreads, "_RANKS_DISCOUNT", 1, "lognormal, one-sided, raised, 25 of 120, k=2"),

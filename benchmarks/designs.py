@@ -757,6 +757,12 @@ TUNING = [
         1.2,
         CLUSTERED,
     ),
+    Design(
+        "treated spread x3, 12 of 48 clusters, k=3",
+        wider(clusters(normal, 48, 12, 3), 3),
+        1,
+        CLUSTERED,
+    ),
     Design("9 controls, 3 of 20, k=2", blocks(normal, 1, 20, 3, 2, 9), 2.5),
     Design(
         "HC1 errors, normal, 8 of 32, k=3",

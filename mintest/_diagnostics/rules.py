@@ -116,7 +116,7 @@ RULES = (
         applies=lambda found: found.noisy and found.unequal_spreads,
         attempts=(_WILD,),
         because="the sample is small and one arm varies much more",
-        needed_by="treated spread x4, 25 of 150, k=3",
+        needed_by="treated spread x3, 12 of 48 clusters, k=3",
     ),
     Rule(
         when="unequal weights",
