@@ -18,6 +18,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 matplotlib.use("Agg")
 # xdist's workers inherit this; with a thread pool each, they would fight over cores.
@@ -32,6 +33,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],  # depends on the machine's load
 )
 settings.load_profile("mintest")
+# Hypothesis also draws from the constants of whichever modules a worker has imported,
+# so that its examples would depend on how the tests happen to be shared out.
+providers._get_local_constants = lambda: providers._local_constants
 
 # Resolved now, since some tests change the working directory.
 DATA = Path(folder).resolve() if (folder := os.environ.get("MINTEST_DATA")) else None

@@ -49,4 +49,4 @@ class Hotelling:
         trace = np.hstack(traces)
         variance += np.einsum("sp,sp->s", trace @ self.moments, trace)
         rank = shares.sum(axis=1)
-        return rank * (rank + 1) / variance
+        return divide(rank * (rank + 1), variance)

@@ -28,6 +28,8 @@ def has_noise(
     noisy = ~vanished_variances(table.cov, sample)
     for fitted, block in fits:
         exact = ~(lengths_of(fitted.residuals) > EXACT * fitted.lengths)
+        # Nearly collinear controls can magnify a saturated model's rounding error.
+        exact |= block.design.rank >= block.design.n_rows
         noisy[block.positions[exact]] = False
     return noisy
 

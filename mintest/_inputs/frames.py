@@ -309,7 +309,7 @@ def as_levels(column: pd.Series, role: str) -> tuple[Ints, list[Any]]:
     what = f"The {role} {column.name!r}"
     try:
         codes, found = _factorise(column)
-    except (TypeError, NotImplementedError):
+    except (TypeError, NotImplementedError, OverflowError):
         raise ValueError(
             f"{what} holds values that cannot be labels, such as "
             f"{listing(_texts(column)[:3])}. Recode it as text or numbers."

@@ -253,3 +253,14 @@ def test_a_large_effect_does_not_make_the_outcomes_look_correlated(n_arms):
             r.summary_frame().step_down.iloc[::2].min() for r in (permuted, asymptotic)
         )
         assert found == pytest.approx(expected, abs=4 * 0.5 / np.sqrt(3999))
+
+
+def test_a_saturated_model_is_refused_however_ill_conditioned():
+    data = {
+        "y": [7268, 6149, 4.4e7, 6e-4, 8e-5, 1e-6],
+        "x": [1, -2e-7, 1, 6e-8, -7e-8, 1],
+        "s": [1, 2, 3, 0, 2, 3],
+        "arm": [0, 0, 0, 0, 1, 1],
+    }
+    with pytest.raises(ValueError, match="'y' is fitted exactly by its regressors"):
+        heard("y ~ x + C(s)", data, "arm", small_sample=False, cov_type="HC3")
