@@ -48,12 +48,3 @@ def in_coefficients(along: Floats, steps: Floats) -> Floats:
     """Gradients, from the changes along the steps."""
     scale = np.abs(steps).max(axis=1)
     return np.linalg.solve(steps.T / scale, along.T).T / scale
-
-
-def gradient_of(
-    function: Callable[[Floats], Floats], params: Floats, cov: Floats
-) -> Floats:
-    """Of a smooth function, as (outputs, coefficients)."""
-    steps = steps_for(params, cov)
-    along = changes(function, params, steps) - changes(function, params, -steps)
-    return in_coefficients(along / 2, steps)
